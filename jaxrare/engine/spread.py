@@ -17,7 +17,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
 import jax
@@ -94,9 +94,23 @@ def device_memory() -> float:
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for an outermost kernel, tuned for one core if it runs on a CPU."""
-    tuning = _CPU_OPTIONS if on_cpu() else None
+@cache
+def _quick_compiler() -> dict[str, bool]:
+    """XLA's older code generator, where it exists. It is twice as quick, and its code slower."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def compiled(function: Callable[..., Any], brief: bool = False, **options: Any) -> Any:
+    """`jax.jit` for an outermost kernel, tuned for one core if it runs on a CPU.
+
+    A `brief` kernel takes longer to compile than it will ever run.
+    """
+    tuning = _CPU_OPTIONS | (_quick_compiler() if brief else {}) if on_cpu() else None
     return jax.jit(function, compiler_options=tuning, **options)
 
 
@@ -105,7 +119,7 @@ def _for_one_device(kernel: Resumable) -> Any:
     def run(args: Any, key: Array, batch: Array, size: Array, state: Any) -> Any:
         return kernel(args, jax.random.fold_in(key, batch), size, state)
 
-    return compiled(run)
+    return compiled(run, getattr(kernel, "brief", False))
 
 
 @lru_cache(maxsize=64)
@@ -126,7 +140,8 @@ def _for_mesh(kernel: Resumable, mesh: Mesh) -> Any:
             in_specs=(shared, shared, split, split),
             out_specs=(split, shared),
             check_vma=False,
-        )
+        ),
+        getattr(kernel, "brief", False),
     )
 
 
@@ -233,22 +248,26 @@ def run_batches(
 @dataclass(frozen=True)
 class _AtOnce:
     kernel: Callable[[Any, Array], Any]
+    brief: bool
 
     def __call__(self, args: Any, key: Array, size: Array, state: Any) -> tuple[Any, Array, Any]:
         return state, jnp.asarray(True), self.kernel(args, key)
 
 
 def map_batches(
-    kernel: Callable[[Any, Array], Any], args: Any, key: Array, batches: int
+    kernel: Callable[[Any, Array], Any], args: Any, key: Array, batches: int, brief: bool = False
 ) -> list[Any]:
     """`kernel(args, fold_in(key, b))` for each `b`, as NumPy. Equal kernels compile once."""
-    return list(run_batches(_AtOnce(kernel), args, key, [(b, 1) for b in range(batches)], None))
+    orders = [(number, 1) for number in range(batches)]
+    return list(run_batches(_AtOnce(kernel, brief), args, key, orders, None))
 
 
-def sum_batches(kernel: Callable[[Any, Array], Any], args: Any, key: Array, batches: int) -> Any:
+def sum_batches(
+    kernel: Callable[[Any, Array], Any], args: Any, key: Array, batches: int, brief: bool = False
+) -> Any:
     """The sum of `map_batches`, taken on the host in 64 bits."""
 
     def add(*leaves: np.ndarray) -> Any:
         return np.sum(leaves, axis=0, dtype=float if leaves[0].dtype.kind == "f" else np.int64)
 
-    return jax.tree.map(add, *map_batches(kernel, args, key, batches))
+    return jax.tree.map(add, *map_batches(kernel, args, key, batches, brief))

@@ -126,11 +126,26 @@ class Walk:
         )
         return self._arrive(lane, jnp.asarray(self.task.avoid_start))
 
-    def guide_values(self, lane: Walker, successors: Array) -> tuple[Array, Array]:
+    def known_values(self, lane: Walker, successors: Array) -> tuple[Array, Array]:
+        """The mask of successors at which the path would end, and their float32 log values."""
+        task, clock = self.task, None if lane.clock is None else lane.clock.value
+        expires = jnp.asarray(False)
+        if clock is not None and not self.holds_at_random:
+            clock += 1
+            expires = self.remaining(lane) <= 1 if task.final is None else expires
+
+        def known(y: Array) -> tuple[Array, Array]:
+            hit, share = self._credit(y, lane.mode)
+            hit &= self._is_open(clock)
+            worth = jnp.log((share * jnp.abs(self._payoff(y))).astype(jnp.float32))
+            return hit | holds(task.avoid, y) | expires, jnp.where(hit, worth, -jnp.inf)
+
+        return jax.vmap(known)(successors)
+
+    def _guide_values(self, lane: Walker, successors: Array) -> tuple[Array, Array]:
         """The guide at the lane's state, and the log value of moving to each successor."""
         assert self.guide is not None
-        task, remaining = self.task, self.remaining(lane)
-        clock = None if lane.clock is None else lane.clock.value
+        remaining = self.remaining(lane)
         if self.holds_at_random:
             listed = jnp.concatenate([lane.state[None], successors])
             values = self.guide.log_values(listed, remaining, lane.mode)
@@ -138,17 +153,7 @@ class Walk:
         else:
             here = self.guide.log_values(lane.state[None], remaining, lane.mode)[0]
             values = self.guide.log_values(successors, remaining - 1, lane.mode)
-            clock = None if clock is None else clock + 1
-            if task.horizon is not None and task.final is None:
-                values = jnp.where(remaining > 1, values, -jnp.inf)
-
-        def boundary(y: Array, value: Array) -> Array:
-            hit, share = self._credit(y, lane.mode)
-            worth = jnp.log((share * jnp.abs(self._payoff(y))).astype(value.dtype))
-            value = jnp.where(holds(task.avoid, y), -jnp.inf, value)
-            return jnp.where(hit & self._is_open(clock), worth, value)
-
-        return here, jax.vmap(boundary)(successors, values)
+        return here, jnp.where(*self.known_values(lane, successors), values)
 
     def _tilt(self, lane: Walker, moves: Moves, gain: Array) -> tuple[Array, Array, Array, Array]:
         """The proposal's weights, its possible moves, its total rate, and the guide's values."""
@@ -158,7 +163,7 @@ class Walk:
             if self.proposal is not None:
                 weights = jnp.where(possible, self.proposal.moves(lane.state).rates, 0)
             return weights, weights > 0, jnp.sum(weights), unguided
-        here, values = self.guide_values(lane, moves.successors)
+        here, values = self._guide_values(lane, moves.successors)
         tilts = values
         if self.task.linger:
             tilts = jnp.where(lane.phase == Phase.SEEKING, values, 0)

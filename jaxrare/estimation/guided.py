@@ -26,8 +26,9 @@ from jaxrare.models.event import EventModel
 from jaxrare.proposals.guides.fitting import SHARDS
 from jaxrare.proposals.guides.modes import failure_modes
 from jaxrare.proposals.guides.network import Network, blank_network
+from jaxrare.proposals.guides.practice import Fault
 from jaxrare.proposals.guides.survey import Survey, survey
-from jaxrare.proposals.guides.training import Fault, NetworkLearner
+from jaxrare.proposals.guides.training import NetworkLearner
 from jaxrare.proposals.learner import Lesson
 from jaxrare.stats.tally import Tally
 
@@ -83,7 +84,7 @@ class Guided:
     def _pilot(self) -> Any:
         self.session.report("preparing", "running plain paths")
         key = self.session.key(f"plain {self.quantity.name}")
-        parts = map_batches(_plain_paths, self._reaching, key, SHARDS)
+        parts = map_batches(_plain_paths, self._reaching, key, SHARDS, brief=True)
         seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
         if np.any(seen.phase == Phase.FAULT):
             raise self.model.fault(seen.state[seen.phase == Phase.FAULT][0])

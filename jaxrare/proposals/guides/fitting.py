@@ -7,30 +7,34 @@ minimised beside it. δ² alone would drift to a constant V, whose residuals van
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from scipy import linalg
 
 from jaxrare.engine.noise import random_words, uniform
 from jaxrare.engine.spread import sum_batches
 from jaxrare.engine.sums import Sum
 from jaxrare.engine.walk import Walk, Walker, log_rates
-from jaxrare.proposals.guides.network import Network, Weights
+from jaxrare.proposals.guides.network import Points, Weights
 from jaxrare.values.lstd import LinearSystem, lstd_sums
 
 SHARDS = 2
 
 _LARGE_MISFIT = 2.0
-_STIFFNESS = 0.15
+_STIFFNESS = 3.0
 """The weight of δ² against the values' misfit, for each step of a path."""
 _TRUST = 0.005
+_RECALL = 1.5
+_FORGETTING = 0.07
 _DAMPING_FACTORS = np.array([1 / 8, 1, 16])
+_INSTANT = 2e-3
+"""The share of the time left over which the value's ageing is measured."""
 _ROUNDING = 2e-5
 """A share of the diagonal that outweighs the rounding of float32 sums."""
 
@@ -44,53 +48,56 @@ class Samples(NamedTuple):
     weights: Any  # of the targets; zero on a detour, whose future is not the guide's
 
 
+class _Neighbours(NamedTuple):
+    """Samples, each with what its Bellman residual needs, none of which depends on the weights."""
+
+    points: Points  # (S, n) the state, its K successors, and if time is continuous, it a bit later
+    rates: Array  # (K, n)
+    known: Array  # (K, n) whether the path would end there
+    worths: Array  # (K, n) the log value if so
+    remaining: Array  # (n,)
+
+
 class _Local(NamedTuple):
     value: Array
     residual: Array
-    log_law: Array  # (K,) of the next move
+    log_law: Array  # (K, n) of the next move
     log_speed: Array  # the log of the tilted total rate
 
 
-class _OneMode(NamedTuple):
-    """A network's one expert, as a guide."""
+def _neighbours(walk: Walk, mode: Array, own: Samples, noise: Array) -> _Neighbours:
+    def around(x: Array, clock: Array, noise: Array) -> tuple[Array, ...]:
+        zero, time = jnp.int32(0), Sum.of(clock) if walk.task.timed else None
+        lane = Walker(x, mode, zero, zero, Sum.of(0.0), time, None, None)
+        moves = walk.dynamics.moves(x, uniform(noise) if walk.draws else None)
+        states = jnp.concatenate([x[None], moves.successors] + [x[None]] * walk.holds_at_random)
+        known = walk.known_values(lane, moves.successors)
+        return states, moves.rates.astype(jnp.float32), *known, walk.remaining(lane)
 
-    network: Network
-    weights: Weights
-
-    def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
-        return self.network.values(self.weights, states, remaining, mode)
-
-    def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
-        return self.network.credit(x, mode, in_target)
-
-
-def _local(
-    walk: Walk, weights: Weights, mode: Array, x: Array, clock: Array, noise: Array
-) -> _Local:
-    """The value, the Bellman residual for one step, and the tilted law, at one state."""
-    guide = _OneMode(walk.guide, weights)  # type: ignore[arg-type]
-    zero = jnp.int32(0)
-    lane = Walker(
-        x, mode, zero, zero, Sum.of(0.0), Sum.of(clock) if walk.task.timed else None, None, None
-    )
-    moves = walk.dynamics.moves(x, uniform(noise) if walk.draws else None)
-    here, values = replace(walk, guide=guide).guide_values(lane, moves.successors)
-    logits = jnp.where(
-        (moves.rates > 0) & (values > -jnp.inf), log_rates(moves.rates, here.dtype) + values, -1e9
-    )
-    log_total, total = jax.nn.logsumexp(logits), jnp.sum(moves.rates).astype(here.dtype)
-    log_speed = jnp.minimum(log_total - here, 60)
+    states, *by_move, remaining = jax.vmap(around)(own.states, own.clocks, noise)
+    place = np.arange(states.shape[1])[:, None]
     if walk.holds_at_random:
-        remaining = walk.remaining(lane).astype(here.dtype)
-        ageing = jax.jvp(
-            lambda t: guide.log_values(x[None], t, mode)[0],
-            (remaining,),
-            (jnp.ones_like(remaining),),
-        )[1]
-        pace = jax.lax.stop_gradient(
-            jnp.maximum(jnp.maximum(total, jnp.exp(log_speed)), 4 / (remaining + 1e-30))
-        )
-        residual = (jnp.exp(log_speed) - total - ageing) / pace
+        left = remaining * np.where(place == place[-1], 1 - _INSTANT, 1).astype(np.float32)
+    else:
+        left = remaining - (place > 0)
+    network: Any = walk.guide
+    points = network.points(states.T, left, mode)
+    rates, known, worths = (part.T for part in by_move)
+    return _Neighbours(points, rates, known, worths, remaining.astype(jnp.float32))
+
+
+def _local(near: _Neighbours, values: Array) -> _Local:
+    """The value, the Bellman residual for one step, and the tilted law, from (S, n) values."""
+    here, count, total = values[0], len(near.rates), jnp.sum(near.rates, axis=0)
+    onward = jnp.where(near.known, near.worths, values[1 : count + 1])
+    possible = (near.rates > 0) & (onward > -jnp.inf)
+    logits = jnp.where(possible, log_rates(near.rates, here.dtype) + onward, -1e9)
+    log_total = jax.nn.logsumexp(logits, axis=0)
+    log_speed = jnp.minimum(log_total - here, 60)
+    if len(values) > count + 1:
+        speed, remaining = jnp.exp(log_speed), near.remaining + 1e-30
+        pace = jax.lax.stop_gradient(jnp.maximum(jnp.maximum(total, speed), 4 / remaining))
+        residual = (speed - total) / pace - (here - values[-1]) / (_INSTANT * remaining * pace)
     else:
         residual = jnp.where(log_total > -1e8, log_speed - log_rates(total, here.dtype), 0)
     return _Local(here, residual, logits - log_total, log_speed)
@@ -102,122 +109,118 @@ def _softened(errors: Array, stiffness: Array) -> Array:
     return jnp.sqrt(1 + (errors.T / large).T ** 2)
 
 
-def _picked(samples: Samples, key: Array, count: int, draws: int) -> tuple[Samples, Array]:
-    words = random_words(key, 0, (count, 1 + draws))
-    picks = words[:, 0] % samples.weights.shape[1]
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[:, picks], samples), words[:, 1:]
-
-
-@dataclass(frozen=True)
-class NormalEquations:
-    """A kernel: each mode's LSTD sums over `count` of the samples."""
-
-    count: int
-
-    def __call__(self, args: tuple[Walk, Samples, Array], key: Array) -> LinearSystem:
-        walk, samples, stiffness = args
-        network: Any = walk.guide
-        samples, noise = _picked(samples, key, self.count, walk.draws)
-
-        def of_mode(parts: tuple[Weights, Array, Samples, Array]) -> LinearSystem:
-            weights, mode, own, stiffness = parts
-            flat, unflatten = ravel_pytree(weights)
-
-            def rows(x: Array, clock: Array, noise: Array) -> tuple[Array, ...]:
-                def residual(flat: Array) -> Array:
-                    return _local(walk, unflatten(flat), mode, x, clock, noise).residual
-
-                def value(flat: Array) -> Array:
-                    left = jnp.inf if walk.task.horizon is None else walk.task.horizon - clock
-                    return network.values(unflatten(flat), x[None], left, mode)[0]
-
-                return *jax.value_and_grad(residual)(flat), *jax.value_and_grad(value)(flat)
-
-            residuals, by_residual, values, by_value = jax.vmap(rows)(own.states, own.clocks, noise)
-            errors = jnp.stack([own.targets - values, -residuals])
-            weights_of_rows = jnp.stack([own.weights, jnp.full_like(own.weights, stiffness)])
-            root = jnp.sqrt(weights_of_rows / _softened(errors, stiffness)).ravel()
-            slopes = jnp.concatenate([by_value, by_residual]) * root[:, None]
-            return lstd_sums(slopes, slopes, errors.ravel() * root)
-
-        modes = jnp.arange(len(network.modes), dtype=jnp.int32)
-        return jax.lax.map(of_mode, (network.weights, modes, samples, stiffness))
+def _normal_equations(
+    near: _Neighbours, own: Samples, weights: Weights, stiffness: Array
+) -> LinearSystem:
+    values = near.points.values(weights)
+    residuals, pull_back = jax.vjp(lambda values: _local(near, values).residual, values)
+    errors = jnp.stack([own.targets - values[0], -residuals])
+    importance = jnp.stack([own.weights, jnp.full_like(own.weights, stiffness)])
+    roots = jnp.sqrt(importance / _softened(errors, stiffness))
+    by_value = jnp.where(np.arange(len(values))[:, None] == 0, roots[0], 0)
+    slopes = near.points.gradients(weights, jnp.stack([by_value, *pull_back(roots[1])]))
+    slopes = slopes.reshape(errors.size, -1)
+    return lstd_sums(slopes, slopes, (errors * roots).T.ravel())
 
 
 class Trial(NamedTuple):
     """Means over samples, for each of (M, C) candidate weights."""
 
     loss: Any
-    divergence: Any  # of the candidate's law from the present one, for one step
+    divergence: Any  # of the candidate's law from the first one's, for one step
+
+
+def _trial(near: _Neighbours, own: Samples, candidates: Weights, stiffness: Array) -> Trial:
+    new = jax.lax.map(lambda weights: _local(near, near.points.values(weights)), candidates)
+    old = jax.tree.map(lambda leaf: leaf[0], new)
+    changes = (jnp.exp(old.log_law) - jnp.exp(new.log_law)) * (old.log_law - new.log_law)
+    moved = jnp.sum(changes, axis=1) / 2
+    if len(near.points.reach) > len(near.rates) + 1:
+        hastened = jnp.minimum((new.log_speed - old.log_speed) ** 2, 25) / 2
+        moved += jnp.where(old.log_speed > -1e8, hastened, 0)
+    errors = jnp.stack([new.value - own.targets, new.residual])
+    misfit, residual = 2 * errors**2 / (1 + _softened(errors, stiffness))
+    loss = misfit * own.weights + stiffness * residual
+    return Trial(jnp.mean(loss, axis=1), jnp.mean(moved, axis=1))
 
 
 @dataclass(frozen=True)
-class Trials:
-    """A kernel: how candidate weights, the first of them the present ones, do on the samples."""
+class Fitting:
+    """A kernel for `count` of each mode's samples: the first candidate's LSTD sums if `solving`,
+    and otherwise a trial of all. The two share their set-up, which is dear to compile.
+    """
 
     count: int
 
-    def __call__(self, args: tuple[Walk, Samples, Array, Weights], key: Array) -> Trial:
-        walk, samples, stiffness, candidates = args
-        samples, noise = _picked(samples, key, self.count, walk.draws)
+    def __call__(
+        self, args: tuple[Walk, Samples, Array, Weights, Array], key: Array
+    ) -> tuple[LinearSystem, Trial]:
+        walk, samples, stiffness, candidates, solving = args
+        words = random_words(key, 0, (self.count, 1 + walk.draws))
+        picks = words[:, 0] % samples.weights.shape[1]
 
-        def of_mode(parts: tuple[Weights, Array, Samples, Array]) -> Trial:
+        def of_mode(parts: tuple[Weights, Array, Samples, Array]) -> tuple[LinearSystem, Trial]:
             candidates, mode, own, stiffness = parts
-
-            def of_candidate(weights: Weights) -> _Local:
-                return jax.vmap(lambda *at: _local(walk, weights, mode, *at))(
-                    own.states, own.clocks, noise
-                )
-
-            new = jax.lax.map(of_candidate, candidates)
-            old = jax.tree.map(lambda leaf: leaf[0], new)
-            moved = (
-                jnp.sum(
-                    (jnp.exp(old.log_law) - jnp.exp(new.log_law)) * (old.log_law - new.log_law),
-                    axis=2,
-                )
-                / 2
+            own = jax.tree.map(lambda leaf: leaf[picks], own)
+            near = _neighbours(walk, mode, own, words[:, 1:])
+            first = jax.tree.map(lambda leaf: leaf[0], candidates)
+            size, count = sum(leaf.size for leaf in first), len(candidates.heads)
+            zeros = partial(jnp.zeros, dtype=jnp.float32)
+            return jax.lax.cond(
+                solving,
+                lambda: (_normal_equations(near, own, first, stiffness), Trial(*zeros((2, count)))),
+                lambda: (
+                    LinearSystem(zeros((size, size)), zeros(size)),
+                    _trial(near, own, candidates, stiffness),
+                ),
             )
-            if walk.holds_at_random:
-                moved += jnp.where(
-                    old.log_speed > -1e8,
-                    jnp.minimum((new.log_speed - old.log_speed) ** 2, 25) / 2,
-                    0,
-                )
-            errors = jnp.stack([new.value - own.targets, new.residual])
-            misfit, residual = 2 * errors**2 / (1 + _softened(errors, stiffness))
-            loss = misfit * own.weights + stiffness * residual
-            return Trial(jnp.mean(loss, axis=1), jnp.mean(moved, axis=1))
 
-        modes = jnp.arange(len(samples.weights), dtype=jnp.int32)
+        modes = jnp.arange(len(stiffness), dtype=jnp.int32)
         return jax.lax.map(of_mode, (candidates, modes, samples, stiffness))
 
 
-def fit(
-    walk: Walk, samples: Samples, lengths: np.ndarray, damping: np.ndarray, count: int, key: Array
-) -> tuple[Weights, np.ndarray]:
-    """One Levenberg-Marquardt step for each mode, on `count` samples; and the new dampings.
+class Solver(NamedTuple):
+    """What each mode's fit carries from one step to the next."""
 
-    Of a few dampings it takes the best whose tilt stays near the present one.
+    damping: np.ndarray  # (M,)
+    memory: np.ndarray  # (M, P, P) a fading mean of the earlier matrices
+
+    @classmethod
+    def fresh(cls, modes: int) -> "Solver":
+        return cls(np.full(modes, 1e-2), np.zeros((modes, 1, 1), np.float32))
+
+
+def fit(
+    walk: Walk, samples: Samples, lengths: np.ndarray, solver: Solver, count: int, key: Array
+) -> tuple[Weights, Solver]:
+    """One Levenberg-Marquardt step for each mode, on `count` samples.
+
+    The earlier matrices damp it too, so that it does not undo what was learned from rare states
+    that these samples lack. Of a few ridges it takes the best whose tilt stays near the present.
     """
     network: Any = walk.guide
-    keys, stiffness = (
-        jax.random.split(key),
-        (_STIFFNESS * np.maximum(lengths, 4)).astype(np.float32),
-    )
+    stiffness = (_STIFFNESS * np.maximum(lengths, 4)).astype(np.float32)
     each = max(32, count // SHARDS)
-    system = sum_batches(NormalEquations(each), (walk, samples, stiffness), keys[0], SHARDS)
-    present = network.weights.flat()
-    candidates = np.repeat(present[:, None], 1 + len(_DAMPING_FACTORS), axis=1)
-    for mode, (matrix, vector) in enumerate(zip(*system, strict=True)):
+    candidates = np.repeat(network.weights.flat()[:, None], 1 + len(_DAMPING_FACTORS), axis=1)
+
+    def sums(solving: bool) -> tuple[LinearSystem, Trial]:
+        arguments = (walk, samples, stiffness, network.weights.like(candidates), np.bool_(solving))
+        own_key = jax.random.fold_in(key, solving)
+        return sum_batches(Fitting(each), arguments, own_key, SHARDS, brief=True)
+
+    system = sums(True)[0]
+    for mode, matrix in enumerate(system.matrix + _RECALL * solver.memory):
         diagonal = np.diagonal(matrix) * (1 + _ROUNDING)
-        for number, ridge in enumerate(damping[mode] * _DAMPING_FACTORS * each * SHARDS, 1):
+        for number, ridge in enumerate(solver.damping[mode] * _DAMPING_FACTORS * each * SHARDS, 1):
             np.fill_diagonal(matrix, diagonal + ridge)
             with suppress(linalg.LinAlgError, ValueError):  # Such a candidate stays as it is.
-                candidates[mode, number] += linalg.cho_solve(linalg.cho_factor(matrix), vector)
-    arguments = (walk, samples, stiffness, network.weights.like(candidates))
-    trial = sum_batches(Trials(max(32, each // 2)), arguments, keys[1], SHARDS)
+                factor = linalg.cho_factor(matrix.T)
+                candidates[mode, number] += linalg.cho_solve(factor, system.vector[mode])
+    trial = sums(False)[1]
     near = trial.divergence / SHARDS <= _TRUST + 2 / lengths[:, None]
     best = np.argmin(np.where(near & np.isfinite(trial.loss), trial.loss, np.inf), axis=1)
-    damping = np.clip(damping * np.append(32, _DAMPING_FACTORS)[best], 1e-4, 1e4)
-    return network.weights.like(candidates[np.arange(len(best)), best]), damping
+    damping = np.clip(solver.damping * np.append(32, _DAMPING_FACTORS)[best], 1e-4, 1e4)
+    sound = np.isfinite(system.matrix.sum(axis=(1, 2), keepdims=True))
+    memory = (1 - _FORGETTING) * solver.memory + np.where(sound, _FORGETTING * system.matrix, 0)
+    weights = network.weights.like(candidates[np.arange(len(best)), best])
+    return weights, Solver(damping, memory.astype(np.float32))

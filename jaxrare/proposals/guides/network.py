@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -20,11 +21,9 @@ _EARLIEST = 1e-3
 
 
 class Weights(NamedTuple):
-    hidden: Any  # (inputs, H)
-    bias: Any  # (H,)
-    heads: Any  # (H, 2) the second is multiplied by the distance
-    linear: Any  # (inputs, time terms)
-    radial: Any  # (distance terms, time terms)
+    hidden: Any  # (H, inputs)
+    heads: Any  # (2, H) the second is multiplied by the distance
+    linear: Any  # (time terms, inputs)
 
     def flat(self) -> np.ndarray:
         """(M, P), for weights with a leading axis of modes."""
@@ -41,10 +40,46 @@ class Weights(NamedTuple):
 
     def times(self, factors: np.ndarray) -> "Weights":
         """The weights whose output is multiplied by each mode's factor."""
-        outputs = ("heads", "linear", "radial")
-        return self._replace(
-            **{n: (getattr(self, n).T * factors).T.astype(np.float32) for n in outputs}
-        )
+        factors = factors.astype(np.float32)[:, None, None]
+        return self._replace(heads=self.heads * factors, linear=self.linear * factors)
+
+
+class Points(NamedTuple):
+    """States as a network sees them. They run along the last axes, so that XLA's loops are long."""
+
+    inputs: Array  # (inputs, ...) the first is constant, and the second is `reach`
+    reach: Array  # (...) the distance in moves, over the root of the mode's span
+    times: Array  # (time terms, ...) times that root
+
+    def _layer(self, weights: Weights) -> tuple[Array, Array]:
+        """The hidden units' arguments, and the log odds. Unrolled sums make one loop of them."""
+        count, matrix = len(weights.hidden), jnp.concatenate([weights.hidden, weights.linear])
+        sums = (matrix @ self.inputs.reshape(len(self.inputs), -1)).reshape(-1, *self.reach.shape)
+        units, timed = jnp.unstack(sums[:count]), zip(sums[count:], self.times, strict=True)
+        terms = [
+            (offset + slope * self.reach) * jnp.tanh(unit)
+            for unit, offset, slope in zip(units, *weights.heads, strict=True)
+        ]
+        return sums[:count], reduce(jnp.add, terms + [linear * time for linear, time in timed])
+
+    def values(self, weights: Weights) -> Array:
+        odds = self._layer(weights)[1]
+        return jnp.minimum(odds, 0) - jnp.log(1 + jnp.exp(-jnp.abs(odds)))
+
+    def gradients(self, weights: Weights, shares: Array) -> Array:
+        """For (S, n) points and (R, S, n) shares, the (n, R, P) gradients of Σₛ share × value.
+
+        Automatic differentiation gives the same, in loops over the short axes, which are slow.
+        """
+        sums, odds = self._layer(weights)
+        units, (offsets, slopes) = jnp.tanh(sums), weights.heads[..., None, None]
+        shares, heads = shares * jax.nn.sigmoid(-odds), offsets + slopes * self.reach
+        times = jnp.broadcast_to(self.times, (len(self.times), *odds.shape))
+        factors = jnp.concatenate([heads * (1 - units**2), times])
+        by_input = jnp.einsum("rusn,isn->nrui", shares[:, None] * factors, self.inputs)
+        by_head = jnp.einsum("rhsn,usn->nrhu", shares[:, None] * self.inputs[:2], units)
+        parts = by_input[:, :, : len(units)], by_head, by_input[:, :, len(units) :]
+        return jnp.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
 
 
 @jax.tree_util.register_dataclass
@@ -70,74 +105,51 @@ class Network:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
 
     def _times(self, remaining: Array) -> Array:
+        share = jnp.ones_like(remaining, jnp.float32)
         if self.horizon is None:
-            return jnp.ones((1, 1), jnp.float32)
-        share = (jnp.maximum(jnp.atleast_1d(remaining), 0) / self.horizon).astype(jnp.float32)
+            return share[None]
+        share = (jnp.maximum(remaining, 0) / self.horizon).astype(jnp.float32)
         steady = jnp.stack([jnp.ones_like(share), jnp.log(share + _EARLIEST) / 2, share - 1])
-        return jnp.concatenate([steady, jnp.exp(-_DECAYS[:, None] * share)])
+        return jnp.concatenate([steady, jnp.exp(-_DECAYS[:, None, None] * share)])
 
-    def inputs(self, states: Array, remaining: Array, mode: Array | int) -> tuple[Array, Array]:
-        """The (inputs, n) inputs, and the (n,) distances in moves.
-
-        States run along the last axis throughout, so that XLA's loops are long ones.
-        """
-        view = self.survey
-        variables, used, unit, level = self._of(
-            mode, (view.variables, view.used, view.units, self.levels)
+    def points(self, states: Array, remaining: Array, mode: Array | int) -> Points:
+        """For (D, S, n) states, and times left that broadcast to (S, n)."""
+        view, shape = self.survey, states.shape[1:]
+        variables, used, unit, span, level = self._of(
+            mode, (view.variables, view.used, view.units, view.spans, self.levels)
         )
-        x = jnp.asarray(states, jnp.float32).T
-        margins = jax.vmap(self.modes.own_margins, (0, None), 1)(states, mode) / unit
+        states = jnp.asarray(states).reshape(len(states), -1)
+        x = states.astype(jnp.float32)
+        margins = jax.vmap(self.modes.own_margins, (1, None), 1)(x, mode) / unit
         distance = jnp.maximum(jnp.sum(margins, axis=0) - level, 0)
         sizes = [distance[None], jnp.sum(jnp.abs(x - view.start[:, None]), axis=0)[None]]
         sizes += [margins] if 1 < len(margins) <= _MOST_CONDITIONS else []
-        others = [jnp.zeros((0, len(states)), x.dtype)]
+        start, floors, scales = view.start, view.floors, view.scales
+        if len(variables) < len(x):
+            start, floors, scales = (jnp.asarray(a)[variables] for a in (start, floors, scales))
+            x = jax.nn.one_hot(variables, len(x), dtype=x.dtype) @ x
+        gaps = 1 + jnp.maximum(jnp.concatenate([(x - floors[:, None]) * used[:, None], *sizes]), 0)
+        logs, root, times = jnp.log(gaps), jnp.sqrt(span), self._times(remaining)
+        reach = distance / root
+        rows = [
+            jnp.stack([jnp.ones_like(reach), reach, reach * logs[len(x)] / 4]),
+            (x - start[:, None]) * (used / scales)[:, None],
+            2 / gaps - 1,
+            logs / 2 - 0.5,
+        ]
         if self.features is not None:
-            given = jax.vmap(lambda x: jnp.ravel(self.features(x)), 0, 1)(states)  # type: ignore[misc]
-            others.append(jnp.arcsinh(given.astype(x.dtype)))
+            given = jax.vmap(lambda x: jnp.ravel(self.features(x)), 1, 1)(states)  # type: ignore[misc]
+            rows.append(jnp.arcsinh(given.astype(x.dtype)))
         if self.horizon is not None:
-            times = self._times(remaining)[1:3] * jnp.array([[1], [2]], x.dtype) + 1
-            others.append(jnp.broadcast_to(times, (2, len(states))))
-        raw, last_size = jnp.concatenate([x, *sizes, *others]), len(x) + sum(map(len, sizes))
-
-        # Each input is a row of `raw`: as it is, or as a gap above its floor, inverted or logged.
-        plain = jnp.concatenate([variables, np.arange(last_size, len(raw), dtype=np.int32)])
-        gaps = jnp.concatenate([variables, np.arange(len(x), last_size, dtype=np.int32)])
-        kinds = np.repeat([0, 1, 2], [len(plain), len(gaps), len(gaps)])[:, None]
-
-        def by_row(of_plain: Array, of_gaps: Array, fill: float) -> Array:
-            parts = ((of_plain, plain), (of_gaps, gaps), (of_gaps, gaps))
-            return jnp.concatenate(
-                [jnp.pad(a, (0, len(rows) - len(a)), constant_values=fill) for a, rows in parts]
-            )[:, None]
-
-        start, floors, scales = (
-            jnp.asarray(part)[variables] for part in (view.start, view.floors, view.scales)
-        )
-        chosen = jnp.eye(len(raw), dtype=x.dtype)[jnp.concatenate([plain, gaps, gaps])] @ raw
-        rows = (chosen - by_row(start, floors, 0)) * by_row(used / scales, used, 1)
-        gap = 1 + jnp.maximum(rows, 0)
-        return jnp.where(
-            kinds == 0, rows, jnp.where(kinds == 1, 2 / gap - 1, jnp.log(gap) / 2 - 0.5)
-        ), distance
-
-    def values(self, weights: Weights, states: Array, remaining: Array, mode: Array | int) -> Array:
-        """The log values of (n, D) states under one mode's `weights`."""
-        inputs, distance = self.inputs(states, remaining, mode)
-        root = jnp.sqrt(self._of(mode, self.survey.spans))
-        times, terms = self._times(remaining), weights.linear.shape[1]
-        sums = jnp.concatenate([weights.hidden, weights.linear * root], axis=1).T @ inputs
-        units = jnp.tanh(sums[:-terms] + weights.bias[:, None])
-        offset, slope = weights.heads.T @ units
-        offset += sum(sums[term - terms] * times[term] for term in range(terms))
-        radial, log_distance = weights.radial @ times, jnp.log(1 + distance)
-        slope = slope / root + radial[1] + radial[3] * log_distance / 4
-        odds = offset + radial[0] + radial[2] * log_distance + slope * distance
-        return jnp.minimum(odds, 0) - jnp.log(1 + jnp.exp(-jnp.abs(odds)))
+            left = jnp.stack([times[1] + 1, 2 * times[2] + 1])
+            rows.append(jnp.broadcast_to(left, (2, *shape)).reshape(2, -1))
+        return Points(jnp.concatenate(rows).reshape(-1, *shape), reach.reshape(shape), times * root)
 
     def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
         if len(self.modes) == 1:
-            return _in_one_row(self, states, jnp.broadcast_to(remaining, len(states)))
-        return self.values(self._of(mode, self.weights), states, remaining, mode)
+            return _of_one_lane(self, states, remaining)
+        points = self.points(states.T[:, None], jnp.reshape(remaining, (1, 1)), mode)
+        return points.values(self._of(mode, self.weights))[0]
 
     def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
         unit, level = self._of(mode, (self.survey.units, self.levels))
@@ -151,24 +163,26 @@ class Network:
         return in_target | near, jnp.where(near, 1.0, claims[mode] / jnp.sum(claims, dtype=float))
 
 
+def _of_lanes(network: Network, states: Array, remaining: Array) -> Array:
+    """A one-mode network's values of (n, S, D) states, with the lanes along the long axis."""
+    weights = jax.tree.map(lambda leaf: leaf[0], network.weights)
+    values = network.points(states.T, remaining[None], 0).values(weights)
+    # A branch that is never taken keeps XLA from fusing this into short loops, which are slow.
+    return jax.lax.cond(jnp.isnan(remaining[0]), jnp.zeros_like, jnp.asarray, values).T
+
+
 @jax.custom_batching.custom_vmap
-def _in_one_row(network: Network, states: Array, remaining: Array) -> Array:
-    """A one-mode network's values. Under `vmap`, all lanes' states join the one long axis."""
-    return network.values(jax.tree.map(lambda leaf: leaf[0], network.weights), states, remaining, 0)
+def _of_one_lane(network: Network, states: Array, remaining: Array) -> Array:
+    return _of_lanes(network, states[None], remaining[None])[0]
 
 
-@_in_one_row.def_vmap
+@_of_one_lane.def_vmap
 def _join_lanes(
     lanes: int, batched: list, network: Network, states: Array, remaining: Array
 ) -> tuple[Array, bool]:
     assert not any(jax.tree.leaves(batched[0]))
     states = jnp.broadcast_to(states, (lanes, *states.shape[-2:]))
-    remaining = jnp.broadcast_to(remaining, states.shape[:2])
-    values = _in_one_row(network, states.reshape(-1, states.shape[2]), remaining.ravel())
-    # A branch that is never taken keeps XLA from fusing this into short loops, which are slow.
-    return jax.lax.cond(jnp.isnan(remaining[0, 0]), jnp.zeros_like, jnp.asarray, values).reshape(
-        lanes, -1
-    ), True
+    return _of_lanes(network, states, jnp.broadcast_to(remaining, lanes)), True
 
 
 def blank_network(
@@ -178,16 +192,12 @@ def blank_network(
     count = len(modes)
     levels, active = np.zeros(count, np.float32), np.ones(count, bool)
     network = Network(None, levels, active, survey, horizon, modes, features)  # type: ignore[arg-type]
-    state = jnp.asarray(survey.start[None], jnp.int32)
-    inputs = len(jax.eval_shape(lambda: network.inputs(state, jnp.ones(()), 0))[0])
-    terms, random = len(network._times(jnp.ones(()))), np.random.default_rng(0)
-    affordable = _MOST_WEIGHTS / (inputs + 3) / count**0.5
-    hidden = int(np.clip(affordable // 8 * 8, 8 + 8 * (terms > 1), 32)) - terms
-    weights = Weights(
-        hidden=random.normal(size=(count, inputs, hidden)) / np.sqrt(inputs),
-        bias=random.normal(size=(count, hidden)) / 2,
-        heads=np.zeros((count, hidden, 2)),
-        linear=np.zeros((count, inputs, terms)),
-        radial=np.zeros((count, 4, terms)),
-    )
+    state, remaining = np.zeros((len(survey.start), 1, 1), np.int32), np.ones((1, 1), np.float32)
+    points = jax.eval_shape(lambda: network.points(state, remaining, 0))
+    inputs, terms, random = len(points.inputs), len(points.times), np.random.default_rng(0)
+    affordable = _MOST_WEIGHTS / inputs / count**0.5
+    units = int(np.clip(affordable // 8 * 8, 8 + 8 * (terms > 1), 32)) - terms
+    hidden = random.normal(size=(count, units, inputs)) / np.sqrt(inputs)
+    hidden[:, :, :3] *= [np.sqrt(inputs) / 2, 0, 0]
+    weights = Weights(hidden, np.zeros((count, 2, units)), np.zeros((count, terms, inputs)))
     return replace(network, weights=weights.like(weights.flat()))

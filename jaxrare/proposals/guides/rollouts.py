@@ -10,6 +10,7 @@ from jax import Array
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.noise import random_words, uniform
 from jaxrare.engine.outcome import Phase
+from jaxrare.engine.sums import Sum
 from jaxrare.engine.walk import Walk, Walker
 from jaxrare.proposals.guides.network import Network
 
@@ -50,6 +51,7 @@ class Itinerary(NamedTuple):
     modes: Any  # (lanes,)
     nudges: Any  # (lanes,) the standard deviation of the random nudge on each variable
     detours: Any  # (lanes,) the number of intervals for which the nudge lasts
+    clocks: Any  # (lanes,) the time at which the path starts
     stride: Any  # steps in an interval
 
 
@@ -58,9 +60,10 @@ def roll_out(args: tuple[Walk, Itinerary], key: Array) -> Rollout:
     network: Any = walk.guide
     count, size = len(itinerary.modes), len(network.survey.start)
 
-    def begin(noise: Array, mode: Array) -> Walker:
+    def begin(noise: Array, mode: Array, clock: Array) -> Walker:
         starts = walk.starts._replace(modes=jnp.full_like(walk.starts.modes, mode))
-        return replace(walk, starts=starts).start(noise)
+        lane = replace(walk, starts=starts).start(noise)
+        return lane._replace(clock=Sum.of(clock)) if walk.task.timed else lane
 
     def look(lane: Walker) -> Rollout:
         clock = jnp.zeros(()) if lane.clock is None else lane.clock.value
@@ -86,5 +89,7 @@ def roll_out(args: tuple[Walk, Itinerary], key: Array) -> Rollout:
 
     spread = (uniform(random_words(key, 1, (count, size))).astype(jnp.float32) - 0.5) * 12**0.5
     nudges = spread * itinerary.nudges[:, None]
-    lanes = jax.vmap(begin)(random_words(key, 0, (count, walk.words)), itinerary.modes)
+    lanes = jax.vmap(begin)(
+        random_words(key, 0, (count, walk.words)), itinerary.modes, itinerary.clocks
+    )
     return jax.lax.scan(interval, lanes, jnp.arange(SNAPSHOTS + 1, dtype=jnp.int32))[1]

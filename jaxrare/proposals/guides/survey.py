@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.engine.spread import compiled
 from jaxrare.models.event import Dynamics
 from jaxrare.proposals.guides.modes import Modes
 
@@ -18,7 +19,7 @@ _FEW_MODES = 4
 class Survey(NamedTuple):
     """How a network sees the state, for each of M modes."""
 
-    variables: np.ndarray  # (M, V) indices of the variables that it reads, the nearest cause first
+    variables: np.ndarray  # (M, V) indices of the variables that it reads; in order, if V = D
     used: np.ndarray  # (M, V) zero for the padding of a mode with fewer
     start: np.ndarray  # (D,)
     floors: np.ndarray  # (D,) each variable's least value
@@ -68,7 +69,7 @@ def survey(
     )
     states = np.concatenate([states[: _PROBES // 3], states + nudges.astype(np.int32)])
     felt, changed, read, steps = jax.device_get(
-        jax.jit(_probe, static_argnums=1)(dynamics, modes, states)
+        compiled(_probe, brief=True, static_argnums=1)(dynamics, modes, states)
     )
 
     units = np.array(
@@ -84,6 +85,9 @@ def survey(
     for mode, order in enumerate(orders):
         variables[mode, : len(order)] = order[:MOST_INPUTS]
         used[mode, : len(order)] = 1
+    if variables.shape[1] == size:
+        variables[:] = np.arange(size)
+        used[:] = [np.isin(np.arange(size), order) for order in orders]
     floors = np.minimum(np.minimum(seen.min(axis=0), start), 0)
     scales = np.maximum(np.sqrt(np.mean((seen - start) ** 2.0, axis=0)) * 2, np.median(spans) / 3)
     floats = (

@@ -1,0 +1,197 @@
+"""One round of training paths: where its lanes go, how they fared, and what to fit to."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import logsumexp
+
+from jaxrare.engine.outcome import Phase
+from jaxrare.engine.spread import map_batches
+from jaxrare.engine.walk import Walk
+from jaxrare.proposals.cross_entropy import tempering_power
+from jaxrare.proposals.guides.fitting import SHARDS, Samples
+from jaxrare.proposals.guides.rollouts import SNAPSHOTS, Itinerary, Rollout, roll_out
+from jaxrare.proposals.learner import spread_of
+
+HARD = 100.0
+"""The softness at which a path that expires is paid nothing."""
+
+_TRACE = 0.95
+_NUDGE = 20.0
+_LARGEST_INCREMENT = 30.0
+_MISS = -1.5
+_REMOTE = 8.0
+"""States whose log worth is down this far are fitted half as often, and no path starts there."""
+
+
+class Fault(Exception):
+    """A training path met an invalid state, which is this exception's argument."""
+
+
+class Marks(NamedTuple):
+    """How each mode's guide did in one round, on the paths that simply followed it."""
+
+    hit: Any  # the share of paths that hit
+    log_estimate: Any  # of the easier target, if there is one
+    log_floor: Any  # by Jensen's inequality, a lower bound on the probability of a hit
+    scatter: Any  # the standard deviation of the log results
+    spread: Any  # the coefficient of variation of the hits' results
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """Half of each mode's lanes follow the guide. The rest explore, since a guide is trained only
+    where paths go: they take a detour, or start when much of a time bound has gone.
+    """
+
+    count: int  # of modes
+    timed: bool
+
+    @property
+    def each(self) -> int:
+        """A mode's lanes in one shard."""
+        return max(12, 60 // self.count)
+
+    @cached_property
+    def modes(self) -> np.ndarray:
+        return np.arange(SHARDS * self.count * self.each, dtype=np.int32) % self.count
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return np.arange(len(self.modes)) // self.count % self.each
+
+    @property
+    def direct(self) -> np.ndarray:
+        return self._places < self.each // 2
+
+    @property
+    def late(self) -> np.ndarray:
+        return self.timed & (self._places >= self.each * 3 // 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Practice:
+    """Paths whose `potentials` include what a soft target pays those that expire."""
+
+    lanes: Lanes
+    seen: Rollout
+    detours: np.ndarray
+
+    @property
+    def steps(self) -> int:
+        return int(self.seen.steps[-1].sum())
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The mean number of steps in each mode's paths."""
+        modes = self.lanes.modes
+        return np.maximum(np.bincount(modes, self.seen.steps[-1]) / np.bincount(modes), 1)
+
+    @property
+    def stretch(self) -> float:
+        """The factor on the interval between snapshots at which nearly all paths would fit."""
+        longest = np.quantile(np.sum(self.seen.phases == Phase.SEEKING, axis=0), 0.9)
+        return longest / (0.8 * SNAPSHOTS) if longest < SNAPSHOTS else 1.5
+
+    def latest(self, latest: np.ndarray) -> np.ndarray:
+        """The next least share of the time to start with: less, if these starts still mattered."""
+        values = self.seen.potentials[0] - self.seen.log_weights[0]
+        drops = np.ptp(np.nan_to_num(values, neginf=0).reshape(-1, len(latest)), axis=0)
+        return np.clip(latest ** np.where(drops < _REMOTE, 1.3, 0.7), 2e-3, 0.9)
+
+    def marks(self, counted: np.ndarray | bool) -> Marks:
+        rows = []
+        for mode in range(self.lanes.count):
+            lanes = counted & (self.lanes.modes == mode)
+            phases, results = self.seen.phases[-1, lanes], self.seen.potentials[-1, lanes]
+            hits = results[phases == Phase.HIT]
+            ended = results[np.isin(phases, (Phase.HIT, Phase.EXPIRED)) & (results > -np.inf)]
+            share, best = len(hits) / len(results), np.sort(hits)[len(hits) // 8 :]
+            floor = best.mean() + math.log(len(best) / len(results)) if share else -math.inf
+            estimate = logsumexp(ended) - math.log(len(results)) if len(ended) else -math.inf
+            spread = spread_of(np.where(phases == Phase.HIT, results, -np.inf))
+            rows.append((share, estimate, floor, _scatter(ended), spread))
+        return Marks(*np.array(rows).T)
+
+    def samples(self, count: int, key: Array) -> Samples:
+        """Visited states and their targets, drawn mostly from where the guide has most to learn.
+
+        That is where a path's worth jumps, and on the paths of greatest weight. Those are the
+        paths that cross-entropy would imitate: they go where the guide is too low.
+        """
+        seen, running = self.seen, self.seen.phases == Phase.SEEKING
+        with np.errstate(invalid="ignore"):
+            jumps = np.diff(seen.potentials, axis=0).clip(-_LARGEST_INCREMENT, _LARGEST_INCREMENT)
+        jumps = np.where(seen.potentials[1:] > -np.inf, np.nan_to_num(jumps), _MISS)
+        advantages = np.zeros(running.shape)
+        for time in reversed(range(SNAPSHOTS)):
+            advantages[time] = running[time] * (jumps[time] + _TRACE * advantages[time + 1])
+        usable = running & (np.arange(SNAPSHOTS + 1) < SNAPSHOTS)[:, None]
+        usable[1:] |= running[:-1] & (seen.phases[1:] == Phase.EXPIRED)
+        usable[0] = True
+        random, rows = _generator(key), []
+        for mode in range(self.lanes.count):
+            own = self.lanes.modes == mode
+            times, lanes = np.nonzero(usable & own)
+            results, chances = np.where(own, seen.potentials[-1], -np.inf), np.ones(len(lanes))
+            if results.max() > -np.inf:
+                heavy = np.exp(tempering_power(results) * (results - results.max()))[lanes]
+                chances += heavy / heavy.mean()
+            worth = np.nan_to_num(seen.potentials[times, lanes], neginf=-1e30)
+            chances /= 1 + np.maximum(np.quantile(worth, 0.75) - worth, 0) / _REMOTE
+            surprise = np.abs(jumps[np.minimum(times, SNAPSHOTS - 1), lanes])
+            chances *= 1 + np.minimum(surprise / (surprise.mean() + 1e-9), 10)
+            picks = random.choice(len(lanes), count, p=chances / chances.sum())
+            at = times[picks], lanes[picks]
+            targets = seen.potentials[at] - seen.log_weights[at] + advantages[at]
+            weights = (at[0] >= self.detours[at[1]]) & (seen.potentials[at] > -np.inf)
+            parts = (
+                part.astype(np.float32) for part in (np.nan_to_num(targets, neginf=0), weights)
+            )
+            rows.append(Samples(seen.states[at], seen.clocks[at], *parts))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+
+
+def _generator(key: Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
+def _scatter(log_results: np.ndarray) -> float:
+    """A standard deviation from the upper quantiles: a few worthless paths do no harm."""
+    if len(log_results) < 3:
+        return math.inf
+    low, high = np.quantile(log_results, [0.25, 0.95])
+    return (high - low) / 2.32
+
+
+def practise(
+    walk: Walk, lanes: Lanes, state: dict[str, np.ndarray], key: Array, explore: bool
+) -> Practice:
+    """Run the lanes under `walk`'s network. `state` is the learner's."""
+    random, modes = _generator(key), lanes.modes
+    lengths, size = state["lengths"][modes], len(modes)
+    intervals = np.minimum(lengths / state["stride"], SNAPSHOTS)
+    detours = np.ceil(random.random(size) * 0.7 * intervals) * (
+        explore & ~lanes.direct & ~lanes.late
+    )
+    nudges = random.random(size) * np.minimum(_NUDGE / np.sqrt(lengths), 4)
+    left = state["latest"][modes] ** (random.random(size) * (explore & lanes.late))
+    clocks = (walk.task.horizon or 0.0) * (1 - left)
+    clocks = clocks if walk.dynamics.continuous else np.floor(clocks)
+    # Every shard follows the first one's itinerary, with its own noise.
+    plans = (modes, nudges.astype(np.float32), detours.astype(np.int32), clocks)
+    itinerary = Itinerary(*(plan[: size // SHARDS] for plan in plans), np.int32(state["stride"]))
+    parts = map_batches(roll_out, (walk, itinerary), key, SHARDS)
+    seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
+    if np.any(seen.phases == Phase.FAULT):
+        raise Fault(seen.states[seen.phases == Phase.FAULT][0])
+    network: Any = walk.guide
+    softness, near = state["softness"][modes], seen.distances / network.survey.units[modes]
+    soft = np.where(softness < HARD, seen.log_weights - softness * near, -np.inf)
+    potentials = np.where(seen.phases == Phase.EXPIRED, soft, seen.potentials).astype(float)
+    return Practice(lanes, seen._replace(potentials=potentials), np.tile(itinerary.detours, SHARDS))
