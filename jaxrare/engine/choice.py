@@ -21,7 +21,7 @@ def _items(values: Array) -> list[Array]:
 
 def sum_of(values: Array) -> Array:
     """`sum`, unrolled when short so that XLA need not stack the values first."""
-    return jnp.sum(values) if len(values) > _UNROLLED_WIDTH else reduce(jnp.add, _items(values))
+    return values.sum(0) if len(values) > _UNROLLED_WIDTH else reduce(jnp.add, _items(values))
 
 
 def least_of(values: Array) -> Array:

@@ -28,13 +28,14 @@ from jaxrare.proposals.guides.modes import failure_modes
 from jaxrare.proposals.guides.network import Network, blank_network
 from jaxrare.proposals.guides.practice import Fault
 from jaxrare.proposals.guides.survey import Survey, survey
-from jaxrare.proposals.guides.training import NetworkLearner
+from jaxrare.proposals.guides.training import LEAST_PATHS, NetworkLearner
 from jaxrare.proposals.learner import Lesson
 from jaxrare.stats.tally import Tally
 
 POPULATION = 256
-_LEAST_PATHS = 8192
-"""A learned guide errs on a few paths, which a small sample would not show."""
+_BLIND_SPOT = 16.0
+"""A guide is worst where few paths go, so intervals allow for one unseen path of this many means."""
+_PILOT_PATHS = 8192
 _NEGLIGIBLE = 10.0
 _COMMON = 0.02
 """The share of plain paths that hit, from which learning would cost more than it saves."""
@@ -128,7 +129,12 @@ class Guided:
         sampler = PopulationSampler(walk, size) if resampled else PathSampler(walk)
         recipe += ", resampled" * resampled
         return Stream(
-            self.quantity, sampler, recipe, least_paths=_LEAST_PATHS, fault=self.model.fault
+            self.quantity,
+            sampler,
+            recipe,
+            least_paths=LEAST_PATHS,
+            blind_spot=_BLIND_SPOT,
+            fault=self.model.fault,
         )
 
     def learned(self) -> Stream:
@@ -204,7 +210,7 @@ def pilot_tally(stream: Stream, key: Array) -> Tally:
     """Some thousands of a stream's paths."""
     sampler = stream.sampler
     size = sampler.batch_sizes(1)[0]
-    count = math.ceil(_LEAST_PATHS / (size * sampler.paths_per_sample))
+    count = math.ceil(_PILOT_PATHS / (size * sampler.paths_per_sample))
     summaries = sampler.batches(key, [(number, size) for number in range(count)])
     return reduce(Tally.merged, (tally_of(s, size, sampler.paths_per_sample) for s in summaries))
 

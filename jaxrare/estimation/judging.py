@@ -1,7 +1,7 @@
 """From the streams' tallies to an interval and a status."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -47,10 +47,16 @@ def _counts_hits(stream: Stream, tally: Tally) -> bool:
     return stream.plain and stream.quantity.ceiling == 1 and even
 
 
+def _with_blind_spot(stream: Stream, tally: Tally) -> Tally:
+    unseen = stream.blind_spot * tally.mean * tally.samples / tally.paths
+    return replace(tally, comoments=tally.comoments + np.outer(unseen, unseen))
+
+
 def _interval(
     plan: Plan, streams: list[Stream], tallies: list[Tally], confidence: float
 ) -> Interval:
-    interval = delta_interval(plan.terms, tallies, confidence)
+    allowed = list(map(_with_blind_spot, streams, tallies))
+    interval = delta_interval(plan.terms, allowed, confidence)
     if len(streams) == 1 and all(term.powers in ({}, {0: 1}) for term in plan.terms):
         stream, tally = streams[0], tallies[0]
         offset, slope = (

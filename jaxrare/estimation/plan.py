@@ -65,6 +65,8 @@ class Stream:
     """Whether the paths are unweighted."""
     least_paths: int = 0
     """The paths to draw before the interval may be believed."""
+    blind_spot: float = 0.0
+    """The weight, in means, of one more path that the interval should allow for."""
     doubts: list[str] = field(default_factory=list)
     """Reasons, known before sampling, to distrust the interval."""
     cross_check: Any = None

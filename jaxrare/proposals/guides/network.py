@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.engine.choice import sum_of
 from jaxrare.proposals.guides.modes import Modes
 from jaxrare.proposals.guides.survey import Survey
 
@@ -121,8 +122,8 @@ class Network:
         states = jnp.asarray(states).reshape(len(states), -1)
         x = states.astype(jnp.float32)
         margins = jax.vmap(self.modes.own_margins, (1, None), 1)(x, mode) / unit
-        distance = jnp.maximum(jnp.sum(margins, axis=0) - level, 0)
-        sizes = [distance[None], jnp.sum(jnp.abs(x - view.start[:, None]), axis=0)[None]]
+        distance = jnp.maximum(sum_of(margins) - level, 0)
+        sizes = [distance[None], sum_of(jnp.abs(x - view.start[:, None]))[None]]
         sizes += [margins] if 1 < len(margins) <= _MOST_CONDITIONS else []
         start, floors, scales = view.start, view.floors, view.scales
         if len(variables) < len(x):
@@ -149,7 +150,7 @@ class Network:
         if len(self.modes) == 1:
             return _of_one_lane(self, states, remaining)
         points = self.points(states.T[:, None], jnp.reshape(remaining, (1, 1)), mode)
-        return points.values(self._of(mode, self.weights))[0]
+        return _apart(self, points.values(self._of(mode, self.weights)))[0]
 
     def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
         unit, level = self._of(mode, (self.survey.units, self.levels))
@@ -163,12 +164,15 @@ class Network:
         return in_target | near, jnp.where(near, 1.0, claims[mode] / jnp.sum(claims, dtype=float))
 
 
+def _apart(network: Network, values: Array) -> Array:
+    """A branch that is never taken keeps XLA from fusing the values into slow, short loops."""
+    return jax.lax.cond(network.levels[0] < 0, jnp.zeros_like, jnp.asarray, values)
+
+
 def _of_lanes(network: Network, states: Array, remaining: Array) -> Array:
     """A one-mode network's values of (n, S, D) states, with the lanes along the long axis."""
     weights = jax.tree.map(lambda leaf: leaf[0], network.weights)
-    values = network.points(states.T, remaining[None], 0).values(weights)
-    # A branch that is never taken keeps XLA from fusing this into short loops, which are slow.
-    return jax.lax.cond(jnp.isnan(remaining[0]), jnp.zeros_like, jnp.asarray, values).T
+    return _apart(network, network.points(states.T, remaining[None], 0).values(weights)).T
 
 
 @jax.custom_batching.custom_vmap

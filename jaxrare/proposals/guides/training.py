@@ -25,6 +25,9 @@ from jaxrare.proposals.guides.practice import HARD, Lanes, Marks, practise
 from jaxrare.proposals.guides.rollouts import SNAPSHOTS
 from jaxrare.proposals.learner import Lesson
 
+LEAST_PATHS = 4096
+"""A learned guide errs on a few paths, which a smaller sample would not show."""
+
 _SLOPES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 _FITS = 3
 _SAMPLES = 1536
@@ -32,7 +35,7 @@ _FORCING_SLOPE = 24.0
 _AVERAGING = 0.35
 _WINDOW = 4
 _MOST_ROUNDS = 80
-_FIT_COST = 6e5
+_FIT_COST = 5e5
 """What a round's fitting costs, in steps of a path."""
 _LONGEST_STRIDE = 256
 _NEGLIGIBLE = 8.0
@@ -209,11 +212,13 @@ class NetworkLearner:
         matters = ~(prospect < total - _NEGLIGIBLE)
         noise = now.scatter * np.sqrt(2 / paths) * math.sqrt(2 * math.log(len(reached)))
         steady = reached & (gain < 0.12 + noise) & (now.hit > 0.5)
-        # Learning goes on until it has cost about as much as the sampling that it would leave.
+        # Learning goes on until it has cost about as much as the sampling that it could save.
         shares = np.exp(np.where(reached, now.log_floor - total, -np.inf))
-        sampling = (2 / self.rel_error * np.minimum(now.spread, 4)) ** 2 * state["lengths"] @ shares
-        rollout = 1.5 * state["lengths"][self._lanes.modes].sum()
-        cheap = sampling < 1.5 * len(state["marks"]) * (rollout + _FIT_COST)
+        lognormal = np.sqrt(np.expm1(np.minimum(now.scatter, 2) ** 2))
+        spread = np.minimum(1.2 * np.maximum(now.spread, lognormal), 4)
+        extra = np.maximum((2 * spread / self.rel_error) ** 2 - LEAST_PATHS, 0)
+        round_cost = 1.5 * state["lengths"][self._lanes.modes].sum() + _FIT_COST
+        cheap = extra * state["lengths"] @ shares < len(state["marks"]) * round_cost
         good = bool(np.all(~matters | reached & (now.scatter < 2.5) & (now.hit > 0.25)))
         return bool(np.all(~matters | steady & cheap)) and (
             good or len(state["marks"]) > 6 * _WINDOW
