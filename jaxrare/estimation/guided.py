@@ -34,7 +34,8 @@ from jaxrare.stats.tally import Tally
 
 POPULATION = 256
 _BLIND_SPOT = 16.0
-"""A guide is worst where few paths go, so intervals allow for one unseen path of this many means."""
+"""A guide is worst where few paths go, so intervals allow for one unseen path of this many means,
+and more if the log weights are scattered."""
 _PILOT_PATHS = 8192
 _NEGLIGIBLE = 10.0
 _COMMON = 0.02
@@ -121,7 +122,8 @@ class Guided:
         except Fault as fault:
             raise self.model.fault(fault.args[0]) from None
 
-    def _stream(self, walk: Walk, resampled: bool, recipe: str) -> Stream:
+    def _stream(self, walk: Walk, scatter: float, recipe: str) -> Stream:
+        resampled = scatter >= _EVEN_ENOUGH
         walk = replace(walk, log_negligible=walk.log_unit - _NEGLIGIBLE if walk.log_unit else -1e3)
         size = POPULATION
         while size > 1 and (self.session.options.paths or math.inf) < 64 * size:
@@ -133,7 +135,7 @@ class Guided:
             sampler,
             recipe,
             least_paths=LEAST_PATHS,
-            blind_spot=_BLIND_SPOT,
+            blind_spot=_BLIND_SPOT * math.exp(min(scatter, 2) ** 2),
             fault=self.model.fault,
         )
 
@@ -152,7 +154,7 @@ class Guided:
             starts=Starts.of(*self.starts, np.tile(log_shares, (len(self.starts[0]), 1))),
             log_unit=summary.log_estimate if math.isfinite(summary.log_estimate) else 0.0,
         )
-        stream = self._stream(walk, summary.scatter > _EVEN_ENOUGH, _recipe(network))
+        stream = self._stream(walk, summary.scatter, _recipe(network))
         if not lesson.settled:
             stream.doubts.append(
                 "no guide was learned that evens out the paths' weights, so routes to the target "
@@ -178,7 +180,7 @@ class Guided:
         self.session.setup_steps += other.steps
         starts = Starts.of(*self.starts, values[:, None])
         walk = replace(self.walk, guide=guide, starts=starts, log_unit=other.log_scale)
-        stream = self._stream(walk, True, "importance sampling with the given guide")
+        stream = self._stream(walk, _EVEN_ENOUGH, "importance sampling with the given guide")
         stream.cross_check = lambda tally: _disagreement(tally, other)
         return stream
 

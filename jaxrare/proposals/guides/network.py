@@ -15,7 +15,7 @@ from jaxrare.proposals.guides.modes import Modes
 from jaxrare.proposals.guides.survey import Survey
 
 _MOST_CONDITIONS = 6
-_MOST_WEIGHTS = 800
+_MOST_WEIGHTS = 1000
 _DECAYS = np.array([2.5, 6, 14, 35, 100], np.float32)
 _EARLIEST = 1e-3
 """A share of the horizon below which the time left makes no more difference."""
@@ -45,6 +45,11 @@ class Weights(NamedTuple):
         return self._replace(heads=self.heads * factors, linear=self.linear * factors)
 
 
+def _kink(x: Array) -> Array:
+    """A smooth |x|. Log values bend sharply where the likeliest route to the target changes."""
+    return jnp.sqrt(1 + x * x)
+
+
 class Points(NamedTuple):
     """States as a network sees them. They run along the last axes, so that XLA's loops are long."""
 
@@ -58,8 +63,8 @@ class Points(NamedTuple):
         sums = (matrix @ self.inputs.reshape(len(self.inputs), -1)).reshape(-1, *self.reach.shape)
         units, timed = jnp.unstack(sums[:count]), zip(sums[count:], self.times, strict=True)
         terms = [
-            (offset + slope * self.reach) * jnp.tanh(unit)
-            for unit, offset, slope in zip(units, *weights.heads, strict=True)
+            (offset + slope * self.reach) * (_kink(unit) if place % 2 else jnp.tanh(unit))
+            for place, (unit, offset, slope) in enumerate(zip(units, *weights.heads, strict=True))
         ]
         return sums[:count], reduce(jnp.add, terms + [linear * time for linear, time in timed])
 
@@ -73,10 +78,12 @@ class Points(NamedTuple):
         Automatic differentiation gives the same, in loops over the short axes, which are slow.
         """
         sums, odds = self._layer(weights)
-        units, (offsets, slopes) = jnp.tanh(sums), weights.heads[..., None, None]
+        odd, steps, kinks = np.arange(len(sums))[:, None, None] % 2, jnp.tanh(sums), _kink(sums)
+        units, rises = jnp.where(odd, kinks, steps), jnp.where(odd, sums / kinks, 1 - steps**2)
+        offsets, slopes = weights.heads[..., None, None]
         shares, heads = shares * jax.nn.sigmoid(-odds), offsets + slopes * self.reach
         times = jnp.broadcast_to(self.times, (len(self.times), *odds.shape))
-        factors = jnp.concatenate([heads * (1 - units**2), times])
+        factors = jnp.concatenate([heads * rises, times])
         by_input = jnp.einsum("rusn,isn->nrui", shares[:, None] * factors, self.inputs)
         by_head = jnp.einsum("rhsn,usn->nrhu", shares[:, None] * self.inputs[:2], units)
         parts = by_input[:, :, : len(units)], by_head, by_input[:, :, len(units) :]
@@ -123,7 +130,8 @@ class Network:
         x = states.astype(jnp.float32)
         margins = jax.vmap(self.modes.own_margins, (1, None), 1)(x, mode) / unit
         distance = jnp.maximum(sum_of(margins) - level, 0)
-        sizes = [distance[None], sum_of(jnp.abs(x - view.start[:, None]))[None]]
+        sizes = [distance[None]]
+        sizes += [sum_of(jnp.abs(x - end[:, None]))[None] for end in (view.start, view.floors)]
         sizes += [margins] if 1 < len(margins) <= _MOST_CONDITIONS else []
         start, floors, scales = view.start, view.floors, view.scales
         if len(variables) < len(x):
@@ -201,7 +209,7 @@ def blank_network(
     inputs, terms, random = len(points.inputs), len(points.times), np.random.default_rng(0)
     affordable = _MOST_WEIGHTS / inputs / count**0.5
     units = int(np.clip(affordable // 8 * 8, 8 + 8 * (terms > 1), 32)) - terms
-    hidden = random.normal(size=(count, units, inputs)) / np.sqrt(inputs)
-    hidden[:, :, :3] *= [np.sqrt(inputs) / 2, 0, 0]
+    hidden = random.normal(size=(count, units, inputs)) * 2 / np.sqrt(inputs)
+    hidden[:, :, :3] *= [np.sqrt(inputs) / 4, 0, 0]
     weights = Weights(hidden, np.zeros((count, 2, units)), np.zeros((count, terms, inputs)))
     return replace(network, weights=weights.like(weights.flat()))
