@@ -54,6 +54,11 @@ class Walk:
     log_unit: Any = 0.0
     log_negligible: Any = None
     """Below this log weight a path plays Russian roulette, lest a poor guide keep it for ever."""
+    caution: Any = None
+    """The chance that a guided step picks any possible move, and that it waits as the model would.
+
+    Either mixture bounds the weight of a step that the guide wrongly all but rules out.
+    """
 
     @property
     def draws(self) -> int:
@@ -71,9 +76,14 @@ class Walk:
         return exact and self.guide is None and self.proposal is None
 
     @property
+    def _may_dawdle(self) -> bool:
+        """Earnings are integrated over a hold whose law is a single exponential."""
+        return self.caution is not None and self.holds_at_random and self.task.earn is None
+
+    @property
     def words(self) -> int:
         timing = self.holds_at_random or self.task.discount is not None
-        return 1 + self._plain + timing + self.draws
+        return 1 + self._plain + timing + self._may_dawdle + self.draws
 
     def remaining(self, lane: Walker) -> Array:
         if self.task.horizon is None or lane.clock is None:
@@ -179,7 +189,13 @@ class Walk:
         largest = jnp.max(logits)
         weights = jnp.where(possible, jnp.exp(logits - largest), 0)
         scale = jnp.exp(jnp.clip(largest - here, -_LARGEST_LOG_TILT, _LARGEST_LOG_TILT))
-        return weights, possible, (scale * jnp.sum(weights)).astype(float), values
+        total = jnp.sum(weights)
+        if self.caution is not None:
+            caution = jnp.where(lane.phase == Phase.SEEKING, self.caution, 0).astype(total.dtype)
+            weights += possible * (
+                caution * total / jnp.maximum(jnp.sum(possible, dtype=total.dtype), 1)
+            )
+        return weights, possible, (scale * total).astype(float), values
 
     def _longest_hold(self, lane: Walker) -> tuple[Array, Array]:
         """The next time at which the rules change, and how long the present rates may be held."""
@@ -212,13 +228,21 @@ class Walk:
         jumped, hold = can_move, jnp.zeros(())
         if task.timed:
             longest = self._longest_hold(lane)[1]
-            natural = exponential(noise[1 + self._plain]) / tilted if self.holds_at_random else 1
+            speed = tilted
+            if self._may_dawdle:
+                slow = jnp.minimum(tilted, total)
+                speed = jnp.where(uniform(noise[2]) < self.caution, slow, tilted)
+            natural = exponential(noise[1 + self._plain]) / speed if self.holds_at_random else 1
             jumped &= natural <= longest
             hold = jnp.where(jumped, natural, longest)
         elif task.discount is not None:
             can_move &= uniform(noise[1 + self._plain]) < survival
         drift = tilted - total if self.holds_at_random and not self._plain else jnp.zeros(())
         log_ratio = jnp.where(jumped, log_ratio, 0) + jnp.where(drift == 0, 0, drift * hold)
+        if self._may_dawdle:
+            odds = (tilted - slow) * hold + jnp.where(jumped, jnp.log(slow / tilted), 0)
+            mixture = jnp.logaddexp(jnp.log1p(-self.caution), jnp.log(self.caution) + odds)
+            log_ratio -= jnp.where(tilted > slow, mixture, 0)
         return Transition(
             moves.rates,
             move,

@@ -36,6 +36,8 @@ POPULATION = 256
 _BLIND_SPOT = 16.0
 """A guide is worst where few paths go, so intervals allow for one unseen path of this many means,
 and more if the log weights are scattered."""
+_CAUTIOUS_STEPS = 0.2
+"""How many of a path's steps should ignore the guide."""
 _PILOT_PATHS = 8192
 _NEGLIGIBLE = 10.0
 _COMMON = 0.02
@@ -151,6 +153,7 @@ class Guided:
         walk = replace(
             self.walk,
             guide=network,
+            caution=2.0 ** round(math.log2(_CAUTIOUS_STEPS / (summary.length + 10))),
             starts=Starts.of(*self.starts, np.tile(log_shares, (len(self.starts[0]), 1))),
             log_unit=summary.log_estimate if math.isfinite(summary.log_estimate) else 0.0,
         )

@@ -23,6 +23,7 @@ HARD = 100.0
 
 _TRACE = 0.95
 _NUDGE = 20.0
+_STRAYS = 6.0
 _LARGEST_INCREMENT = 30.0
 _MISS = -1.5
 _REMOTE = 8.0
@@ -51,6 +52,7 @@ class Lanes:
 
     count: int  # of modes
     timed: bool
+    shards: int = SHARDS
 
     @property
     def each(self) -> int:
@@ -59,7 +61,7 @@ class Lanes:
 
     @cached_property
     def modes(self) -> np.ndarray:
-        return np.arange(SHARDS * self.count * self.each, dtype=np.int32) % self.count
+        return np.arange(self.shards * self.count * self.each, dtype=np.int32) % self.count
 
     @cached_property
     def _places(self) -> np.ndarray:
@@ -180,13 +182,16 @@ def practise(
         explore & ~lanes.direct & ~lanes.late
     )
     nudges = random.random(size) * np.minimum(_NUDGE / np.sqrt(lengths), 4)
+    cautions = random.random(size) * np.minimum(_STRAYS / lengths, 0.5)
     left = state["latest"][modes] ** (random.random(size) * (explore & lanes.late))
     clocks = (walk.task.horizon or 0.0) * (1 - left)
     clocks = clocks if walk.dynamics.continuous else np.floor(clocks)
     # Every shard follows the first one's itinerary, with its own noise.
-    plans = (modes, nudges.astype(np.float32), detours.astype(np.int32), clocks)
-    itinerary = Itinerary(*(plan[: size // SHARDS] for plan in plans), np.int32(state["stride"]))
-    parts = map_batches(roll_out, (walk, itinerary), key, SHARDS)
+    plans = (modes, nudges.astype(np.float32), cautions, detours.astype(np.int32), clocks)
+    itinerary = Itinerary(
+        *(plan[: size // lanes.shards] for plan in plans), np.int32(state["stride"])
+    )
+    parts = map_batches(roll_out, (walk, itinerary), key, lanes.shards)
     seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
     if np.any(seen.phases == Phase.FAULT):
         raise Fault(seen.states[seen.phases == Phase.FAULT][0])
@@ -194,4 +199,6 @@ def practise(
     softness, near = state["softness"][modes], seen.distances / network.survey.units[modes]
     soft = np.where(softness < HARD, seen.log_weights - softness * near, -np.inf)
     potentials = np.where(seen.phases == Phase.EXPIRED, soft, seen.potentials).astype(float)
-    return Practice(lanes, seen._replace(potentials=potentials), np.tile(itinerary.detours, SHARDS))
+    return Practice(
+        lanes, seen._replace(potentials=potentials), np.tile(itinerary.detours, lanes.shards)
+    )

@@ -50,13 +50,15 @@ class Itinerary(NamedTuple):
 
     modes: Any  # (lanes,)
     nudges: Any  # (lanes,) the standard deviation of the random nudge on each variable
-    detours: Any  # (lanes,) the number of intervals for which the nudge lasts
+    cautions: Any  # (lanes,) the chance that a step ignores the guide
+    detours: Any  # (lanes,) the number of intervals for which those two last
     clocks: Any  # (lanes,) the time at which the path starts
     stride: Any  # steps in an interval
 
 
 def roll_out(args: tuple[Walk, Itinerary], key: Array) -> Rollout:
     walk, itinerary = args
+    walk = replace(walk, caution=0.0)
     network: Any = walk.guide
     count, size = len(itinerary.modes), len(network.survey.start)
 
@@ -71,16 +73,18 @@ def roll_out(args: tuple[Walk, Itinerary], key: Array) -> Rollout:
         weight, potential = lane.log_weight.value, walk.potential(lane)
         return Rollout(lane.state, clock, lane.phase, weight, potential, distance, lane.steps)
 
-    def step(lane: tuple[Walker, Array], noise: Array) -> tuple[tuple[Walker, Array], None]:
-        walker, nudge = lane
-        return (replace(walk, guide=_Nudged(network, nudge)).step(walker, noise), nudge), None
+    def step(lane: tuple[Walker, Array, Array], noise: Array) -> tuple[tuple, None]:
+        walker, nudge, caution = lane
+        led = replace(walk, guide=_Nudged(network, nudge), caution=caution)
+        return (led.step(walker, noise), nudge, caution), None
 
     def interval(lanes: Walker, number: Array) -> tuple[Walker, Rollout]:
-        nudged = jnp.where((number < itinerary.detours)[:, None], nudges, 0)
+        astray = number < itinerary.detours
+        leads = jnp.where(astray[:, None], nudges, 0), jnp.where(astray, itinerary.cautions, 0)
 
         def advance(done: Array, lanes: Walker) -> Walker:
             counter = 2 + number * itinerary.stride + done
-            return lockstep(step, (lanes, nudged), key, 1, words=walk.words, counter=counter)[0][0]
+            return lockstep(step, (lanes, *leads), key, 1, words=walk.words, counter=counter)[0][0]
 
         running = jnp.any(lanes.phase == Phase.SEEKING) & (number < SNAPSHOTS)
         return jax.lax.fori_loop(0, itinerary.stride * running, advance, lanes), jax.vmap(look)(

@@ -18,8 +18,9 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.special import logsumexp
 
+from jaxrare.engine.samplers import step_cost
 from jaxrare.engine.walk import Walk
-from jaxrare.proposals.guides.fitting import Solver, fit
+from jaxrare.proposals.guides.fitting import SHARDS, Solver, fit
 from jaxrare.proposals.guides.network import Network, Weights
 from jaxrare.proposals.guides.practice import HARD, Lanes, Marks, practise
 from jaxrare.proposals.guides.rollouts import SNAPSHOTS
@@ -29,6 +30,8 @@ LEAST_PATHS = 4096
 """A learned guide errs on a few paths, which a smaller sample would not show."""
 
 _SLOPES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
+_ROUND_WORK = 8e6
+"""The array elements that a round's paths may touch."""
 _FITS = 3
 _SAMPLES = 1536
 _FORCING_SLOPE = 24.0
@@ -50,6 +53,8 @@ class Summary(NamedTuple):
     log_unreached: float
     """What the modes that no path reached could add, judged by their easier targets."""
     scatter: float
+    length: float
+    """The mean number of steps in a path."""
 
 
 def _paid(*arguments: object) -> float:
@@ -74,6 +79,15 @@ class NetworkLearner:
     def _lanes(self) -> Lanes:
         return Lanes(len(self.network.modes), self._timed)
 
+    def _lanes_for(self, lengths: np.ndarray) -> Lanes:
+        """Short paths are cheap, and more of them show rarer routes."""
+        work = self._step_cost * self._lanes.each * (lengths + 10).sum()
+        return replace(self._lanes, shards=SHARDS * int(np.clip(_ROUND_WORK / work / SHARDS, 1, 6)))
+
+    @cached_property
+    def _step_cost(self) -> int:
+        return step_cost(replace(self.walk, guide=self.network))
+
     def guide(self, lesson: Lesson) -> tuple[Network, np.ndarray]:
         """The guide for the real target, and the log of the share of paths to give each mode."""
         state = lesson.arrays
@@ -89,7 +103,7 @@ class NetworkLearner:
 
     def summary(self, lesson: Lesson) -> Summary:
         if not len(lesson.arrays["marks"]):
-            return Summary(-math.inf, -math.inf, -math.inf, math.inf)
+            return Summary(-math.inf, -math.inf, -math.inf, math.inf, self.plain_length)
         recent, (network, log_shares) = self._recent(lesson.arrays), self.guide(lesson)
         active = network.active
         return Summary(
@@ -97,6 +111,7 @@ class NetworkLearner:
             log_estimate=float(logsumexp(recent.log_estimate[active])),
             log_unreached=float(logsumexp(np.where(active, -np.inf, lesson.arrays["ceilings"]))),
             scatter=float(np.average(recent.scatter[active], weights=np.exp(log_shares[active]))),
+            length=float(np.average(lesson.arrays["lengths"], weights=np.exp(log_shares))),
         )
 
     def _recent(self, state: dict[str, np.ndarray], back: int = 0, count: int = _WINDOW) -> Marks:
@@ -219,6 +234,9 @@ class NetworkLearner:
         extra = np.maximum((2 * spread / self.rel_error) ** 2 - LEAST_PATHS, 0)
         round_cost = 1.5 * state["lengths"][self._lanes.modes].sum() + _FIT_COST
         cheap = extra * state["lengths"] @ shares < len(state["marks"]) * round_cost
+        # A rise in the spread is the first sign of a new route.
+        rise = np.minimum(now.spread, 4) - 1.25 * np.minimum(before.spread, 4)
+        steady &= rise @ shares < 0.05
         good = bool(np.all(~matters | reached & (now.scatter < 2.5) & (now.hit > 0.25)))
         return bool(np.all(~matters | steady & cheap)) and (
             good or len(state["marks"]) > 6 * _WINDOW
@@ -241,8 +259,9 @@ class NetworkLearner:
             state, spent = self._steep_start(state, keys[0])
             steps += spent
         walk, count = self._guided(state), max(128, _SAMPLES // self._lanes.count)
-        practice = practise(walk, self._lanes, state, keys[1], True)
-        marks, lengths = practice.marks(self._lanes.direct), practice.lengths
+        practice = practise(walk, self._lanes_for(state["lengths"]), state, keys[1], True)
+        marks, lengths = practice.marks(practice.lanes.direct), practice.lengths
+        marks = marks._replace(log_floor=np.where(state["levels"] == 0, marks.log_floor, -np.inf))
         samples = practice.samples(_FITS * count, keys[2])
         solver = Solver(state["damping"], state["memory"])
         for fit_key in keys[3:]:
