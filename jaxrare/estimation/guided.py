@@ -42,7 +42,7 @@ _PILOT_PATHS = 8192
 _NEGLIGIBLE = 10.0
 _COMMON = 0.02
 """The share of plain paths that hit, from which learning would cost more than it saves."""
-_EVEN_ENOUGH = 1.0
+_EVEN_ENOUGH = 0.6
 """The scatter of log weights below which paths need no resampling."""
 
 

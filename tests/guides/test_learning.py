@@ -105,3 +105,13 @@ def test_a_bad_guide_never_gives_a_confident_wrong_answer(guide, must_fail):
         assert_right(result, before_repair(FAILURES))
     else:
         assert result.status in ("unreliable", "no_hits")
+
+
+def test_failures_just_before_a_deadline_are_not_missed():
+    """The last twentieth of the time holds 5% of the answer, and an untrained guide skips it."""
+    failures = np.geomspace(1e-3, 2e-3, 6)
+    pools = [oracles.transient(oracles.pool_rates(4, f, 1.0), 300, True, [4]) for f in failures]
+    truth = -np.expm1(sum(np.log1p(-pool[0, 4]) for pool in pools))
+    model = jr.families.repairable([4] * 6, failures, 1.0)
+    result = jr.estimate(model, jr.Reach("down", within=300), **OPTIONS | {"rel_error": 0.004})
+    assert_right(result, truth, 0.004)

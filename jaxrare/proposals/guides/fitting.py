@@ -95,9 +95,12 @@ def _local(near: _Neighbours, values: Array) -> _Local:
     log_total = jax.nn.logsumexp(logits, axis=0)
     log_speed = jnp.minimum(log_total - here, 60)
     if len(values) > count + 1:
-        speed, remaining = jnp.exp(log_speed), near.remaining + 1e-30
-        pace = jax.lax.stop_gradient(jnp.maximum(jnp.maximum(total, speed), 4 / remaining))
-        residual = (speed - total) / pace - (here - values[-1]) / (_INSTANT * remaining * pace)
+        # The tilted rate should be the model's plus the ageing. All are per time left, and the
+        # logarithm of their ratio stays informative however far off they are.
+        ageing = (here - values[-1]) / _INSTANT
+        tilted = jnp.exp(log_speed) * near.remaining + jnp.maximum(-ageing, 0)
+        due = total * near.remaining + jnp.maximum(ageing, 0)
+        residual = jnp.log((tilted + 2) / (due + 2))
     else:
         residual = jnp.where(log_total > -1e8, log_speed - log_rates(total, here.dtype), 0)
     return _Local(here, residual, logits - log_total, log_speed)
@@ -128,6 +131,7 @@ class Trial(NamedTuple):
 
     loss: Any
     divergence: Any  # of the candidate's law from the first one's, for one step
+    residual: Any  # its absolute value
 
 
 def _trial(near: _Neighbours, own: Samples, candidates: Weights, stiffness: Array) -> Trial:
@@ -141,7 +145,9 @@ def _trial(near: _Neighbours, own: Samples, candidates: Weights, stiffness: Arra
     errors = jnp.stack([new.value - own.targets, new.residual])
     misfit, residual = 2 * errors**2 / (1 + _softened(errors, stiffness))
     loss = misfit * own.weights + stiffness * residual
-    return Trial(jnp.mean(loss, axis=1), jnp.mean(moved, axis=1))
+    return Trial(
+        jnp.mean(loss, axis=1), jnp.mean(moved, axis=1), jnp.mean(jnp.abs(new.residual), axis=1)
+    )
 
 
 @dataclass(frozen=True)
@@ -168,7 +174,7 @@ class Fitting:
             zeros = partial(jnp.zeros, dtype=jnp.float32)
             return jax.lax.cond(
                 solving,
-                lambda: (_normal_equations(near, own, first, stiffness), Trial(*zeros((2, count)))),
+                lambda: (_normal_equations(near, own, first, stiffness), Trial(*zeros((3, count)))),
                 lambda: (
                     LinearSystem(zeros((size, size)), zeros(size)),
                     _trial(near, own, candidates, stiffness),
@@ -217,7 +223,8 @@ def fit(
                 factor = linalg.cho_factor(matrix.T)
                 candidates[mode, number] += linalg.cho_solve(factor, system.vector[mode])
     trial = sums(False)[1]
-    near = trial.divergence / SHARDS <= _TRUST + 2 / lengths[:, None]
+    trust = _TRUST + 2 / lengths[:, None] + (trial.residual[:, :1] / SHARDS) ** 2 / 2
+    near = trial.divergence / SHARDS <= trust
     best = np.argmin(np.where(near & np.isfinite(trial.loss), trial.loss, np.inf), axis=1)
     damping = np.clip(solver.damping * np.append(32, _DAMPING_FACTORS)[best], 1e-4, 1e4)
     sound = np.isfinite(system.matrix.sum(axis=(1, 2), keepdims=True))

@@ -133,9 +133,9 @@ class Network:
         sizes = [distance[None]]
         sizes += [sum_of(jnp.abs(x - end[:, None]))[None] for end in (view.start, view.floors)]
         sizes += [margins] if 1 < len(margins) <= _MOST_CONDITIONS else []
-        start, floors, scales = view.start, view.floors, view.scales
+        start, floors, scales = map(jnp.asarray, (view.start, view.floors, view.scales))
         if len(variables) < len(x):
-            start, floors, scales = (jnp.asarray(a)[variables] for a in (start, floors, scales))
+            start, floors, scales = start[variables], floors[variables], scales[variables]
             x = jax.nn.one_hot(variables, len(x), dtype=x.dtype) @ x
         gaps = 1 + jnp.maximum(jnp.concatenate([(x - floors[:, None]) * used[:, None], *sizes]), 0)
         logs, root, times = jnp.log(gaps), jnp.sqrt(span), self._times(remaining)
@@ -204,7 +204,7 @@ def blank_network(
     count = len(modes)
     levels, active = np.zeros(count, np.float32), np.ones(count, bool)
     network = Network(None, levels, active, survey, horizon, modes, features)  # type: ignore[arg-type]
-    state, remaining = np.zeros((len(survey.start), 1, 1), np.int32), np.ones((1, 1), np.float32)
+    state, remaining = jnp.zeros((len(survey.start), 1, 1), jnp.int32), jnp.ones((1, 1))
     points = jax.eval_shape(lambda: network.points(state, remaining, 0))
     inputs, terms, random = len(points.inputs), len(points.times), np.random.default_rng(0)
     affordable = _MOST_WEIGHTS / inputs / count**0.5

@@ -101,10 +101,16 @@ class Practice:
         return longest / (0.8 * SNAPSHOTS) if longest < SNAPSHOTS else 1.5
 
     def latest(self, latest: np.ndarray) -> np.ndarray:
-        """The next least share of the time to start with: less, if these starts still mattered."""
-        values = self.seen.potentials[0] - self.seen.log_weights[0]
-        drops = np.ptp(np.nan_to_num(values, neginf=0).reshape(-1, len(latest)), axis=0)
-        return np.clip(latest ** np.where(drops < _REMOTE, 1.3, 0.7), 2e-3, 0.9)
+        """The next least share of the time to start with: less, if these starts still mattered.
+
+        A guide that has given up on late starts cannot be the judge of that, so the paths' results
+        count too, and all modes share the verdict.
+        """
+        seen = self.seen
+        values = np.maximum(seen.potentials[0], seen.potentials[-1]) - seen.log_weights[0]
+        values = np.nan_to_num(values, neginf=-1e30).reshape(-1, self.lanes.count)
+        drop = np.median(np.median(values, axis=0) - values.min(axis=0))
+        return np.clip(latest ** (1.4 if drop < _REMOTE else 0.8), 2e-3, 0.9)
 
     def marks(self, counted: np.ndarray | bool) -> Marks:
         rows = []
@@ -145,7 +151,9 @@ class Practice:
                 heavy = np.exp(tempering_power(results) * (results - results.max()))[lanes]
                 chances += heavy / heavy.mean()
             worth = np.nan_to_num(seen.potentials[times, lanes], neginf=-1e30)
-            chances /= 1 + np.maximum(np.quantile(worth, 0.75) - worth, 0) / _REMOTE
+            usual = np.quantile(worth, 0.75)
+            worth = np.where(self.lanes.late[lanes], usual, worth)
+            chances /= 1 + np.maximum(usual - worth, 0) / _REMOTE
             surprise = np.abs(jumps[np.minimum(times, SNAPSHOTS - 1), lanes])
             chances *= 1 + np.minimum(surprise / (surprise.mean() + 1e-9), 10)
             picks = random.choice(len(lanes), count, p=chances / chances.sum())
@@ -183,14 +191,13 @@ def practise(
     )
     nudges = random.random(size) * np.minimum(_NUDGE / np.sqrt(lengths), 4)
     cautions = random.random(size) * np.minimum(_STRAYS / lengths, 0.5)
-    left = state["latest"][modes] ** (random.random(size) * (explore & lanes.late))
+    left = state["latest"] ** (random.random(size) * (explore & lanes.late))
     clocks = (walk.task.horizon or 0.0) * (1 - left)
     clocks = clocks if walk.dynamics.continuous else np.floor(clocks)
     # Every shard follows the first one's itinerary, with its own noise.
     plans = (modes, nudges.astype(np.float32), cautions, detours.astype(np.int32), clocks)
-    itinerary = Itinerary(
-        *(plan[: size // lanes.shards] for plan in plans), np.int32(state["stride"])
-    )
+    own = (plan[: size // lanes.shards] for plan in plans)
+    itinerary = Itinerary._make([*own, np.int32(state["stride"])])
     parts = map_batches(roll_out, (walk, itinerary), key, lanes.shards)
     seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
     if np.any(seen.phases == Phase.FAULT):

@@ -37,7 +37,7 @@ _SAMPLES = 1536
 _FORCING_SLOPE = 24.0
 _AVERAGING = 0.35
 _WINDOW = 4
-_MOST_ROUNDS = 80
+_MOST_ROUNDS = 100
 _FIT_COST = 5e5
 """What a round's fitting costs, in steps of a path."""
 _LONGEST_STRIDE = 256
@@ -143,7 +143,7 @@ class NetworkLearner:
             "stride": np.clip(np.ceil(length / SNAPSHOTS), 1, _LONGEST_STRIDE),
             "marks": np.zeros((0, len(Marks._fields), len(spans))),
             "ceilings": np.zeros(len(spans)),
-            "latest": np.full(len(spans), 0.3),
+            "latest": np.array(0.05),
             "steep": np.zeros(len(spans), bool),
         }
 
@@ -209,8 +209,9 @@ class NetworkLearner:
         if len(state["marks"]) < 2 * _WINDOW:
             return False, False
         # While weights are uneven, progress is slow beside its noise, and takes longer to see.
-        uneven = np.median(self._recent(state).scatter) > 1.2
-        window = min(_WINDOW * (3 if uneven else 1), len(state["marks"]) // 2)
+        # A forced start leaves side routes all but shut, and they too take longer to find.
+        slow = np.median(self._recent(state).scatter) > 1.2 or np.any(state["softness"] >= HARD)
+        window = min(_WINDOW * (3 if slow else 1), len(state["marks"]) // 2)
         now, before = self._recent(state), self._recent(state, window)
         reached = (state["levels"] == 0) & (now.log_floor > -np.inf)
         if not reached.any():
@@ -225,8 +226,9 @@ class NetworkLearner:
                 reached, now.log_estimate + 10 * np.maximum(gain, 0), state["ceilings"]
             )
         matters = ~(prospect < total - _NEGLIGIBLE)
-        noise = now.scatter * np.sqrt(2 / paths) * math.sqrt(2 * math.log(len(reached)))
-        steady = reached & (gain < 0.12 + noise) & (now.hit > 0.5)
+        scatter = np.minimum(now.scatter, 100)
+        noise = scatter * np.sqrt(2 / paths) * math.sqrt(2 * math.log(len(reached)))
+        steady = reached & (gain < np.minimum(0.02 + scatter / 5, 0.12) + noise) & (now.hit > 0.5)
         # Learning goes on until it has cost about as much as the sampling that it could save.
         shares = np.exp(np.where(reached, now.log_floor - total, -np.inf))
         lognormal = np.sqrt(np.expm1(np.minimum(now.scatter, 2) ** 2))
