@@ -65,7 +65,7 @@ def _exact_discounted(load: float) -> np.ndarray:
 def _fits(report: Report) -> None:
     scale, seed = (1 if report.quick else 2), report.seed
     rows = []
-    for load, steps in ((0.5, 2e7), (0.8, 2e8)):
+    for load, steps in ((0.5, 2e7), (0.8, 4e8)):
         queue, theta, name = _queue(load), [_exact_theta(load)] * 2, f"rho_{load}"
         options: dict[str, Any] = {"steps": scale * steps, "trajectories": 256, "seed": seed}
         fit = jr.values.fit_lstd(queue, _LENGTH, _basis, weight=partial(_weight, load), **options)
@@ -84,7 +84,7 @@ def _fits(report: Report) -> None:
             Row("    its standard error", spread.standard_error),
         ]
     queue, exact = _queue(0.5), _exact_discounted(0.5)
-    options = {"steps": scale * 5e7, "trajectories": 256, "seed": seed}
+    options = {"steps": scale * 1e8, "trajectories": 256, "seed": seed}
     fit = jr.values.fit_lstd(queue, _DISCOUNTED, _basis, **options)
     rows += [
         Row("Load 0.5: discounted LSTD", fit.theta, exact, key="rho_0.5.discounted_theta"),

@@ -165,6 +165,19 @@ class Chain:
         if len(outcomes) > 1:
             raise InputError("a predicate is given a state's index, not its name; list the names")
 
+    @cached_property
+    def _label_masks(self) -> dict[str, tuple[StateSet, np.ndarray]]:
+        return {}
+
+    def _labelled(self, name: str) -> np.ndarray:
+        """A label's mask. Those of the model's own labels are kept, since each is compiled."""
+        label = self.labels[name]
+        if not (self.origin and label is self.origin.model.labels.get(name)):
+            return self.select(label)
+        if self._label_masks.get(name, (None,))[0] is not label:
+            self._label_masks[name] = label, self.select(label)
+        return self._label_masks[name][1].copy()
+
     def select(self, states: StateSet) -> np.ndarray:
         """The boolean mask of a set of states. `None` is the empty set.
 
@@ -176,7 +189,7 @@ class Chain:
             return mask
         if isinstance(states, str):
             if states in self.labels and states not in self._indices:
-                return self.select(self.labels[states])
+                return self._labelled(states)
             if self.origin:
                 raise unknown_name("label", states, self.labels)
             mask[self.index(states)] = True
