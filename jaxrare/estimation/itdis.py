@@ -15,7 +15,7 @@ from jaxrare.models.queries import Reach, ValueQuery
 from jaxrare.proposals.check import ProposalCheck
 from jaxrare.proposals.retilting import adapt
 from jaxrare.proposals.tilting import aligned, most_likely_values, tilted, untimed_problem
-from jaxrare.values.absorption import Absorption, absorption_problem, is_absorption
+from jaxrare.values.absorption import RewardedMoves, absorption_problem, is_absorption
 from jaxrare.values.intervals import FEWEST_PATHS, LearnedValues, Learner, known_values, settle
 from jaxrare.values.tabular import Rule
 
@@ -42,7 +42,7 @@ def _check(model: Model, query: ValueQuery, session: Session) -> Chain:
     return model
 
 
-def _learn(problem: Absorption, query: ValueQuery, session: Session) -> LearnedValues:
+def _learn(problem: RewardedMoves, query: ValueQuery, session: Session) -> LearnedValues:
     chain, options = problem.chain, session.options
     extended = untimed_problem(chain, query)
     log_guesses = most_likely_values(extended)

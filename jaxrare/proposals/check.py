@@ -18,7 +18,7 @@ from jaxrare.models.chain import Chain
 from jaxrare.proposals.cycles import heaviest_cycle, returns_to
 from jaxrare.proposals.efficiency import Efficiency, exact_efficiency
 from jaxrare.proposals.radius import CyclicPart, log_radius_bounds
-from jaxrare.values.absorption import Absorption, absorption_problem
+from jaxrare.values.absorption import RewardedMoves, absorption_problem
 
 _MOMENTS = (2, 3, 4)
 _PRECISION = 1e-7
@@ -64,7 +64,7 @@ class _Radius:
 class ProposalCheck:
     """What a proposal does to the weights of paths. Each figure is computed when first read."""
 
-    def __init__(self, problem: Absorption, law: np.ndarray) -> None:
+    def __init__(self, problem: RewardedMoves, law: np.ndarray) -> None:
         self._problem, self._law = problem, law
         self._graph = problem.interior(law)
         self._part = CyclicPart(self._graph)

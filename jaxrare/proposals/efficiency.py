@@ -13,7 +13,7 @@ from scipy.special import logsumexp, rel_entr
 
 from jaxrare.errors import InputError
 from jaxrare.proposals.radius import factor
-from jaxrare.values.absorption import Absorption
+from jaxrare.values.absorption import RewardedMoves
 
 
 class Efficiency(NamedTuple):
@@ -57,7 +57,7 @@ def sample_efficiency(log_outcomes: ArrayLike) -> Efficiency:
     return Efficiency(mean, mean * float(np.exp(logs - log_mean).std(ddof=1)))
 
 
-def exact_efficiency(problem: Absorption, law: np.ndarray, finite_variance: bool) -> Efficiency:
+def exact_efficiency(problem: RewardedMoves, law: np.ndarray, finite_variance: bool) -> Efficiency:
     """Solve for the figures, with each reward weighted by the likelihood ratio up to its move.
 
     The equations for the variance are scaled by the values, whose squares could underflow.

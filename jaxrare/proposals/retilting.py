@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrare.proposals.check import ProposalCheck
-from jaxrare.values.absorption import Absorption
+from jaxrare.values.absorption import RewardedMoves
 from jaxrare.values.intervals import Learner
 
 _MOST_DEFENCE = 0.03
@@ -19,17 +19,17 @@ _LEAST_LAMBDA = 0.9
 """One cycle that is hardly ever taken can make β large, and a small λ would stall learning."""
 
 
-def _normalised(problem: Absorption, weights: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+def _normalised(problem: RewardedMoves, weights: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
     totals = np.bincount(problem.source, weights)[problem.source]
     return np.divide(weights, totals, out=otherwise.copy(), where=totals > 0)
 
 
-def _due(problem: Absorption, sizes: np.ndarray) -> np.ndarray:
+def _due(problem: RewardedMoves, sizes: np.ndarray) -> np.ndarray:
     jumps = problem.chain.jumps
     return jumps.data * (np.abs(problem.reward) + problem.continues * sizes[jumps.indices])
 
 
-def _hopeful(problem: Absorption, values: np.ndarray) -> np.ndarray:
+def _hopeful(problem: RewardedMoves, values: np.ndarray) -> np.ndarray:
     """The values' sizes, raised by a few backups wherever the neighbours show them to be low.
 
     A state that is valued too high gets visited and corrected. One valued too low never would.

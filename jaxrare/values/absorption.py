@@ -14,10 +14,11 @@ from jaxrare.models.graph import can_reach, reachable_from
 from jaxrare.models.queries import Reach, TotalReward
 
 
-class Absorption(NamedTuple):
+class RewardedMoves(NamedTuple):
     """J(x) = Σ p·(reward + continues·J(y)), over the E stored moves of `chain.jumps`.
 
-    A path ends as soon as nothing more can be earned, so every path ends.
+    A path ends as soon as nothing more can be earned, so every path ends. Temporal differences
+    need each move's own reward, which `models.absorbing.Absorbing` averages away for the solvers.
     """
 
     chain: Chain
@@ -97,7 +98,7 @@ def _move_rewards(chain: Chain, query: TotalReward, source: np.ndarray) -> np.nd
     return (chain.state_reward(query.reward) / rates)[source] + chain.move_reward(query.reward)
 
 
-def absorption_problem(chain: Chain, query: Any) -> Absorption:
+def absorption_problem(chain: Chain, query: Any) -> RewardedMoves:
     """Trim a chain to the states and moves that matter to a query."""
     if not isinstance(chain, Chain):
         raise InputError(f"this needs a Chain; enumerate the states of {chain!r} first")
@@ -133,4 +134,4 @@ def absorption_problem(chain: Chain, query: Any) -> Absorption:
                 "the path never ends"
             )
     reward = np.where(live[source], reward, 0)
-    return Absorption(chain, source, reward, continues, live, pending, settled)
+    return RewardedMoves(chain, source, reward, continues, live, pending, settled)

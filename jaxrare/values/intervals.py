@@ -18,7 +18,7 @@ from scipy.special import stdtrit
 from jaxrare.engine.spread import OutOfTime, resources
 from jaxrare.errors import InputError
 from jaxrare.models.chain import Chain
-from jaxrare.values.absorption import Absorption, absorption_problem
+from jaxrare.values.absorption import RewardedMoves, absorption_problem
 from jaxrare.values.options import fraction, seed_key, whole
 from jaxrare.values.runs import Record, checked_law, run_phases
 from jaxrare.values.tabular import Rule, Table, move_table
@@ -69,7 +69,7 @@ class _Stage(NamedTuple):
 class Learner:
     """The values learned so far under some proposal, and the work that has gone into them."""
 
-    def __init__(self, problem: Absorption, rule: Rule, law: np.ndarray, key: Array) -> None:
+    def __init__(self, problem: RewardedMoves, rule: Rule, law: np.ndarray, key: Array) -> None:
         self.problem, self._key = problem, key
         self.values = np.zeros(problem.chain.size)
         self.visits = np.zeros(problem.chain.size)
@@ -256,7 +256,7 @@ def settle(
     )
 
 
-def known_values(problem: Absorption) -> LearnedValues:
+def known_values(problem: RewardedMoves) -> LearnedValues:
     """The answer to a problem with no live state, which its graph alone decides."""
     answer = float(problem.answer(problem.settled))
     values = np.where(problem.pending, np.nan, problem.settled)

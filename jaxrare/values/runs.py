@@ -12,7 +12,7 @@ from jax import Array
 from jaxrare.engine.spread import run_batches
 from jaxrare.errors import InputError
 from jaxrare.models.chain import Chain
-from jaxrare.values.absorption import Absorption, absorption_problem
+from jaxrare.values.absorption import RewardedMoves, absorption_problem
 from jaxrare.values.options import seed_key, whole
 from jaxrare.values.tabular import (
     Lanes,
@@ -108,7 +108,7 @@ class _Run:
 
 
 def run_phases(
-    problem: Absorption,
+    problem: RewardedMoves,
     table: MoveTable,
     rule: Rule,
     learned: Table,
@@ -158,7 +158,7 @@ def run_phases(
     return jax.tree.map(join, Record(Table(0, 0), 1, 1, 0, 1), *records)  # type: ignore[arg-type]
 
 
-def checked_law(problem: Absorption, rule: Rule, proposal: Any) -> np.ndarray:
+def checked_law(problem: RewardedMoves, rule: Rule, proposal: Any) -> np.ndarray:
     """The proposal's law, once it and the rule are known to make sense."""
     if not isinstance(rule, Rule):
         raise InputError(f"rule must be a Rule, such as Rule(lam=0.3); got {rule!r}")

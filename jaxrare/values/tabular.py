@@ -18,7 +18,7 @@ from jaxrare.engine.alias import alias_layout
 from jaxrare.engine.choice import gather
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.table_walk import draw_slot
-from jaxrare.values.absorption import Absorption
+from jaxrare.values.absorption import RewardedMoves
 
 
 class MoveTable(NamedTuple):
@@ -37,7 +37,7 @@ class MoveTable(NamedTuple):
     first: Array  # () int32 the state in which every path begins
 
 
-def move_table(problem: Absorption, law: np.ndarray) -> MoveTable:
+def move_table(problem: RewardedMoves, law: np.ndarray) -> MoveTable:
     """Tabulate a problem that has live states, under the (E,) law from `problem.proposal_law`.
 
     Another law gives arrays of the same shapes, so that it does not recompile.

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxrare.values.absorption import Absorption
+from jaxrare.values.absorption import RewardedMoves
 
 _ENOUGH_DRAWS = 4.0
 _MOST_WORK = 1e8
 
 
 def unsampled_error(
-    problem: Absorption, law: np.ndarray, values: np.ndarray, visits: np.ndarray, length: float
+    problem: RewardedMoves, law: np.ndarray, values: np.ndarray, visits: np.ndarray, length: float
 ) -> float:
     """How far the answer could move, were each rarely drawn move given its due weight.
 
