@@ -19,6 +19,11 @@ from jaxrare.values.absorption import RewardedMoves, absorption_problem, is_abso
 from jaxrare.values.intervals import FEWEST_PATHS, LearnedValues, Learner, known_values, settle
 from jaxrare.values.tabular import Rule
 
+_RUNS = 8
+"""Fixed, so that the answer does not depend on the number of devices."""
+_QUICK_LAMBDA = 0.9
+"""Below this the start-up is slow, and paying for it in several runs would widen the interval."""
+
 
 def _check(model: Model, query: ValueQuery, session: Session) -> Chain:
     options, otherwise = session.options, "use the method 'simulate'"
@@ -66,7 +71,7 @@ def _learn(problem: RewardedMoves, query: ValueQuery, session: Session) -> Learn
         rel_error=options.rel_error,
         paths=options.paths,
         confidence=options.confidence,
-        batch_means=True,
+        runs=_RUNS if lam >= _QUICK_LAMBDA else 1,
         prepare=partial(adapt, learner, (options.paths or math.inf) / 2) if adaptive else None,
     )
     session.details |= {

@@ -20,7 +20,8 @@ from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import state_reward
 from jaxrare.models.queries import LongRun, Rewards
 from jaxrare.stats.intervals import Term
-from jaxrare.values.fitting import Fit, fit_shadow
+from jaxrare.values.fitting import fit_shadow
+from jaxrare.values.lstd import Fit
 from jaxrare.values.walk import drift, feature_function, make_walk
 
 _PILOT_STEPS = 4_000_000

@@ -5,8 +5,8 @@ with `jit` and `vmap`.
 """
 
 from jaxrare.values.absorption import absorption_problem
-from jaxrare.values.fitting import Fit, asymptotic_variance, fit_lstd, fit_shadow, fit_td
-from jaxrare.values.gradient_td import td_init, td_step
+from jaxrare.values.fitting import asymptotic_variance, fit_lstd, fit_shadow
+from jaxrare.values.gradient_td import fit_td, td_init, td_step
 from jaxrare.values.intervals import LearnedValues, learn_values
 from jaxrare.values.linear import (
     recursive_lstd_init,
@@ -15,7 +15,7 @@ from jaxrare.values.linear import (
     value_sums,
     variance_sums,
 )
-from jaxrare.values.lstd import Status, lstd_solve, lstd_sums
+from jaxrare.values.lstd import Fit, Status, lstd_solve, lstd_sums
 from jaxrare.values.runs import learning_curves
 from jaxrare.values.tabular import (
     Rule,

@@ -1,4 +1,4 @@
-"""Drivers for Meyn's learners: they simulate a model in float64 and return NumPy."""
+"""Drivers for Meyn's least squares: they simulate a model in float64 and return NumPy."""
 
 import math
 from collections.abc import Callable
@@ -13,15 +13,13 @@ from jax.tree_util import Partial
 
 from jaxrare.engine.spread import map_batches
 from jaxrare.errors import InputError
-from jaxrare.models.chain import Chain, Model
+from jaxrare.models.chain import Model
 from jaxrare.models.queries import DiscountedReward, LongRun
-from jaxrare.values.gradient_td import TD, td_init, td_step
 from jaxrare.values.linear import VarianceSums, shadow_sums, value_sums, variance_sums
-from jaxrare.values.lstd import LinearSystem, Status, lstd_solve
+from jaxrare.values.lstd import Fit, LinearSystem, Status, lstd_solve
 from jaxrare.values.options import fraction, seed_key, whole
-from jaxrare.values.walk import Walk, feature_function, make_walk, sample_walk, state_function
+from jaxrare.values.walk import BLOCK, Walk, check_states, feature_function, make_walk, sample_walk
 
-_BLOCK = 128
 _MOST_LANES = 64
 _WARM_UP = 16
 """One part in this many of each trajectory is run before the sums begin."""
@@ -29,22 +27,6 @@ _BIASED = (
     "the drift of the features does not average to zero; they grow too fast with the state, or "
     "the model had not settled"
 )
-
-
-class Fit(NamedTuple):
-    """A fitted value function. `theta` is always finite; trust it only if `status` is "ok"."""
-
-    theta: Any
-    standard_error: np.ndarray | None
-    """Of each component of θ, from the spread among the trajectories. TD has none."""
-    average: float | None
-    """η, for a `LongRun` query."""
-    status: str
-    """"ok", "singular" or "diverged"."""
-    remedy: str
-    steps: int
-    variance_ratio: float | None = None
-    """For a shadow function, the average's variance without it over the variance with it."""
 
 
 class AsymptoticVariance(NamedTuple):
@@ -67,7 +49,7 @@ class _Batch:
         walk, blocks, trace, extras = args
 
         def advance(block: Array, states: Array, traces: Array) -> tuple[Array, Any, Array]:
-            states, moves = sample_walk(jax.random.fold_in(key, block), walk, states, _BLOCK)
+            states, moves = sample_walk(jax.random.fold_in(key, block), walk, states, BLOCK)
             reduce = jax.vmap(lambda *lane: self.reduce(walk, *lane, *extras), (1, 0))
             return states, *reduce(moves, traces)
 
@@ -83,11 +65,6 @@ class _Batch:
         return sums, states, jax.vmap(walk.is_faulty)(states)
 
 
-def _check_states(model: Model, states: np.ndarray, faulty: np.ndarray) -> None:
-    if faulty.any() and not isinstance(model, Chain):
-        raise model.fault(states[np.argmax(faulty)])
-
-
 def _trajectory_sums(
     model: Model,
     walk: Walk,
@@ -101,12 +78,12 @@ def _trajectory_sums(
     """Each trajectory's sums, along a first axis, and the number of steps really taken."""
     batches = -(-whole("trajectories", trajectories, 2) // _MOST_LANES)
     lanes = -(-int(trajectories) // batches)
-    blocks = -(-whole("steps", steps) // (batches * lanes * _BLOCK))
+    blocks = -(-whole("steps", steps) // (batches * lanes * BLOCK))
     args = (walk, blocks, np.zeros(trace_size), extras)
     results = map_batches(_Batch(reduce, lanes), args, seed_key(seed), batches)
     sums, states, faulty = jax.tree.map(lambda *parts: np.concatenate(parts), *results)
-    _check_states(model, states, faulty)
-    return sums, batches * lanes * blocks * _BLOCK
+    check_states(model, states, faulty)
+    return sums, batches * lanes * blocks * BLOCK
 
 
 def _leave_one_out(sums: Any) -> Any:
@@ -251,70 +228,3 @@ def asymptotic_variance(
         variances = np.asarray(jax.vmap(lambda s: s.variance(model.continuous))(totals))
     average = float(totals.total[0, 0] / totals.total[0, 1])
     return AsymptoticVariance(average, float(variances[0]), float(_jackknife(variances)), taken)
-
-
-@dataclass(frozen=True)
-class _TDRun:
-    lanes: int
-
-    def __call__(self, args: Any, key: Array) -> tuple[TD, Array, Array, Array]:
-        walk, value, theta, gain, lam, blocks = args
-
-        def advance(carried: tuple[Array, Array, TD]) -> tuple[Array, Array, TD]:
-            block, states, learner = carried
-            states, moves = sample_walk(jax.random.fold_in(key, block), walk, states, _BLOCK)
-            gains = jax.vmap(gain)(block * float(_BLOCK) + jnp.arange(_BLOCK))
-
-            def learn(learner: TD, now: Any) -> tuple[TD, None]:
-                return td_step(learner, walk, value, now[0], now[1], lam), None
-
-            return block + 1, states, jax.lax.scan(learn, learner, (moves, gains))[0]
-
-        block, states, learner = jax.lax.while_loop(
-            lambda carried: (carried[0] < blocks) & (carried[2].status == Status.OK.value),
-            advance,
-            (jnp.int32(0), jnp.tile(walk.home, (self.lanes, 1)), td_init(theta, self.lanes)),
-        )
-        return learner, block, states, jax.vmap(walk.is_faulty)(states)
-
-
-def _constant(gain: Array, step: Array) -> Array:
-    return gain
-
-
-def fit_td(
-    model: Model,
-    query: DiscountedReward | LongRun,
-    value: Callable[[Any, Array], Array],
-    theta: Any,
-    *,
-    gain: float | Callable[[Array], Array],
-    lam: float = 1.0,
-    home: Any = None,
-    steps: int = 4_000_000,
-    trajectories: int = 64,
-    seed: int = 0,
-) -> Fit:
-    """Fit a differentiable `value(theta, x)` by TD(λ), starting from the pytree `theta`.
-
-    `gain` is a number, or a function of the update's number such as an optax schedule. An update
-    averages one step of every trajectory; `trajectories=1` is the book's algorithm.
-    """
-    if not callable(value):
-        raise InputError(f"value must be a function of theta and the state; got {value!r}")
-    if not callable(gain) and not (isinstance(gain, int | float) and 0 < gain < math.inf):
-        raise InputError(f"gain must be a positive number or a function of the step; got {gain!r}")
-    lanes = whole("trajectories", trajectories)
-    blocks = -(-whole("steps", steps) // (lanes * _BLOCK))
-    with jax.enable_x64(True):
-        walk = make_walk(model, query, home)
-        schedule = Partial(gain) if callable(gain) else Partial(_constant, float(gain))
-        args = (walk, state_function(model, value), theta, schedule, fraction("lam", lam), blocks)
-        ((learner, blocks, states, faulty),) = map_batches(_TDRun(lanes), args, seed_key(seed), 1)
-    _check_states(model, states, faulty)
-    status = Status(learner.status)
-    average = None
-    if walk.average and learner.total[1]:
-        average = float(learner.total[0] / learner.total[1])
-    taken = int(blocks) * lanes * _BLOCK
-    return Fit(learner.theta, None, average, status.name.lower(), status.remedy, taken)

@@ -1,5 +1,6 @@
 """TD(λ) for any differentiable family of value functions (Meyn, Definitions 11.5.2 and 11.5.3)."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,10 +8,24 @@ import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrare.values.lstd import Status
-from jaxrare.values.walk import Transition, Walk
+from jaxrare.engine.spread import compiled, split_lanes
+from jaxrare.errors import InputError
+from jaxrare.models.chain import Model
+from jaxrare.models.queries import DiscountedReward, LongRun
+from jaxrare.values.lstd import Fit, Status
+from jaxrare.values.options import fraction, seed_key, whole
+from jaxrare.values.walk import (
+    BLOCK,
+    Transition,
+    Walk,
+    check_states,
+    make_walk,
+    sample_walk,
+    state_function,
+)
 
 _RUNAWAY = 1e8
 
@@ -72,3 +87,61 @@ def td_step(
         TD(theta, times(moves.carry * lam, trace), total, scale, state.status),
         state._replace(status=jnp.int32(Status.DIVERGED.value)),
     )
+
+
+def fit_td(
+    model: Model,
+    query: DiscountedReward | LongRun,
+    value: Callable[[Any, Array], Array],
+    theta: Any,
+    *,
+    gain: float | Callable[[Array], Array],
+    lam: float = 1.0,
+    home: Any = None,
+    steps: int = 4_000_000,
+    trajectories: int = 64,
+    seed: int = 0,
+) -> Fit:
+    """Fit a differentiable `value(theta, x)` by TD(λ), starting from the pytree `theta`.
+
+    `gain` is a number, or a function of the update's number such as an optax schedule. An update
+    averages one step of every trajectory; `trajectories=1` is the book's algorithm.
+    """
+    if not callable(value):
+        raise InputError(f"value must be a function of theta and the state; got {value!r}")
+    if not callable(gain) and not (isinstance(gain, int | float) and 0 < gain < math.inf):
+        raise InputError(f"gain must be a positive number or a function of the step; got {gain!r}")
+    lanes, lam = whole("trajectories", trajectories), fraction("lam", lam)
+    blocks = -(-whole("steps", steps) // (lanes * BLOCK))
+    schedule = gain if callable(gain) else lambda step: jnp.asarray(gain, float)
+
+    def run(walk: Walk, value: Partial, theta: Any, key: Array) -> tuple[TD, Array, Array, Array]:
+        def learn(learner: TD, now: tuple[Transition, Array]) -> tuple[TD, None]:
+            return td_step(learner, walk, value, *now, lam), None
+
+        def advance(carried: tuple[Array, Array, TD]) -> tuple[Array, Array, TD]:
+            block, states, learner = carried
+            states, trace = split_lanes((states, learner.trace))
+            states, moves = sample_walk(jax.random.fold_in(key, block), walk, states, BLOCK)
+            gains = jax.vmap(schedule)(block * float(BLOCK) + jnp.arange(BLOCK))
+            learner, _ = jax.lax.scan(learn, learner._replace(trace=trace), (moves, gains))
+            return block + 1, states, learner
+
+        block, states, learner = jax.lax.while_loop(
+            lambda carried: (carried[0] < blocks) & (carried[2].status == Status.OK.value),
+            advance,
+            (jnp.int32(0), jnp.tile(walk.home, (lanes, 1)), td_init(theta, lanes)),
+        )
+        return learner, block, states, jax.vmap(walk.is_faulty)(states)
+
+    with jax.enable_x64(True):
+        walk, key = make_walk(model, query, home), jax.random.fold_in(seed_key(seed), 0)
+        found = compiled(run)(walk, state_function(model, value), theta, key)
+        learner, done, states, faulty = jax.device_get(found)
+    check_states(model, states, faulty)
+    status = Status(learner.status)
+    average = None
+    if walk.average and learner.total[1]:
+        average = float(learner.total[0] / learner.total[1])
+    taken = int(done) * lanes * BLOCK
+    return Fit(learner.theta, None, average, status.name.lower(), status.remedy, taken)

@@ -134,13 +134,10 @@ class Learner:
         means, startup = self._averages(self._run([paths // 2, paths - paths // 2]), before)
         return startup / abs(means[0]) if means[0] else math.inf
 
-    def measure(self, burn: int, paths: int, batch_means: bool, confidence: float) -> _Stage:
-        """`SAMPLES` averages over `paths` each: of replications, or in turn along one run."""
-        before = self.answer
-        if batch_means:
-            record = self._run([burn] + [paths] * SAMPLES, steady=True)
-        else:
-            record = self._run([burn, paths], SAMPLES)
+    def measure(self, burn: int, paths: int, runs: int, confidence: float) -> _Stage:
+        """`SAMPLES` averages over `paths` each, taken in turn along so many independent runs."""
+        before, batch_means = self.answer, runs < SAMPLES
+        record = self._run([burn] + [paths] * (SAMPLES // runs), runs, steady=batch_means)
         means, startup = self._averages(record, before)
         unit = np.abs(means).max() or 1.0
         deviations = means / unit - np.mean(means / unit)
@@ -150,7 +147,7 @@ class Learner:
         unsampled = unsampled_error(self.problem, self.law, self.values, self.visits, self.length)
         if batch_means and spread:  # Rarely visited states carry some error into the next batch.
             error *= math.sqrt(
-                1 + 2 * max(0, np.mean(deviations[1:] * deviations[:-1]) / spread**2)
+                1 + 2 * max(0, np.mean(deviations[runs:] * deviations[:-runs]) / spread**2)
             )
         noise = float(unit * (error + _ROUNDING))
         return _Stage(float(means.mean()), noise, startup, unsampled, abs(skew))
@@ -161,26 +158,25 @@ def _stages(
     found: list[_Stage],
     rel_error: float | None,
     paths: float,
-    batch_means: bool,
+    runs: int,
     confidence: float,
 ) -> bool:
     """Append ever larger stages to `found`; say whether what was asked has been reached."""
-    burns = 1 if batch_means else SAMPLES
-    tolerance = 0.05 if batch_means else min(rel_error or 0.01, 0.2) / 5
+    tolerance = 0.05 if runs < SAMPLES else min(rel_error or 0.01, 0.2) / 5
     burn = _FIRST_PHASE
     while learner.paths + 2 * burn <= paths / 8 and learner.practise(2 * burn) > tolerance:
         burn *= 2
     window = burn
     while True:
         left = paths - learner.paths
-        last = rel_error is None or 2 * (burns * burn + SAMPLES * window) > left
+        last = rel_error is None or 2 * (runs * burn + SAMPLES * window) > left
         if last:
             burn = max(
                 1, min(max(burn, int(left) // (8 * SAMPLES)), int(left) // (2 * SAMPLES) - 1)
             )
-            window = (int(left) - burns * burn - 2) // SAMPLES
-            learner.practise(int(left) - burns * burn - SAMPLES * window)
-        stage = learner.measure(burn, window, batch_means, confidence)
+            window = (int(left) - runs * burn - 2) // SAMPLES
+            learner.practise(int(left) - runs * burn - SAMPLES * window)
+        stage = learner.measure(burn, window, runs, confidence)
         found.append(stage)
         if rel_error is None:
             return True
@@ -200,12 +196,13 @@ def settle(
     rel_error: float | None,
     paths: int | None,
     confidence: float,
-    batch_means: bool,
+    runs: int,
     prepare: Callable[[], None] | None = None,
 ) -> LearnedValues:
     """Run until the interval is narrow enough, the paths are spent, or time runs out.
 
     Each stage is sized from the one before, and the interval comes from the last one alone.
+    Its `runs`, a divisor of `SAMPLES`, spread over the devices, and each pays for a start-up.
     """
     found: list[_Stage] = []
     try:
@@ -213,7 +210,7 @@ def settle(
             prepare()
         underflowed = prepare and learner.earned and abs(learner.answer) < _SMALLEST
         reached = not underflowed and _stages(
-            learner, found, rel_error, paths or math.inf, batch_means, confidence
+            learner, found, rel_error, paths or math.inf, runs, confidence
         )
     except (OutOfTime, KeyboardInterrupt):
         reached = False
@@ -302,5 +299,5 @@ def learn_values(
             rel_error=rel_error,
             paths=paths,
             confidence=confidence,
-            batch_means=batch_means,
+            runs=1 if batch_means else SAMPLES,
         )

@@ -1,10 +1,11 @@
 """The least-squares temporal-difference system: sums over samples, and their solution."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -31,6 +32,22 @@ _REMEDIES = {
         "the iterates or their sums overflowed; use smaller gains, or scale the features down"
     ),
 }
+
+
+class Fit(NamedTuple):
+    """A fitted value function. `theta` is always finite; trust it only if `status` is "ok"."""
+
+    theta: Any
+    standard_error: np.ndarray | None
+    """Of each component of θ, from the spread among the trajectories. TD has none."""
+    average: float | None
+    """η, for a `LongRun` query."""
+    status: str
+    """"ok", "singular" or "diverged"."""
+    remedy: str
+    steps: int
+    variance_ratio: float | None = None
+    """For a shadow function, the average's variance without it over the variance with it."""
 
 
 class LinearSystem(NamedTuple):

@@ -19,6 +19,9 @@ from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import Dynamics, Moves, is_faulty, reward_rate
 from jaxrare.models.queries import DiscountedReward, LongRun
 
+BLOCK = 128
+"""The steps that a driver samples at a time."""
+
 
 class Transition(NamedTuple):
     """One jump. The value function satisfies h(state) = E[reward + carry·h(next_state)].
@@ -103,6 +106,12 @@ def make_walk(model: Model, query: Any, home: Any = None) -> Walk:
 def sample_walk(key: Array, walk: Walk, states: Array, steps: int) -> tuple[Array, Transition]:
     """Advance (lanes, D) `states`; return the new ones, and (steps, lanes, ...) transitions."""
     return lockstep(walk.step, states, key, steps)
+
+
+def check_states(model: Model, states: np.ndarray, faulty: np.ndarray) -> None:
+    """Raise the model's own error for the first trajectory that stopped in a faulty state."""
+    if faulty.any() and not isinstance(model, Chain):
+        raise model.fault(states[np.argmax(faulty)])
 
 
 def _on_chain(function: Callable[..., Array], states: Array, *arguments: Any) -> Array:

@@ -31,6 +31,14 @@ def chance(up=0.25, start=1):
     return (odds**start - 1) / (odds**TOP - 1)
 
 
+def learned_by_td():
+    """A slope by TD(λ), whose lanes devices share, and a chance by ITDIS, whose runs they share."""
+    cost = jr.DiscountedReward(np.arange(TOP + 1.0), 0.9)
+    fit = jr.values.fit_td(walk(), cost, lambda theta, x: theta * x, 0.0, gain=0.01, steps=20_000)
+    result = jr.estimate(walk(), OVERFLOW, method="itdis", paths=4000, seed=1)
+    return [float(fit.theta), result.estimate]
+
+
 def is_right(result, exact):
     return abs(result.estimate - exact) <= 4 * (result.ci_high - result.ci_low) / 2 / 1.96
 

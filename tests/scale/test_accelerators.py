@@ -1,6 +1,5 @@
 """Every kernel lowers for GPUs and TPUs. Lowering fails on a host callback, and needs no device."""
 
-import itertools
 import re
 from contextlib import suppress
 
@@ -16,6 +15,10 @@ from jaxrare import control, examples, values
 from jaxrare.engine import samplers, spread
 from jaxrare.engine.outcome import Outcome, step_limbs, summarise
 from jaxrare.estimation.sampling import tally_of
+from jaxrare.proposals.guides.fitting import Fitting
+from jaxrare.proposals.guides.rollouts import roll_out
+from jaxrare.proposals.guides.training import NetworkLearner
+from jaxrare.values import gradient_td
 from tests.scale.support import OVERFLOW, is_right, walk
 
 QUEUE = jr.families.mm1(arrival=1.0, service=2.0, buffer=8, start=1)
@@ -79,26 +82,32 @@ def test_estimates_lower_with_no_64_bit_float_in_float32(route, kernels):
 
 
 def test_a_networks_learner_and_sampler_lower_with_no_64_bit_float(kernels, monkeypatch):
-    lower, calls = spread._in_threads, itertools.count()
+    lower, improve = spread._in_threads, NetworkLearner.improve
 
     def answer_with_zeros(kernel, args, key, batches, blank):
-        """Enough calls for a whole round of learning, with nothing compiled."""
+        """A whole round of learning, with nothing compiled."""
         if kernel not in shapes:
             with suppress(spread.OutOfTime):
                 lower(kernel, args, key, batches, blank)
             shapes[kernel] = jax.eval_shape(jax.jit(kernel), args, key, np.int32(1), blank)[2]
-        if next(calls) >= 13:
+        if lessons:
             raise spread.OutOfTime
         return [jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes[kernel])] * len(batches)
 
-    shapes = {}
+    def improve_once(*arguments):
+        lessons.append(improve(*arguments))
+        return lessons[0]
+
+    shapes, lessons = {}, []
+    monkeypatch.setattr(NetworkLearner, "improve", improve_once)
     monkeypatch.setattr(spread, "_in_threads", answer_with_zeros)
     monkeypatch.setattr(spread, "_on_mesh", answer_with_zeros)
     model, query = jr.load(examples.FOLDER / "repair.sm"), 'P=? [ F<=10 "down" ]'
     result = jr.estimate(model, query, features=lambda x: x, precision="float32", seed=0)
     assert result.details["learning"]["target"]
     assert kernels[-1][0] in (samplers.path_kernel, samplers.population_kernel)
-    assert len(kernels) >= 5
+    learning = [kernel.kernel for kernel, _ in kernels[:-1]]
+    assert roll_out in learning and any(isinstance(kernel, Fitting) for kernel in learning)
     assert [kernel for kernel, module in kernels if has_float64(module)] == []
 
 
@@ -123,9 +132,6 @@ DRIVERS = {
     "lstd": lambda: values.fit_lstd(QUEUE, jr.DiscountedReward("full", 0.9), lambda x: x),
     "shadow": lambda: values.fit_shadow(QUEUE, jr.LongRun("full"), lambda x: x, home=[0]),
     "variance": lambda: values.asymptotic_variance(QUEUE, jr.LongRun("full"), home=[0]),
-    "td": lambda: values.fit_td(
-        QUEUE, jr.DiscountedReward("full", 0.9), lambda theta, x: theta * x[0], 0.0, gain=0.1
-    ),
     "policy gradient": lambda: control.reward_gradient(control.RewardProcess(QUEUE, "full")),
     "twisted horizon": lambda: control.HorizonCost(QUEUE, "full", 1.0).estimate(rounds=0),
     "rollouts": lambda: control.FirstPolicyIteration(
@@ -139,6 +145,19 @@ def test_the_drivers_of_values_and_control_spread_kernels_that_lower(driver, ker
     with suppress(spread.OutOfTime):
         DRIVERS[driver]()
     assert kernels
+
+
+def test_td_lowers(monkeypatch):
+    def lower(function):
+        def run(*arguments):
+            assert "stablehlo.while" in lowered(function, *arguments)
+            raise spread.OutOfTime
+
+        return run
+
+    monkeypatch.setattr(gradient_td, "compiled", lower)
+    with pytest.raises(spread.OutOfTime):
+        values.fit_td(QUEUE, jr.LongRun("full"), lambda theta, x: theta * x[0], 0.0, gain=0.1)
 
 
 def test_the_pure_kernels_of_control_lower_in_float32():

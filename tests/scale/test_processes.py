@@ -17,6 +17,7 @@ from tests.scale.support import (
     TOP,
     chance,
     is_right,
+    learned_by_td,
     printed,
     started,
     wait_for,
@@ -71,7 +72,7 @@ import json, jax
 jax.config.update("jax_num_cpu_devices", 4)
 import jaxrare as jr
 from jaxrare.engine import spread
-from tests.scale.support import OVERFLOW, walk, walk_matrix
+from tests.scale.support import OVERFLOW, learned_by_td, walk, walk_matrix
 from tests.scale.test_fingerprints import identities
 
 def draw(args, key):
@@ -85,6 +86,7 @@ def lanes_held(lanes):
 found = {"identities": identities(), "draws": [], "lanes": []}
 options = {"proposal": walk_matrix(0.7), "paths": 30_000, "seed": 1}
 found["estimate"] = jr.estimate(walk(), OVERFLOW, **options).estimate
+found["td"] = learned_by_td()
 for devices in (1, 2, None):
     with spread.resources(devices):
         drawn = spread.map_batches(draw, (0.5, jax.random.key(1), 3), jax.random.key(0), 7)
@@ -103,6 +105,7 @@ def test_one_two_and_four_devices_agree_and_so_do_fingerprints(cache):
     assert found["draws"] == [found["draws"][0]] * 3
     assert len({value for value, _ in found["draws"][0]}) == 7
     assert found["lanes"] == [[8, 6], [4, 3], [2, 2]]
+    assert found["td"] == pytest.approx(learned_by_td(), rel=1e-9, abs=0)
     assert found["identities"] == identities()
 
 
