@@ -1,5 +1,6 @@
 """How often the 95% intervals of `simulate` hold the true answer, over many models and seeds."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,7 @@ def run(report: Report) -> None:
                 f"{seconds:.1f}",
             ]
         )
+        print(f"{len(rows)} of {len(cases)}:", *rows[-1], file=sys.stderr, flush=True)
     report.table("Runs to 5%", ["model", "truth", "ok", "covered", "median seconds"], rows)
     figures = {
         "ok": succeeded / (len(cases) * len(seeds)),
