@@ -8,6 +8,7 @@ import pytest
 
 import jaxrare as jr
 from jaxrare.estimation import estimate as driver
+from jaxrare.proposals.guides import training
 from tests import oracles
 from tests.oracles import assert_right
 
@@ -115,3 +116,17 @@ def test_failures_just_before_a_deadline_are_not_missed():
     model = jr.families.repairable([4] * 6, failures, 1.0)
     result = jr.estimate(model, jr.Reach("down", within=300), **OPTIONS | {"rel_error": 0.004})
     assert_right(result, truth, 0.004)
+
+
+def test_a_steep_start_that_loses_the_target_gives_way_at_once(monkeypatch):
+    def wreck_once(walk, samples, lengths, solver, count, key, fit=training.fit):
+        weights, solver = fit(walk, samples, lengths, solver, count, key)
+        wrecked.append(wrecked[-1] and not walk.guide.levels.any())
+        return (walk.guide.weights.times(np.zeros(2)) if wrecked[-1] else weights), solver
+
+    wrecked = [True]
+    monkeypatch.setattr(training, "fit", wreck_once)
+    result = jr.estimate(POOLS, BEFORE_REPAIR, **OPTIONS)
+    assert_right(result, before_repair(FAILURES), 0.02)
+    assert not wrecked[-1]
+    assert len(result.details["learning"]["target"]) < 50

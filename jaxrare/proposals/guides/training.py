@@ -38,6 +38,8 @@ _FORCING_SLOPE = 24.0
 _AVERAGING = 0.35
 _WINDOW = 4
 _MOST_ROUNDS = 100
+_LOST = 0.01
+"""The share of paths that hit, below which a start is given up."""
 _FIT_COST = 5e5
 """What a round's fitting costs, in steps of a path."""
 _LONGEST_STRIDE = 256
@@ -244,6 +246,12 @@ class NetworkLearner:
             good or len(state["marks"]) > 6 * _WINDOW
         ), good
 
+    def _has_collapsed(self, state: dict[str, np.ndarray]) -> bool:
+        """Whether steep starts have lost the target. With no deadline, only a hit can teach."""
+        if self._timed or len(state["marks"]) < _WINDOW or not state["steep"].all():
+            return False
+        return bool(np.all(self._recent(state).hit < _LOST))
+
     def _keep_better(self, state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         first = {name: state[f"first {name}"] for name in ("average", "levels", "marks")}
         floors = [
@@ -282,7 +290,7 @@ class NetworkLearner:
         }
 
         settled, good = self._is_settled(state)
-        done = settled or len(state["marks"]) >= _MOST_ROUNDS
+        done = settled or len(state["marks"]) >= _MOST_ROUNDS or self._has_collapsed(state)
         if done and "first marks" in state:
             state = self._keep_better(state)
         elif done and not good and state["steep"].any():
