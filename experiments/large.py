@@ -50,7 +50,7 @@ def _race(case: Case, rel_error: float, report: Report, rivals: bool) -> list[An
     error = np.hypot(result.rel_error / 1.96 * result.estimate, case.truth_error * case.truth)
     for name in ("estimate", "seconds", "status"):
         report.record(f"{case.name}.{name}", getattr(result, name))
-    row = [case.name, f"{case.truth:.4g}", f"{result.estimate:.4g}", f"{result.rel_error:.1%}"]
+    row = [case.name, f"{case.truth:.4g}", f"{result.estimate:.4g}", f"{result.rel_error:.2%}"]
     row += [f"{(result.estimate - case.truth) / error:+.1f}", _time_to(result, rel_error)]
     if rivals:
         options["time_limit"] = _RIVALS_SECONDS
