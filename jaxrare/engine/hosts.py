@@ -48,7 +48,7 @@ def join_hosts(
 
     `coordinator` is the "host:port" at which process 0 listens, with no authentication. With no
     arguments, all three come from the launcher: SLURM, Open MPI or a TPU pod. Every process must
-    then make the same calls, and each gets the same results.
+    then make the same calls, and each gets the same results. JAX's compilation cache is turned off.
     """
     options: dict = {}
     if coordinator is not None and processes is not None and process_id is not None:
@@ -65,6 +65,9 @@ def join_hosts(
         raise InputError(
             "give the coordinator, the number of processes and the process id together"
         )
+    # Only process 0 writes that cache. On CPUs under JAX 0.12, a kernel that it loads and one that
+    # another process compiles wait for each other for ever.
+    jax.config.update("jax_enable_compilation_cache", False)
     try:
         jax.distributed.initialize(
             coordinator,

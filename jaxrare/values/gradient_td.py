@@ -139,7 +139,7 @@ def fit_td(
         found = compiled(run)(walk, state_function(model, value), theta, key)
         learner, done, states, faulty = jax.device_get(found)
     check_states(model, states, faulty)
-    status = Status(learner.status)
+    status = Status(int(learner.status))
     average = None
     if walk.average and learner.total[1]:
         average = float(learner.total[0] / learner.total[1])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from jax.sharding import AbstractMesh
+from jax.sharding import AbstractMesh, AxisType
 
 import jaxrare as jr
 from jaxrare import control, examples, values
@@ -170,7 +170,7 @@ def test_the_pure_kernels_of_control_lower_in_float32():
 
 def test_a_thousand_devices_exchange_only_summaries(monkeypatch):
     def lower(kernel, args, key, batches, blank):
-        mesh = AbstractMesh((1000,), ("batches",))
+        mesh = AbstractMesh((1000,), ("batches",), axis_types=(AxisType.Auto,))
         stacked = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1000, *a.shape), a.dtype), blank)
         orders = np.zeros((1000, 3), np.int32)
         modules.append(lowered(spread._for_mesh(kernel, mesh), args, key, orders, stacked))

@@ -172,7 +172,8 @@ def test_processes_that_were_asked_different_things_refuse_to_run(monkeypatch):
 
 
 def test_joining_checks_its_arguments_before_it_connects(monkeypatch):
-    calls = []
+    calls, settings = [], {}
+    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
     monkeypatch.setattr(jax.distributed, "initialize", lambda *a, **k: calls.append((a, k)))
     with socket.create_server(("127.0.0.1", 0)) as busy:
         address = f"127.0.0.1:{busy.getsockname()[1]}"
@@ -192,3 +193,4 @@ def test_joining_checks_its_arguments_before_it_connects(monkeypatch):
     assert by_flags["coordinator_bind_address"] == address
     assert detected == (None, None, None)
     assert "cluster_detection_method" not in by_launcher
+    assert settings == {"jax_enable_compilation_cache": False}
