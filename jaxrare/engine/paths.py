@@ -100,6 +100,25 @@ def _ranks(flags: Array) -> Array:
     return (within + before[:, None]).ravel()
 
 
+def run_chosen(
+    process: Process, lanes: Any, chosen: Array, key: Array, width: int, steps: int
+) -> Any:
+    """A block of steps for the `chosen` lanes alone, packed `width` at a time."""
+    count, ranks = len(chosen), _ranks(chosen)
+    order = jnp.full(count + width, count, jnp.int32)
+    order = order.at[jnp.where(chosen, ranks - 1, len(order))].set(
+        jnp.arange(count, dtype=jnp.int32), mode="drop"
+    )
+
+    def pack(number: Array, lanes: Any) -> Any:
+        picks = jax.lax.dynamic_slice_in_dim(order, number * width, width)
+        packed = jax.tree.map(lambda leaf: leaf.at[picks].get(mode="clip"), lanes)
+        packed = run_block(process, packed, key, number, steps)
+        return jax.tree.map(lambda leaf, new: leaf.at[picks].set(new, mode="drop"), lanes, packed)
+
+    return jax.lax.fori_loop(0, -(-ranks[-1] // width), pack, lanes)
+
+
 def advance_pool(
     process: Process, key: Array, paths: Array | int, pool: Pool, blocks: Array | int | None = None
 ) -> Pool:

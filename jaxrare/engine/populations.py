@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrare.engine.noise import random_words, uniform
 from jaxrare.engine.outcome import Outcome, Phase, mean_outcome, step_limbs
-from jaxrare.engine.paths import blank_lanes, run_block, select_lanes, start_lanes
+from jaxrare.engine.paths import blank_lanes, run_chosen, select_lanes, start_lanes
 from jaxrare.engine.sums import Sum
 from jaxrare.engine.walk import Walk, Walker
 
@@ -85,13 +85,16 @@ def _is_uneven(potentials: Array) -> Array:
 
 
 def advance_populations(
-    walk: Walk, distance: Any, key: Array, count: Array, state: Populations, blocks: int
+    walk: Walk, distance: Any, key: Array, count: Array, state: Populations, blocks: int, width: int
 ) -> Populations:
     """Run the first `count` populations for at most `blocks` blocks.
 
     Without `distance`, a population is resampled when its weights times the guide grow uneven.
     With it, this is fixed-effort splitting: lanes wait at each whole level of the distance, and
     when all have arrived or failed, the arrivals are resampled.
+
+    A population lasts as long as its longest path, so only the lanes that still move are stepped,
+    `width` at a time.
     """
     shape, first_block = state.lanes.phase.shape, state.blocks
     process: Any = walk if distance is None else _UpToLevel(walk, distance)
@@ -114,12 +117,15 @@ def advance_populations(
         return state._replace(lanes=lanes, levels=levels, done=jnp.arange(shape[0]) >= count)
 
     def block(state: Populations) -> Populations:
-        counter, before = 2 * state.blocks + 1, state.lanes.steps
+        lanes, before = flat(state.lanes), state.lanes.steps
+        busy = ((state.lanes.phase <= Phase.LINGERING) & ~state.done[:, None]).ravel()
+        own_key = jax.random.fold_in(key, state.blocks)
         if distance is None:
-            lanes = run_block(process, flat(state.lanes), key, counter, _BLOCK)
+            lanes = run_chosen(process, lanes, busy, own_key, width, _BLOCK)
         else:
             levels = jnp.repeat(state.levels, shape[1])
-            lanes, _ = run_block(process, (flat(state.lanes), levels), key, counter, _BLOCK)
+            busy &= ~jax.vmap(process.waits)((lanes, levels))
+            lanes, _ = run_chosen(process, (lanes, levels), busy, own_key, width, _BLOCK)
         lanes = grouped(jax.vmap(walk.settle)(lanes))
         running = lanes.phase <= Phase.LINGERING
         done = state.done | ~jnp.any(running, axis=1) | jnp.any(lanes.phase == Phase.FAULT, axis=1)
@@ -136,7 +142,7 @@ def advance_populations(
             banked += jnp.where(due[:, None], jnp.mean(lanes.earned.value, axis=1), 0)
 
         def resampled() -> Walker:
-            words = random_words(key, counter + 1, shape[:1])
+            words = random_words(key, state.blocks + 1, shape[:1])
             return select_lanes(due, jax.vmap(_resample)(lanes, potentials, words), lanes)
 
         lanes = jax.lax.cond(jnp.any(due), resampled, lambda: lanes)

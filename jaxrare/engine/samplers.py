@@ -55,6 +55,11 @@ def lane_count(cost: int) -> int:
     return 2 ** int(np.log2(np.clip(room, 1, wanted)))
 
 
+def _pack_width(cost: int, lanes: int) -> int:
+    """How many of a population's lanes to step at once. Idle lanes cost an accelerator little."""
+    return min(lanes, max(32, lane_count(cost) // 16)) if on_cpu() else lanes
+
+
 def _calls_every(cost: int, lanes: int) -> int:
     """The blocks to run between looks at the clock."""
     factor = 1 if on_cpu() else _ACCELERATOR_FACTOR
@@ -84,7 +89,8 @@ def population_kernel(
     args: Any, key: Array, size: Array, state: populations.Populations
 ) -> tuple[Any, Array, Summary]:
     walk, distance, blocks = args
-    state = populations.advance_populations(walk, distance, key, size, state, blocks)
+    width = _pack_width(step_cost(walk), state.lanes.phase.size)
+    state = populations.advance_populations(walk, distance, key, size, state, blocks, width)
     done = jnp.all(state.done)
 
     def summary() -> Summary:

@@ -10,7 +10,7 @@ from jaxrare.engine.alias import QUANTA, SHIFT_BITS, alias_layout
 from jaxrare.engine.choice import choose, choose_exactly
 from jaxrare.engine.increments import increments
 from jaxrare.engine.noise import random_words, threefry, uniform
-from jaxrare.engine.paths import run_paths
+from jaxrare.engine.paths import run_chosen, run_paths
 from jaxrare.engine.sums import Sum
 from jaxrare.models.event import Dynamics
 
@@ -90,6 +90,25 @@ def test_refilling_lanes_does_not_favour_short_paths():
     lengths = np.asarray(run_paths(Geometric(), jax.random.key(0), 40_000, lanes=1024))
     assert lengths.min() >= 1
     assert abs(lengths.mean() - 50) <= 4 * np.sqrt(0.98) * 50 / np.sqrt(len(lengths))
+
+
+@jax.tree_util.register_static
+class Counter:
+    words = 1
+
+    def step(self, lane, noise):
+        return lane[0] + 1, noise[0]
+
+
+@pytest.mark.parametrize(("count", "width"), [(256, 32), (100, 32), (4, 4)])
+def test_packing_steps_each_chosen_lane_once_with_noise_of_its_own(count, width):
+    run = jax.jit(lambda *lanes: run_chosen(Counter(), *lanes, jax.random.key(0), width, 3))
+    before = 10 * np.arange(count, dtype=np.int32)
+    for share in (0, 0.05, 0.5, 0.95, 1):
+        chosen = np.random.default_rng(0).random(count) < share
+        after, noise = map(np.asarray, run((before, np.zeros(count, np.uint32)), chosen))
+        np.testing.assert_array_equal(after, before + 3 * chosen)
+        assert len(set(noise[chosen])) == chosen.sum()
 
 
 def test_float32_sums_are_compensated():
