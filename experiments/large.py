@@ -76,6 +76,6 @@ def run(report: Report) -> None:
     rows = [_race(case, 0.05, report, False) for case in lines]
     report.table("Growth with the buffer and the number of stations, to 5%", columns, rows)
     report.note(
-        f'"About" is scaled from a run of {_RIVALS_SECONDS} s: by the square of its error for '
-        "splitting, and by the paths that the true probability calls for, for naive."
+        f'"About" is scaled from a run that its time limit ended ({_RIVALS_SECONDS} s for the '
+        "rivals): by the square of its error, or for naive by the paths that the truth calls for."
     )
