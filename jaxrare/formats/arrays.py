@@ -63,7 +63,7 @@ def read_matrix_market(path: Path, start: Any, rates: bool | None) -> Chain:
             entry = rf"[0-9]++[ \t]++[0-9]++[ \t]++{number}"
             tabular.check_lines(text, head.end(), entry, "a row, a column and a number")
         with _reading("Matrix Market"):
-            matrix = scipy.io.mmread(io.BytesIO(text.strip().encode() + b"\n"))
+            matrix = scipy.io.mmread(io.BytesIO(text.strip().encode() + b"\n"), spmatrix=False)
         return tabular.make_chain(matrix, start, rates)
 
 
