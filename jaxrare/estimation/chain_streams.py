@@ -18,6 +18,7 @@ from jaxrare.errors import InputError
 from jaxrare.estimation.plan import Quantity, Stream
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
+from jaxrare.guides.table import TableLearner
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
 from jaxrare.models.enumeration import reweighted
@@ -26,7 +27,6 @@ from jaxrare.models.queries import ValueQuery
 from jaxrare.proposals.check import check_proposal
 from jaxrare.proposals.cross_entropy import CrossEntropy
 from jaxrare.proposals.learner import Lesson, effective_size
-from jaxrare.proposals.table_guide import TableLearner
 from jaxrare.proposals.tilting import aligned, cashed_tilt, most_likely_values, weights_of
 from jaxrare.stats.tally import Tally
 from jaxrare.values.absorption import is_absorption

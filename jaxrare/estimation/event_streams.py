@@ -19,9 +19,9 @@ from jaxrare.estimation.guided import Guided
 from jaxrare.estimation.plan import Quantity, Stream
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
+from jaxrare.guides.modes import Modes, failure_modes
+from jaxrare.guides.networks.survey import survey
 from jaxrare.models.event import EventModel, is_faulty
-from jaxrare.proposals.guides.modes import Modes, failure_modes
-from jaxrare.proposals.guides.survey import survey
 
 MAX_STEPS = 1_000_000
 

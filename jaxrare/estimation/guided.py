@@ -22,13 +22,13 @@ from jaxrare.errors import InputError
 from jaxrare.estimation.plan import Quantity, Stream
 from jaxrare.estimation.sampling import tally_of
 from jaxrare.estimation.session import Session
+from jaxrare.guides.modes import failure_modes
+from jaxrare.guides.networks.fitting import SHARDS
+from jaxrare.guides.networks.network import Network, blank_network
+from jaxrare.guides.networks.practice import Fault
+from jaxrare.guides.networks.survey import Survey, survey
+from jaxrare.guides.networks.training import LEAST_PATHS, NetworkLearner
 from jaxrare.models.event import EventModel
-from jaxrare.proposals.guides.fitting import SHARDS
-from jaxrare.proposals.guides.modes import failure_modes
-from jaxrare.proposals.guides.network import Network, blank_network
-from jaxrare.proposals.guides.practice import Fault
-from jaxrare.proposals.guides.survey import Survey, survey
-from jaxrare.proposals.guides.training import LEAST_PATHS, NetworkLearner
 from jaxrare.proposals.learner import Lesson
 from jaxrare.stats.tally import Tally
 

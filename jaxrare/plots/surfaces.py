@@ -14,14 +14,14 @@ from jaxrare.errors import InputError, TooLargeError, unknown_name
 from jaxrare.estimation.estimate import SMALL_MODEL
 from jaxrare.estimation.explaining.events import event_of
 from jaxrare.exact import QUICK, solve
+from jaxrare.guides.modes import failure_modes
+from jaxrare.guides.networks.network import Network, blank_network
+from jaxrare.guides.networks.survey import Survey
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.enumeration import enumerate_states, stopping_set
 from jaxrare.models.event import EventModel
 from jaxrare.models.queries import LongRun, ValueQuery, time_bound
 from jaxrare.plots.panels import NothingToPlot
-from jaxrare.proposals.guides.modes import failure_modes
-from jaxrare.proposals.guides.network import Network, blank_network
-from jaxrare.proposals.guides.survey import Survey
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.proposals.tilting import log_abs
 

@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 import jaxrare as jr
 from jaxrare.estimation.explaining.routes import extend_without_loops
 from jaxrare.estimation.explaining.wording import worded
-from jaxrare.proposals.guides.modes import failure_modes
-from jaxrare.proposals.guides.naming import mode_names
+from jaxrare.guides.modes import failure_modes
+from jaxrare.guides.naming import mode_names
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 
 import jaxrare as jr
 from jaxrare.estimation import estimate as driver
-from jaxrare.proposals.guides import training
+from jaxrare.guides.networks import training
 from tests import oracles
 from tests.oracles import assert_right
 

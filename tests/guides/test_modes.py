@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 
-from jaxrare.proposals.guides.modes import failure_modes
+from jaxrare.guides.modes import failure_modes
 
 LIMITS = np.array([2, 3, 1, 2])
 CASES = {

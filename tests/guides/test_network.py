@@ -13,7 +13,7 @@ from jaxrare.engine.paths import run_paths
 from jaxrare.engine.questions import task_of
 from jaxrare.engine.task import Starts
 from jaxrare.engine.walk import Walk
-from jaxrare.proposals.guides.network import Points, Weights
+from jaxrare.guides.networks.network import Points, Weights
 from tests import oracles
 
 

@@ -15,9 +15,9 @@ from jaxrare import control, examples, values
 from jaxrare.engine import samplers, spread
 from jaxrare.engine.outcome import Outcome, step_limbs, summarise
 from jaxrare.estimation.sampling import tally_of
-from jaxrare.proposals.guides.fitting import Fitting
-from jaxrare.proposals.guides.rollouts import roll_out
-from jaxrare.proposals.guides.training import NetworkLearner
+from jaxrare.guides.networks.fitting import Fitting
+from jaxrare.guides.networks.rollouts import roll_out
+from jaxrare.guides.networks.training import NetworkLearner
 from jaxrare.values import gradient_td
 from tests.scale.support import OVERFLOW, is_right, walk
 

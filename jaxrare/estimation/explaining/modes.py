@@ -11,11 +11,11 @@ from jax.tree_util import Partial
 from jaxrare.engine import questions
 from jaxrare.engine.task import holds
 from jaxrare.estimation.explaining.events import Event
+from jaxrare.guides.modes import MOST_MODES, failure_modes
+from jaxrare.guides.naming import mode_names
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel
 from jaxrare.models.queries import StateSet
-from jaxrare.proposals.guides.modes import MOST_MODES, failure_modes
-from jaxrare.proposals.guides.naming import mode_names
 
 OTHER = "other"
 

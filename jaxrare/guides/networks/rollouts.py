@@ -12,7 +12,7 @@ from jaxrare.engine.noise import random_words, uniform
 from jaxrare.engine.outcome import Phase
 from jaxrare.engine.sums import Sum
 from jaxrare.engine.walk import Walk, Walker
-from jaxrare.proposals.guides.network import Network
+from jaxrare.guides.networks.network import Network
 
 SNAPSHOTS = 64
 

@@ -18,9 +18,9 @@ from jax import Array
 from jaxrare.engine.table_walk import Tables, tabulate
 from jaxrare.engine.task import Task
 from jaxrare.engine.visits import table_visits
+from jaxrare.guides.backups import back_up, back_up_over_time
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
-from jaxrare.proposals.backups import back_up, back_up_over_time
 from jaxrare.proposals.learner import Lesson, spread_of
 from jaxrare.proposals.tilting import cashed_tilt, log_abs, most_likely_values
 

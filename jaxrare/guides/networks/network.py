@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxrare.engine.choice import sum_of
-from jaxrare.proposals.guides.modes import Modes
-from jaxrare.proposals.guides.survey import Survey
+from jaxrare.guides.modes import Modes
+from jaxrare.guides.networks.survey import Survey
 
 _MOST_CONDITIONS = 6
 _MOST_WEIGHTS = 1000

@@ -20,10 +20,10 @@ from scipy.special import logsumexp
 
 from jaxrare.engine.samplers import step_cost
 from jaxrare.engine.walk import Walk
-from jaxrare.proposals.guides.fitting import SHARDS, Solver, fit
-from jaxrare.proposals.guides.network import Network, Weights
-from jaxrare.proposals.guides.practice import HARD, Lanes, Marks, practise
-from jaxrare.proposals.guides.rollouts import SNAPSHOTS
+from jaxrare.guides.networks.fitting import SHARDS, Solver, fit
+from jaxrare.guides.networks.network import Network, Weights
+from jaxrare.guides.networks.practice import HARD, Lanes, Marks, practise
+from jaxrare.guides.networks.rollouts import SNAPSHOTS
 from jaxrare.proposals.learner import Lesson
 
 LEAST_PATHS = 4096

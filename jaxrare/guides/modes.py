@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.engine.task import holds
-from jaxrare.proposals.guides.formula import Atoms, Formula, read_predicate
+from jaxrare.guides.formula import Atoms, Formula, read_predicate
 
 MOST_MODES = 128
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.proposals.guides.formula import REARRANGING, Formula, Reader, Value
-from jaxrare.proposals.guides.modes import ways_to_hold
+from jaxrare.guides.formula import REARRANGING, Formula, Reader, Value
+from jaxrare.guides.modes import ways_to_hold
 
 _LONGEST = 120
 _SUM, _PRODUCT, _TIGHT = range(3)

@@ -21,7 +21,7 @@ from jaxrare.engine.noise import random_words, uniform
 from jaxrare.engine.spread import sum_batches
 from jaxrare.engine.sums import Sum
 from jaxrare.engine.walk import Walk, Walker, log_rates
-from jaxrare.proposals.guides.network import Points, Weights
+from jaxrare.guides.networks.network import Points, Weights
 from jaxrare.values.lstd import LinearSystem, lstd_sums
 
 SHARDS = 2

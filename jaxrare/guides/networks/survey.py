@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxrare.engine.spread import compiled
+from jaxrare.guides.modes import Modes
 from jaxrare.models.event import Dynamics
-from jaxrare.proposals.guides.modes import Modes
 
 MOST_INPUTS = 24
 _PROBES = 96

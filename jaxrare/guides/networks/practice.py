@@ -13,9 +13,9 @@ from scipy.special import logsumexp
 from jaxrare.engine.outcome import Phase
 from jaxrare.engine.spread import map_batches
 from jaxrare.engine.walk import Walk
+from jaxrare.guides.networks.fitting import SHARDS, Samples
+from jaxrare.guides.networks.rollouts import SNAPSHOTS, Itinerary, Rollout, roll_out
 from jaxrare.proposals.cross_entropy import tempering_power
-from jaxrare.proposals.guides.fitting import SHARDS, Samples
-from jaxrare.proposals.guides.rollouts import SNAPSHOTS, Itinerary, Rollout, roll_out
 from jaxrare.proposals.learner import spread_of
 
 HARD = 100.0

@@ -1,1 +1,0 @@
-"""Guides for models too large to enumerate: distances, networks and their training."""
