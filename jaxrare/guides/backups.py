@@ -86,7 +86,7 @@ class TimedBackups(NamedTuple):
     work: int
 
 
-def _time_nodes(length: float, continuous: bool, most: int) -> np.ndarray:
+def time_nodes(length: float, continuous: bool, most: int) -> np.ndarray:
     """Times at which to keep values: closer together near zero, where values change fastest."""
     if not continuous and length < most:
         return np.arange(length + 1)
@@ -96,7 +96,7 @@ def _time_nodes(length: float, continuous: bool, most: int) -> np.ndarray:
     return np.unique(nodes if continuous else np.round(nodes))
 
 
-def _over_time(
+def over_time(
     rates: sparse.csr_array,
     leaving: np.ndarray,
     inflow: np.ndarray,
@@ -155,8 +155,8 @@ def back_up_over_time(chain: Chain, task: Task, visited: np.ndarray, budget: flo
             stops = avoid | (target & opened)
             rates = (rows @ sparse.diags_array(1.0 * ~stops)).tocsr()[:, states]
             inflow = opened * (rows @ worth + table(task.earn)[states])
-            nodes = _time_nodes(length, chain.continuous, most)[1:]
-            found, spent = _over_time(
+            nodes = time_nodes(length, chain.continuous, most)[1:]
+            found, spent = over_time(
                 rates, leaving, inflow, values, nodes, chain.continuous, budget
             )
             values, work = found[-1], work + spent
