@@ -1,0 +1,100 @@
+"""Cells: sets of states that are taken to be worth the same, and the guide that looks them up.
+
+A state's cell is how many variables of each group hold each value, and how far some of the model's
+conditions are from holding. Its key is a sum of hashes, so no cell is ever spelt out.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrare.guides.circuits import Circuit
+from jaxrare.guides.table import TableGuide
+
+LEFT_OUT = -1
+"""The group of a variable that makes no difference to the cell."""
+
+_SLOT_FACTORS = (0x9E3779B1, 0xC2B2AE3D)
+
+
+def scrambled(words: Any) -> Any:
+    """A hash of each uint32, in NumPy or JAX."""
+    words = (words ^ (words >> 16)) * np.uint32(0x7FEB352D)
+    words = (words ^ (words >> 15)) * np.uint32(0x846CA68B)
+    return words ^ (words >> 16)
+
+
+def _salts(numbers: Any, word: int) -> Any:
+    return scrambled(numbers.astype(np.uint32) * np.uint32(2) + np.uint32(word + 2**20))
+
+
+def group_words(groups: Array, states: Array, word: int) -> Array:
+    """One 32-bit word of the keys of (..., D) states, from the variables alone."""
+    codes = scrambled(states.astype(jnp.uint32) + _salts(groups, word))
+    return jnp.sum(jnp.where(groups == LEFT_OUT, 0, codes), axis=-1, dtype=jnp.uint32)
+
+
+def level_words(levels: Any, word: int) -> Any:
+    """What (circuits, ...) levels add to that word, in NumPy or JAX."""
+    salts = _salts(-2 - np.arange(len(levels)), word).reshape(-1, *[1] * (levels.ndim - 1))
+    return scrambled(levels.astype(np.uint32) + salts).sum(axis=0, dtype=np.uint32)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Cells:
+    groups: Any  # (D,) int32 variables of one group are counted, and not told apart
+    circuits: tuple[Circuit, ...] = ()
+
+    def levels(self, states: Array) -> Array:
+        """(circuits, n) for (n, D) states."""
+        return jnp.stack([circuit.levels(states) for circuit in self.circuits])
+
+
+def _slots(words: Any, size: int) -> list[Any]:
+    shift = np.uint32(33 - size.bit_length())
+    return [((words * np.uint32(factor)) >> shift).astype(np.int32) for factor in _SLOT_FACTORS]
+
+
+def cuckoo_table(words: np.ndarray) -> np.ndarray:
+    """For each slot of a table in which a word has two places to be, the word's index or -1."""
+    size = max(1024, 2 ** int(4 * len(words)).bit_length())
+    first, second = (slots.tolist() for slots in _slots(words, size))
+    table = [-1] * size
+    for index in np.unique(words, return_index=True)[1].tolist():
+        slot = first[index]
+        for _ in range(64):  # A word that finds no place is an unknown cell, which is no error.
+            table[slot], index = index, table[slot]
+            if index < 0:
+                break
+            slot = first[index] + second[index] - slot
+    return np.array(table, np.int32)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CellGuide:
+    """A `Guide`. A cell that the search never met is valued by its first circuit's level."""
+
+    cells: Cells
+    words: Any  # (slots,) uint32 the first word of the key that each slot holds
+    values: TableGuide  # by slot, and after the slots by level
+
+    def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
+        held, size = jnp.asarray(self.words), len(self.words)
+        words = group_words(self.cells.groups, states, 0)
+        places: Any = size
+        if self.cells.circuits:
+            levels = self.cells.levels(states)
+            words += level_words(levels, 0)
+            places = jnp.minimum(size + levels[0], len(self.values.columns) - 1)
+        for slots in _slots(words, size):
+            places = jnp.where(held.at[slots].get(mode="promise_in_bounds") == words, slots, places)
+        return self.values.log_values(places[:, None], remaining, mode)
+
+    def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
+        return in_target, jnp.asarray(1.0)

@@ -1,0 +1,217 @@
+"""The conditions that a model computes from many variables, as circuits.
+
+They are read from the programs of the target, the rewards and the moves. So a target that is only
+a flag leads back to the guard or the update that sets it.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrare.engine.task import holds
+from jaxrare.guides.circuits import MOST_LEVELS, Circuit, Condition
+from jaxrare.guides.formula import FALSE, TRUE, Formula, Reader, Value, atoms_in, margins_of, negated
+from jaxrare.guides.search.listing import Lister, in_batches
+from jaxrare.guides.search.scouting import Sighting
+
+_MANY_VARIABLES = 4
+_MOST_CIRCUITS = 3
+_MOST_CANDIDATES = 64
+_MOST_ELEMENTS = 2**17
+"""Moves with more than this are too dear to read."""
+_PROBES = 192
+_LEAST_COST = 0.3
+_WIDTH = 0.5
+_DEEPEST = 60.0
+"""The logarithms that float32 can hold, with room for states beyond the start."""
+
+
+def _target(x: Array, context: Any) -> Any:
+    return holds(context[1].target, x)
+
+
+def _rewards(x: Array, context: Any) -> Any:
+    dynamics, task = context
+    earn = task.earn and task.earn(x, dynamics.moves(x), dynamics.params)
+    return earn, task.final and task.final(x, dynamics.params)
+
+
+def _moves(x: Array, context: Any) -> Any:
+    return context[0].moves(x)
+
+
+class _Collector(Reader):
+    def __init__(self) -> None:
+        super().__init__()
+        self.formulas: dict[Formula, None] = {}
+
+    def _apply(self, equation: Any, inputs: list[Value]) -> list[Value]:
+        outputs = super()._apply(equation, inputs)
+        for value in outputs:
+            if value.boxes is not None and value.array.dtype == bool:
+                self.formulas |= {box.conditions[0]: None for box in value.boxes.flat}
+        return outputs
+
+
+class _Program:
+    """One function of the state. It is kept, so that a second run compiles nothing."""
+
+    def __init__(self, function: Callable[..., Any], size: int, tree: Any, leaves: tuple) -> None:
+        self.function = function
+        self.shapes = jax.ShapeDtypeStruct((size,), jnp.int32), jax.tree.unflatten(tree, leaves)
+        self.closed = jax.make_jaxpr(function)(*self.shapes)
+        self._conditions: dict[Formula, Condition] = {}
+
+    def _run(self, reader: Reader, x: Array, context: Any) -> list[Value]:
+        return reader.run(self.closed, list(map(Value, jax.tree.leaves((x, context)))))
+
+    @cached_property
+    def formulas(self) -> list[Formula]:
+        """The target's own, or else all that the program computes, the largest first."""
+        reader, found = _Collector(), []
+
+        def read(x: Array, context: Any) -> None:
+            outputs = self._run(reader, x, context)
+            own = self.function is _target
+            found.extend(outputs[0].logic().item().conditions if own else reader.formulas)  # type: ignore[union-attr]
+
+        jax.eval_shape(read, *self.shapes)
+        found = [formula for formula in found if formula not in (TRUE, FALSE)]
+        return sorted(found, key=lambda formula: -len(atoms_in(formula)))
+
+    def _margins(self, atoms: np.ndarray) -> Callable[[Array, Any], Array]:
+        def margins(x: Array, context: Any) -> Array:
+            reader = Reader()
+            self._run(reader, x, context)
+            owners = np.repeat(np.arange(len(reader.gaps)), [len(gaps) for gaps in reader.gaps])
+            used = np.unique(owners[atoms // 2])
+            places = np.cumsum(np.isin(owners, used)) - 1
+            gaps = jnp.concatenate([reader.gaps[owner] for owner in used])[places[atoms // 2]]
+            return margins_of(gaps, np.array(reader.relations)[atoms], np.array(reader.whole)[atoms])
+
+        return jax.jit(margins)
+
+    @cached_property
+    def atoms(self) -> np.ndarray:
+        """Those of all the formulas, each beside its negation."""
+        found = np.unique([atom // 2 for formula in self.formulas for atom in atoms_in(formula)])
+        return np.column_stack([2 * found, 2 * found + 1]).ravel()
+
+    @cached_property
+    def all_margins(self) -> Callable[[Any, Array], Array]:
+        margins = self._margins(self.atoms)
+        return lambda context, states: jax.vmap(margins, (0, None))(states, context)
+
+    def condition(self, formula: Formula) -> Condition:
+        if formula not in self._conditions:
+            margins = self._margins(np.array(atoms_in(formula)))
+            self._conditions[formula] = Condition(formula, margins)
+        return self._conditions[formula]
+
+
+_program = lru_cache(maxsize=32)(_Program)
+
+
+class _Measured:
+    """A program's atoms on the scouted states: their margins, costs and variables."""
+
+    def __init__(
+        self, program: _Program, context: Any, lister: Lister, states: np.ndarray, killing: float
+    ) -> None:
+        def margins(states: np.ndarray) -> np.ndarray:
+            parts = in_batches(program.all_margins, (context,), states, 1024)
+            return np.nan_to_num(np.concatenate(parts)[: len(states)], posinf=1e9)
+
+        listing, size = lister(states, np.arange(states.shape[1])), states.shape[1]
+        source, move = np.nonzero(listing.rates)
+        own, rates = margins(states), listing.rates[source, move]
+        changes = margins(listing.states[source, move]) - own[source]
+        self.start, self.rows = own[0], {atom: row for row, atom in enumerate(program.atoms)}
+        bases = states[:: max(1, len(states) // 8)]
+        shifts = np.concatenate([np.eye(size), -np.eye(size)]).astype(np.int32)
+        nudged = margins((bases[:, None] + shifts).reshape(-1, size))
+        felt = nudged.reshape(len(bases), 2, size, -1) != margins(bases)[:, None, None]
+        self.reads = felt.any(axis=(0, 1)).T
+        self.reads |= self.reads[np.arange(len(self.reads)) ^ 1]
+
+        self.units, closing, opening = np.ones((3, len(self.rows))) * [[1], [np.nan], [np.nan]]
+        for row, change in enumerate(changes.T):
+            up, down = (np.bincount(source, rates * (s * change > 0), len(own)) for s in (-1, 1))
+            nearer = own[:, row] < own[:, row].max()
+            if up.any():
+                self.units[row] = np.median(-change[change < 0])
+                closing[row] = np.median(up[up > 0])
+            if nearer.any():
+                opening[row] = np.median(down[nearer])
+        self.closing, self.opening, self.killing = closing, opening, killing
+
+    def rows_of(self, formula: Formula) -> list[int]:
+        return [self.rows[atom] for atom in atoms_in(formula)]
+
+    def costs(self, formula: Formula) -> np.ndarray:
+        """For each atom, minus the log chance that a move closes its margin before one opens it."""
+        rows = self.rows_of(formula)
+        opening, closing = self.opening[rows], self.closing[rows]
+        known = opening[~np.isnan(opening)]
+        opening = np.nan_to_num(opening, nan=np.median(known) if known.size else 0.0)
+        costs = np.log1p((opening + self.killing) / closing)
+        return np.maximum(np.nan_to_num(costs, nan=np.nanmax(np.append(costs, 1))), _LEAST_COST)
+
+
+def _depth(formula: Formula, margins: dict[int, float]) -> float:
+    """The least sum of margins that would make the formula hold."""
+    if isinstance(formula, int):
+        return margins[formula]
+    return sum(sorted(_depth(part, margins) for part in formula.parts)[: formula.count])
+
+
+def _circuit(program: _Program, context: Any, measured: _Measured, formula: Formula) -> Circuit:
+    rows, by_move = measured.rows_of(formula), measured.costs(formula)
+    costs = by_move / measured.units[rows]
+    depth = _depth(formula, dict(zip(atoms_in(formula), costs * measured.start[rows], strict=True)))
+    width = max(min(_WIDTH, by_move.min()), 2 * depth / MOST_LEVELS)
+    scale = _DEEPEST / max(depth, _DEEPEST)
+    costs, width = np.float32(scale * costs), np.float32(scale * width)
+    return Circuit(program.condition(formula), context, costs, width)
+
+
+def circuits(
+    lister: Lister, seen: Sighting, start: np.ndarray, killing: float, random: np.random.Generator
+) -> Iterator[tuple[Circuit, np.ndarray]]:
+    """The target's circuit, and those of conditions on other variables, each with what it reads."""
+    task = replace(lister.task, avoid=None, horizon=None, after=None, discount=None)
+    context = jax.tree.map(jnp.asarray, (lister.dynamics, task))
+    leaves, tree = jax.tree.flatten(context)
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    count = min(_PROBES, lister.most_at_once)
+    states = np.concatenate([start[None], random.permutation(seen.states)[:count]])
+    covered, found = ~lister.matters, 0
+    for function in (_target, _rewards, _moves):
+        aimed = function is _target or (function is _rewards and not found)
+        if not aimed and (np.sum(~covered) < _MANY_VARIABLES or lister.elements > _MOST_ELEMENTS):
+            continue
+        if function is _rewards and task.earn is None and task.final is None:
+            continue
+        program = _program(function, len(start), tree, shapes)
+        if not program.formulas:
+            continue
+        measured = _Measured(program, context, lister, states, killing)
+        moves = dict(zip(program.atoms.tolist(), measured.start / measured.units, strict=True))
+        reading = {f: measured.reads[measured.rows_of(f)].any(axis=0) for f in program.formulas}
+        candidates = []
+        for formula in sorted(reading, key=lambda f: -reading[f].sum())[:_MOST_CANDIDATES]:
+            unmet = formula if _depth(formula, moves) > 0 else negated(formula)
+            candidates.append((unmet, reading[formula], _depth(unmet, moves)))
+        for formula, reads, depth in sorted(candidates, key=lambda c: (-c[1].sum(), -c[2])):
+            fresh = np.sum(reads & ~covered)
+            least = 1 if aimed else max(_MANY_VARIABLES, math.ceil(reads.sum() / 2))
+            if function is _target or (fresh >= least and depth >= 2 and found < _MOST_CIRCUITS):
+                yield _circuit(program, context, measured, formula), reads
+                covered, found, aimed = covered | reads, found + 1, False

@@ -1,0 +1,123 @@
+"""Listing the moves out of many states at once, with all that the search needs to know of them."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrare.engine.spread import check_deadline, compiled
+from jaxrare.engine.task import Task, holds
+from jaxrare.guides.cells import Cells, group_words, level_words
+from jaxrare.models.event import Dynamics, is_faulty
+
+_ELEMENTS_PER_CALL = 2**18
+_ELEMENTS_AT_ONCE = 2**23
+_LEVELS_PER_CALL = 2048
+
+
+class Listing(NamedTuple):
+    """For n states: each one itself in column 0, and then its K successors."""
+
+    states: np.ndarray  # (n, 1 + K, D)
+    rates: np.ndarray  # (n, 1 + K) zero for a self-loop, and out of a state that is invalid
+    words: np.ndarray  # (n, 1 + K, 3) two of the key by groups, and a hash of the state
+    target: np.ndarray  # (n, 1 + K)
+    avoid: np.ndarray  # (n, 1 + K)
+    rewards: np.ndarray  # (n, 2) the rate of earning, and the final reward
+
+
+def _list(dynamics: Dynamics, task: Task, groups: Array, marks: Array, states: Array) -> Listing:
+    def at(x: Array) -> Listing:
+        moves = dynamics.moves(x)
+        listed = jnp.concatenate([x[None], moves.successors])
+        faulty = is_faulty(jnp.min(moves.rates), jnp.sum(moves.rates), dynamics.continuous)
+        hashes = jnp.sum(listed.astype(jnp.uint32) * marks, axis=1, dtype=jnp.uint32)
+        words = [group_words(groups, listed, 0), group_words(groups, listed, 1), hashes]
+        earn = 0.0 if task.earn is None else task.earn(x, moves, dynamics.params)
+        final = 0.0 if task.final is None else task.final(x, dynamics.params)
+        parts: Any = (
+            listed,
+            jnp.where(faulty | (hashes == hashes[0]), 0, jnp.append(0, moves.rates)),
+            jnp.stack(words, axis=1),
+            jax.vmap(lambda y: holds(task.target, y))(listed),
+            jax.vmap(lambda y: holds(task.avoid, y))(listed),
+            jnp.stack([jnp.asarray(part, float).reshape(()) for part in (earn, final)]),
+        )
+        return Listing(*parts)
+
+    return jax.vmap(at)(states)
+
+
+@cache
+def kernel(function: Any) -> Any:
+    return compiled(function, brief=True)
+
+
+def in_batches(function: Any, arguments: tuple, states: np.ndarray, size: int) -> list[Any]:
+    """`function(*arguments, batch)` for each batch of `size` states; the last is padded."""
+    padded = np.concatenate([states, np.repeat(states[:1], -len(states) % size, axis=0)])
+    return [
+        kernel(function)(*arguments, padded[first : first + size])
+        for first in range(0, len(padded), size)
+    ]
+
+
+@dataclass(eq=False)
+class Lister:
+    """It also counts its work in nominal seconds, so that no decision depends on a clock."""
+
+    dynamics: Dynamics
+    task: Task
+    matters: np.ndarray
+    """The mask of variables that can bear on the task."""
+    work: float = field(default=0.0, init=False)
+    count: int = field(default=0, init=False)
+
+    @cached_property
+    def elements(self) -> int:
+        state = jax.ShapeDtypeStruct(self.matters.shape, jnp.int32)
+        shape = jax.eval_shape(self.dynamics.moves, state).successors.shape
+        return (shape[0] + 1) * (shape[1] + 6)
+
+    @property
+    def batch(self) -> int:
+        return 2 ** int(np.clip(math.log2(_ELEMENTS_PER_CALL / self.elements), 0, 8))
+
+    @property
+    def most_at_once(self) -> int:
+        return int(np.clip(_ELEMENTS_AT_ONCE // self.elements, self.batch, 8192))
+
+    @cached_property
+    def _arguments(self) -> tuple:
+        odd = np.random.default_rng(0).integers(2**32, size=len(self.matters), dtype=np.uint32) | 1
+        return jax.device_put((self.dynamics, self.task, odd * self.matters))
+
+    def __call__(self, states: np.ndarray, groups: np.ndarray) -> Listing:
+        check_deadline()
+        dynamics, task, marks = self._arguments
+        arguments = (dynamics, task, jnp.asarray(groups, jnp.int32), marks)
+        parts = in_batches(_list, arguments, states, self.batch)
+        listing = Listing(
+            *(np.concatenate(leaves)[: len(states)] for leaves in zip(*parts, strict=True))
+        )
+        moves = np.count_nonzero(listing.rates)
+        self.work += 5e-4 + len(parts) * (1e-4 + 3e-9 * self.batch * self.elements) + 2e-7 * moves
+        self.count += len(states)
+        return listing
+
+    def keys(self, cells: Cells, listing: Listing, at: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The 64-bit keys of the listed states `at`, and their levels in the first circuit."""
+        words = listing.words[at][:, :2].copy()
+        levels = np.zeros((1, len(words)), np.int32)
+        if cells.circuits and len(words):
+            parts = in_batches(Cells.levels, (cells,), listing.states[at], _LEVELS_PER_CALL)
+            levels = np.concatenate(parts, axis=1)[:, : len(words)]
+            words += np.stack([level_words(levels, 0), level_words(levels, 1)], axis=1)
+            atoms = sum(len(circuit.costs) for circuit in cells.circuits) + len(self.matters)
+            self.work += len(parts) * (1e-4 + 6e-9 * _LEVELS_PER_CALL * atoms)
+        return words[:, 0] | (words[:, 1].astype(np.uint64) << 32), levels[0]

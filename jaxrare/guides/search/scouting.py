@@ -1,0 +1,80 @@
+"""A first look at a model: what values its variables take, and how they change.
+
+Dives ignore the rates, and each pulls the variables away from the start in its own direction. Any
+successor that shows a variable at a new value is followed as well, which planners call a search of
+width one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.guides.search.listing import Lister
+
+WIDE = 24
+"""A variable with more values than this is a count, and not a part's condition."""
+
+_WINDOW = 32
+_DIVES = 64
+_SECONDS = 0.3
+
+
+class Sighting(NamedTuple):
+    states: np.ndarray  # (n, D) reachable states in which a path goes on
+    brink: np.ndarray  # (n,) whether one move from there changes the kind of state it is in
+    lowest: np.ndarray  # (D,)
+    highest: np.ndarray  # (D,)
+    steps: np.ndarray  # (D, 5) whether the variable changes by -2 or less, -1, ..., 2 or more
+
+    @property
+    def wide(self) -> np.ndarray:
+        return self.highest - self.lowest >= WIDE
+
+
+def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Sighting:
+    size, task = starts.shape[1], lister.task
+    dives, columns = min(_DIVES, max(4, lister.most_at_once // 4)), np.arange(size)
+    origins = starts[random.integers(len(starts), size=dives)]
+    pulls = random.exponential(size=(dives, size)) ** random.uniform(0, 3, (dives, 1))
+    pulls *= random.uniform(0, 4, (dives, 1)) / pulls.mean(axis=1, keepdims=True)
+    seen, steps = np.zeros((size, 2 * _WINDOW + 1), bool), np.zeros((size, 5), bool)
+    lowest, highest = starts.min(axis=0).astype(int), starts.max(axis=0).astype(int)
+    current, found, brinks, limit = origins, [], [], lister.work + _SECONDS
+    for wave in range(4 * (size + _WINDOW)):
+        listing = lister(current, columns)
+        source, move = np.nonzero(listing.rates)
+        successors = listing.states[source, move]
+        edge, variable = np.nonzero(successors != current[source])
+        values = successors[edge, variable].astype(int)
+        before = current[source[edge], variable]
+        steps[variable, np.clip(values - before, -2, 2) + 2] = True
+        np.minimum.at(lowest, variable, values)
+        np.maximum.at(highest, variable, values)
+        going = ~listing.avoid[source, move] & ~(listing.target[source, move] & (task.after is None))
+        found.append(current)
+        turning = (listing.target != listing.target[:, :1]) & (listing.rates > 0)
+        brinks.append(turning.any(axis=1))
+
+        places = np.clip(values - starts[0, variable], -_WINDOW, _WINDOW) + _WINDOW
+        new = np.flatnonzero(~seen[variable, places] & going[edge])
+        new = new[np.unique(variable[new] * seen.shape[1] + places[new], return_index=True)[1]]
+        new = new[: 2 * dives]
+        seen[variable[new], places[new]] = True
+
+        dive = np.minimum(source[edge], dives - 1)
+        origin = origins[dive, variable]
+        gains = pulls[dive, variable] * np.sign(np.abs(values - origin) - np.abs(before - origin))
+        scores = np.full(listing.rates.shape, -np.inf)
+        drawn = np.bincount(edge, gains, len(source)) + random.gumbel(size=len(source))
+        scores[source, move] = np.where(going, drawn, -np.inf)
+        onward = listing.states[np.arange(dives), scores[:dives].argmax(axis=1)]
+        # Half the dives go on along the brink, and the others look for another.
+        again = (scores[:dives].max(axis=1) == -np.inf) | brinks[-1][:dives] & (columns.size > 1) & (
+            random.random(dives) < 0.3
+        )
+        onward = np.where(again[:, None], origins, onward)
+        current = np.concatenate([onward, successors[np.unique(edge[new])]])
+        if lister.work > limit * (1 if not len(new) else 3) and wave > _WINDOW:
+            break
+    states, first = np.unique(np.concatenate(found), axis=0, return_index=True)
+    return Sighting(states, np.concatenate(brinks)[first], lowest, highest, steps)
