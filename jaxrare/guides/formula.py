@@ -56,6 +56,30 @@ def negated(formula: Formula) -> Formula:
     return at_least(len(formula.parts) - formula.count + 1, list(map(negated, formula.parts)))
 
 
+def atoms_in(formula: Formula) -> list[int]:
+    atoms: dict[int, None] = {}
+    seen, waiting = set(), [formula]
+    while waiting:
+        part = waiting.pop()
+        if isinstance(part, int):
+            atoms[part] = None
+        elif id(part) not in seen:
+            seen.add(id(part))
+            waiting += reversed(part.parts)
+    return list(atoms)
+
+
+def margins_of(gaps: Array, relations: np.ndarray, whole: np.ndarray) -> Array:
+    """For each atom, zero where it holds, and otherwise how far it is from holding."""
+    signs = np.where(np.isin(relations, ("gt", "ge")), -1, 1).astype(np.float32)
+    strictness = np.isin(relations, ("gt", "lt")) * np.where(whole, 1, 1e-6)
+    apart = jnp.maximum(signs * gaps + strictness.astype(np.float32), 0)
+    if not np.isin(relations, ("eq", "ne")).any():
+        return apart
+    equalities = jnp.where(relations == "eq", jnp.abs(gaps), apart)
+    return jnp.where(relations == "ne", gaps == 0, equalities)
+
+
 def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     return np.array(np.frompyfunc(lambda *items: _Box(function(*items)), len(arrays), 1)(*arrays))
 

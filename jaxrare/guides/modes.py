@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.engine.task import holds
-from jaxrare.guides.formula import Atoms, Formula, read_predicate
+from jaxrare.guides.formula import Atoms, Formula, atoms_in, margins_of, read_predicate
 
 MOST_MODES = 128
 
@@ -78,12 +78,6 @@ class Modes:
         return margins @ np.eye(len(margins) + 1, dtype=np.float32)[:-1, self.members].sum(axis=2)
 
 
-def _atoms_in(formula: Formula) -> list[int]:
-    return (
-        [formula] if isinstance(formula, int) else [a for p in formula.parts for a in _atoms_in(p)]
-    )
-
-
 def _margins_of(atoms: Atoms, chosen: np.ndarray, size: int) -> Callable[[Array], Array]:
     """For the `chosen` atoms: zero where one holds, and otherwise how far it is from holding.
 
@@ -96,18 +90,10 @@ def _margins_of(atoms: Atoms, chosen: np.ndarray, size: int) -> Callable[[Array]
     found = np.asarray(jax.jit(jax.vmap(atoms.gaps))(probes))[:, chosen // 2]
     offsets, slopes = found[0], found[1 : size + 1] - found[0]
     affine = np.allclose(probes @ slopes + offsets, found, rtol=1e-5, atol=1e-4)
-    relations = atoms.relations[chosen]
-    signs = np.where(np.isin(relations, ("gt", "ge")), -1, 1).astype(np.float32)
-    strictness = np.isin(relations, ("gt", "lt")) * np.where(atoms.whole[chosen], 1, 1e-6)
 
     def margins(x: Array) -> Array:
         gaps = x.astype(jnp.float32) @ slopes + offsets if affine else atoms.gaps(x)[chosen // 2]
-        apart = jnp.maximum(signs * gaps + strictness.astype(np.float32), 0)
-        if not np.isin(relations, ("eq", "ne")).any():
-            return apart
-        return jnp.where(
-            relations == "ne", gaps == 0, jnp.where(relations == "eq", jnp.abs(gaps), apart)
-        )
+        return margins_of(gaps, atoms.relations[chosen], atoms.whole[chosen])
 
     return margins
 
@@ -119,7 +105,7 @@ def _from_formula(formula: Formula, atoms: Atoms, size: int, split: bool) -> Mod
     for row, way in zip(members, ways, strict=True):
         row[: len(way)] = [conditions.index(part) for part in way]
 
-    chosen = list(dict.fromkeys(atom for part in conditions for atom in _atoms_in(part)))
+    chosen = list(dict.fromkeys(atom for part in conditions for atom in atoms_in(part)))
     margins = _margins_of(atoms, np.array(chosen, np.int32), size)
 
     def of_conditions(x: Array) -> Array:

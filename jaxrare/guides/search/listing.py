@@ -92,6 +92,10 @@ class Lister:
     def most_at_once(self) -> int:
         return int(np.clip(_ELEMENTS_AT_ONCE // self.elements, self.batch, 8192))
 
+    @property
+    def seconds_a_state(self) -> float:
+        return self.work / max(self.count, 1)
+
     @cached_property
     def _arguments(self) -> tuple:
         odd = np.random.default_rng(0).integers(2**32, size=len(self.matters), dtype=np.uint32) | 1

@@ -70,6 +70,10 @@ class Lumping:
         return len(self._cell_numbers) + 1
 
     @property
+    def begun(self) -> bool:
+        return self._passes > 0
+
+    @property
     def words(self) -> np.ndarray:
         return self._keys[: self.size].astype(np.uint32)
 

@@ -1,0 +1,186 @@
+"""The chain of cells: its members' rates, averaged, and what it makes each cell worth."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxrare.engine.spread import check_deadline
+from jaxrare.engine.task import Task
+from jaxrare.guides.backups import over_time, time_nodes
+from jaxrare.guides.search.lumping import Members
+
+_LEAK = 1e-13
+"""The chance of ending at each move, which keeps a closed class from making the system singular."""
+_MOST_ELIMINATION = 2e9
+_MOST_SWEPT_MOVES = 6e7
+_SETTLED = 0.01
+_MOST_TABLE_ENTRIES = 2**22
+SECONDS_A_MOVE = 2.5e-9
+
+
+def _by_rows(factors: np.ndarray, matrix: Any) -> Any:
+    return sparse.csr_array(sparse.diags_array(factors) @ matrix)
+
+
+class Averages(NamedTuple):
+    """Sums over passes of what one visit to each cell brings."""
+
+    jumps: Any  # (cells, cells) sparse
+    amounts: np.ndarray  # (cells, 4) the time held, and each of `Members.rewards` times that
+
+    @classmethod
+    def of(cls, members: Members, size: int) -> "Averages":
+        shares = members.visits / np.bincount(members.cells, members.visits, size)[members.cells]
+        places = members.cells, np.arange(len(shares))
+        mean = sparse.csr_array((shares * members.holds, places), shape=(size, len(shares)))
+        amounts = np.column_stack([np.ones(len(shares)), np.abs(members.rewards)])
+        return cls(mean @ members.rates, mean @ amounts)
+
+    def after(self, earlier: "Averages", fading: float) -> "Averages":
+        jumps, grown = earlier.jumps.copy(), len(self.amounts) - len(earlier.amounts)
+        jumps.resize(self.jumps.shape)
+        amounts = np.pad(earlier.amounts, ((0, grown), (0, 0)))
+        return Averages(self.jumps + fading * jumps, self.amounts + fading * amounts)
+
+
+def _factored(matrix: Any, order: str) -> Any:
+    """Pivots on the diagonal subtract nothing else, so tiny values keep their digits."""
+    from scipy.sparse.linalg import splu
+
+    options = {"SymmetricMode": True, "Equil": False}
+    return splu(sparse.csc_array(matrix), order, diag_pivot_thresh=0, options=options)
+
+
+def _elimination_cost(jumps: Any) -> float:
+    """A bound on the operations of a factorisation, from the envelope of a banded ordering."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    links = sparse.csr_array(jumps + jumps.T + sparse.eye_array(jumps.shape[0]))
+    places = np.argsort(reverse_cuthill_mckee(sparse.csr_matrix(links), symmetric_mode=True))
+    widths = places - np.minimum.reduceat(places[links.indices], links.indptr[:-1])
+    return float(np.sum(np.square(widths, dtype=float)))
+
+
+def _swept(jumps: Any, right: np.ndarray, home: int) -> tuple[np.ndarray, int]:
+    """Solve x = jumps·x + right by symmetric Gauss-Seidel sweeps. Returns their count too.
+
+    Returns to the much-visited cell `home` would make the sweeps slow, so they are summed apart.
+    """
+    size = len(right)
+    returning = jumps[:, [home]].toarray()
+    jumps = jumps @ sparse.diags_array(1.0 * (np.arange(size) != home))
+    lower, upper, one = sparse.tril(jumps), sparse.triu(jumps), sparse.eye_array(size)
+    forward, backward = _factored(one - lower, "NATURAL"), _factored(one - upper, "NATURAL")
+    lower, upper, sides = lower.tocsr(), upper.tocsr(), np.column_stack([right, returning])
+    parts, sweeps = np.zeros_like(sides), 0
+    while sweeps < max(4, _MOST_SWEPT_MOVES / (jumps.nnz + 8 * size + 2e4)):
+        check_deadline()
+        before, sweeps = parts, sweeps + 1
+        parts = backward.solve(lower @ forward.solve(upper @ parts + sides) + sides)
+        if np.quantile((parts - before) / np.maximum(parts, 1e-300), 0.99) * sweeps < _SETTLED:
+            break
+    return parts[:, 0] + parts[:, 1] * parts[home, 0] / max(1 - parts[home, 1], _LEAK), sweeps
+
+
+class Solved(NamedTuple):
+    """For a task whose clock has given way to a steady rate of ending."""
+
+    times: np.ndarray  # (cells,) the time spent in each, or the flow into one that is not open
+    values: np.ndarray  # (cells,)
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class CellChain:
+    """Rewards count by their size. Cells that were never expanded are worth nothing."""
+
+    averages: Averages
+    start: np.ndarray
+    worths: np.ndarray
+    """For each cell, what is paid on entering it, if paths end there."""
+    payoff: float
+    killing: float
+
+    @cached_property
+    def open(self) -> np.ndarray:
+        return self.averages.amounts[:, 0] > 0
+
+    @cached_property
+    def _time(self) -> np.ndarray:
+        return np.where(self.open, self.averages.amounts[:, 0], 1)
+
+    @cached_property
+    def rates(self) -> Any:
+        jumps = self.averages.jumps
+        rates = _by_rows(1 / self._time, jumps - sparse.diags_array(jumps.diagonal()))
+        rates.eliminate_zeros()
+        return rates
+
+    @cached_property
+    def rewards(self) -> np.ndarray:
+        return self.averages.amounts[:, 1:] / self._time[:, None]
+
+    @cached_property
+    def pace(self) -> np.ndarray:
+        """The visits to real states for each unit of time in a cell; one where it is not open."""
+        return np.where(self.open, self.averages.jumps.sum(axis=1) / self._time + self.killing, 1)
+
+    @cached_property
+    def solved(self) -> Solved:
+        earn, final, inside = self.rewards.T
+        gain = earn + self.killing * (final + self.payoff * inside)
+        leaving = self.rates.sum(axis=1) + self.killing
+        leaving = np.where(leaving > 0, leaving * (1 + _LEAK), self.pace * _LEAK**self.open)
+        jumps, right = _by_rows(1 / leaving, self.rates), gain / leaving + self.worths
+        kept = np.flatnonzero(self.open)
+        visits, values, seconds = self.start.copy(), right.copy(), 2e-3 + 2e-7 * jumps.nnz
+        if len(kept):
+            rows = jumps[kept]
+            inner, right = rows[:, kept], right[kept] + rows @ self.worths
+            cost = _elimination_cost(inner)
+            if cost < _MOST_ELIMINATION:
+                factors = _factored(sparse.eye_array(len(kept)) - inner, "MMD_AT_PLUS_A")
+                inside, values[kept] = factors.solve(self.start[kept], "T"), factors.solve(right)
+                seconds += 3e-10 * cost
+            else:
+                flows = self.start[kept]
+                for _ in range(32):
+                    flows = inner.T @ flows + flows
+                home = int(np.argmax(flows / leaving[kept]))
+                inside, forward = _swept(inner.T.tocsr(), self.start[kept], home)
+                values[kept], backward = _swept(inner, right, home)
+                seconds += 3 * SECONDS_A_MOVE * (forward + backward) * (inner.nnz + 8 * len(kept))
+            visits += rows.T @ inside
+        return Solved(np.abs(visits) / leaving, np.abs(values), seconds)
+
+    def over_time(
+        self, task: Task, continuous: bool, moves: float
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Some times left, the (times, cells) values at them, and the seconds that this took."""
+        kept = np.flatnonzero(self.open)
+        rows, (earn, values, inside) = self.rates[kept], self.rewards[kept].T
+        rates, leaving, inflow = rows[:, kept], rows.sum(axis=1), earn + rows @ self.worths
+        most = int(np.clip(_MOST_TABLE_ENTRIES // len(self.open), 8, 48 if continuous else 1024))
+        before = float(task.after or 0)
+        window = 0.0 if task.horizon is None else float(task.horizon) - before
+        times, tables, work = [np.zeros(1)], [values[None]], 0
+
+        def advance(rates: Any, inflow: np.ndarray, values: np.ndarray, length: float) -> Any:
+            nonlocal work
+            if length > 0 and len(kept):
+                nodes = time_nodes(length, continuous, most)[1:]
+                table, spent = over_time(rates, leaving, inflow, values, nodes, continuous, moves)
+                times.append(times[-1][-1] + nodes)
+                tables.append(table)
+                values, work = table[-1], work + spent
+            return values
+
+        missing = rates @ sparse.diags_array(1 - inside)
+        values = advance(missing, inflow + self.payoff * (rates @ inside), values, window)
+        advance(rates, 0 * inflow, self.payoff * inside + (1 - inside) * values, before)
+        table = np.repeat(self.worths[None], sum(map(len, times)), axis=0)
+        table[:, kept] = np.concatenate(tables)
+        return np.concatenate(times), table, SECONDS_A_MOVE * work

@@ -1,0 +1,147 @@
+"""Exploring one choice of cells, until what lies beyond them cannot matter or the work runs out."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.guides.cells import Cells
+from jaxrare.guides.search.chain import Averages, CellChain
+from jaxrare.guides.search.listing import Lister
+from jaxrare.guides.search.lumping import Lumping, Members
+
+_NEGLECTED = 2e-3
+"""The share of the answer that unexpanded cells may hide, were each worth all that a state can be."""
+_FIRST_SLOTS = 6
+_SLOTS = (4, 512)
+_PASSES = 16
+_FADING = 0.75
+_TIMED_MOVES = 1.5e8
+
+
+class Values(NamedTuple):
+    times: np.ndarray  # (T,) times left; one entry if the task has no clock
+    table: np.ndarray  # (T, cells)
+    answer: float
+
+
+def _are_alike(members: Members) -> bool:
+    """Whether the members of each cell earn the same and enter other cells at the same rates."""
+    rates = members.rates.tocoo()
+    rates.sum_duplicates()
+    marks = np.random.default_rng(0).uniform(1, 2, rates.shape[1])[rates.col]
+    terms = marks * (np.log(rates.data) + 1e3) * (rates.col != members.cells[rates.row])
+    rewards = np.log(np.abs(members.rewards) + 1e-300) @ [1.0, 1.3, 1.7]
+    signatures = np.bincount(rates.row, terms, len(members.cells)) + rewards
+    one = np.zeros(rates.shape[1])
+    one[members.cells] = signatures
+    return bool(np.all(np.abs(signatures - one[members.cells]) < 1e-4))
+
+
+@dataclass(eq=False)
+class Exploration:
+    lister: Lister
+    cells: Cells
+    starts: tuple[np.ndarray, np.ndarray]
+    killing: float
+    richest: np.ndarray
+    """The largest rate of earning and final reward that have been seen."""
+    random: np.random.Generator
+    complete: bool = field(default=False, init=False)
+    exact: bool = field(default=False, init=False)
+
+    def __post_init__(self) -> None:
+        self.lumping = Lumping(self.lister, self.cells, _FIRST_SLOTS, self.killing, self.random)
+        self._earlier: Averages | None = None
+        self._stake = 0.0
+        self._values: Values | None = None
+        payoff = self.lister.task.payoff
+        self._payoff = 1.0 if payoff is None else abs(float(payoff(self.starts[0][0])))
+
+    def _solve(self) -> None:
+        lumping, members = self.lumping, self.lumping.members()
+        averages = Averages.of(members, lumping.size)
+        if self._earlier is not None:
+            averages = averages.after(self._earlier, _FADING)
+        start = np.pad(lumping.start, (0, lumping.size - len(lumping.start)))
+        worths = self._payoff * lumping.ends * (np.arange(lumping.size) > 0)
+        self.chain = CellChain(averages, start, worths, self._payoff, self.killing)
+        self.richest = np.maximum(self.richest, np.abs(members.rewards[:, :2]).max(0, initial=0))
+        self.lister.work += self.chain.solved.seconds
+        lumping.reweigh(self.chain.solved.times * self.chain.pace)
+        self._values = None
+
+    @property
+    def values(self) -> Values:
+        if self._values is None:
+            times, table = np.zeros(1), self.chain.solved.values[None]
+            if self.lister.task.timed:
+                continuous = self.lister.dynamics.continuous
+                times, table, seconds = self.chain.over_time(
+                    self.lister.task, continuous, _TIMED_MOVES
+                )
+                self.lister.work += seconds
+            self._values = Values(times, table, float(self.chain.start @ table[-1]))
+        return self._values
+
+    @property
+    def _ceiling(self) -> float:
+        """The most that a state can be worth, as far as is known."""
+        chain, task = self.chain, self.lister.task
+        span = 1 / self.killing if self.killing else 10 * chain.solved.times[chain.open].sum()
+        paid = self._payoff * (task.target is not None) + self.richest @ [span, 1]
+        return max(paid, chain.solved.values.max(), 1e-300)
+
+    @property
+    def hidden(self) -> float:
+        """The chance of coming to a cell that has not been expanded."""
+        return float(self.chain.solved.times[~self.chain.open & ~self.lumping.ends].sum())
+
+    @property
+    def _floor(self) -> float:
+        stake = self._stake or self.lumping.arrived * self._payoff
+        return _NEGLECTED * stake / (self.lumping.size + 100)
+
+    def _is_complete(self) -> bool:
+        self._stake = float(self.chain.start @ self.chain.solved.values) / self._ceiling
+        if self.hidden <= _NEGLECTED * self._stake and self.lister.task.timed:
+            self._stake = min(self._stake, self.values.answer / self._ceiling)
+        return self.hidden <= _NEGLECTED * self._stake
+
+    def explore(self, seconds: float) -> bool:
+        """The first pass, or more of it. Returns whether it is complete."""
+        lumping, limit, due = self.lumping, self.lister.work + seconds, 512
+        if not lumping.begun:
+            lumping.begin_pass(*self.starts, 0.0, _FIRST_SLOTS)
+        while not self.complete and self.lister.work < limit:
+            advanced = lumping.advance(self._floor)
+            earns = self.richest.any() and lumping.size > due
+            if earns or not advanced:
+                self._solve()
+                self.complete, due = self._is_complete(), 2 * lumping.size
+                if not self.complete and not lumping.advance(self._floor):
+                    break
+        if self.complete:
+            self.exact = _are_alike(lumping.members())
+        return self.complete
+
+    def refine(self, seconds: float) -> None:
+        """Further passes, in which the states of a cell come to be weighted as paths find them."""
+        lumping, lister, began = self.lumping, self.lister, self.lister.work
+        if not self.complete:
+            self._solve()
+            self._is_complete()
+        if self.exact:
+            return
+        each = lister.seconds_a_state * (1 + len(self.cells.circuits))
+        slots = int(np.clip(seconds / _PASSES / each / max(self.chain.open.sum(), 1), *_SLOTS))
+        for number in range(4 * _PASSES):
+            if lister.work > began + seconds * (1 - 1 / (number + 2)):
+                break
+            self._earlier = self.chain.averages
+            lumping.begin_pass(*self.starts, self._floor, slots)
+            while lister.work < began + seconds and lumping.advance(self._floor):
+                pass
+            self._solve()
+            self._stake = min(self._stake or math.inf, self.chain.start @ self.chain.solved.values)
