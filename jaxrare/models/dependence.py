@@ -1,0 +1,318 @@
+"""Which inputs of a jaxpr each element of its outputs may depend on.
+
+The jaxpr is run on bit sets in place of numbers. Constants are followed too, since they say which
+elements an index or a mask picks. A primitive with no rule makes every output read every input.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxrare.errors import TooLargeError
+
+_MOST_ELEMENTS = 2**24
+_NEAR_OVERFLOW = 2**31 - 2**24
+
+
+class Flow(NamedTuple):
+    """What is known of an array."""
+
+    reads: np.ndarray  # of Python integers, whose bits are inputs
+    constant: np.ndarray | None = None
+
+
+def independent(shape: Sequence[int], constant: Any = None) -> Flow:
+    return Flow(np.broadcast_to(np.array(0, object), shape), constant)
+
+
+def union(reads: Any, axes: Sequence[int] | None = None, keepdims: bool = False) -> np.ndarray:
+    axis = None if axes is None else tuple(axes)
+    options: dict[str, Any] = {"axis": axis, "keepdims": keepdims, "initial": 0}
+    return _bits(np.bitwise_or.reduce(_bits(reads), **options))
+
+
+def _bits(reads: Any) -> np.ndarray:
+    return np.asarray(reads, object)
+
+
+def _either(*reads: Any) -> np.ndarray:
+    return reduce(lambda a, b: _bits(a | b), map(_bits, reads))
+
+
+def _broadcast(a: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    sizes = np.ones(len(shape), int)
+    sizes[list(broadcast_dimensions)] = a.shape
+    return np.broadcast_to(a.reshape(sizes), shape)
+
+
+def _slice(a: Any, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
+
+
+_REARRANGEMENTS: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "copy": lambda a: a,
+    "reshape": lambda a, new_sizes, dimensions, **_: (
+        a if dimensions is None else a.transpose(dimensions)
+    ).reshape(new_sizes),
+    "rev": lambda a, dimensions: np.flip(a, dimensions),
+    "slice": _slice,
+    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda a, dimensions: a.squeeze(dimensions),
+    "stack": lambda *parts, axis: np.stack(parts, axis),
+    "stop_gradient": lambda a: a,
+    "tile": lambda a, reps: np.tile(a, reps),
+    "transpose": lambda a, permutation: a.transpose(permutation),
+    "unstack": lambda a, axis: [part.squeeze(axis) for part in np.split(a, a.shape[axis], axis)],
+}
+_COMPARISONS = {
+    "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater,
+    "ge": np.greater_equal,
+}  # fmt: skip
+_ON_INTEGERS: dict[str, Callable[..., Any]] = {
+    "add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "min": np.minimum,
+    "max": np.maximum, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, **_COMPARISONS,
+}  # fmt: skip
+_ELEMENTWISE = {
+    *_ON_INTEGERS, "abs", "add_any", "atan", "cbrt", "ceil", "clamp", "convert_element_type", "cos",
+    "div", "erf", "erfc", "exp", "exp2", "expm1", "floor", "integer_pow", "is_finite", "lgamma",
+    "log", "log1p", "logistic", "pow", "rem", "round", "rsqrt", "shift_left",
+    "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sqrt", "square", "tanh", "xor",
+}  # fmt: skip
+_REDUCTIONS = {
+    "argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod",
+    "reduce_sum",
+}  # fmt: skip
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+
+
+def _is_whole(variable: Any) -> bool:
+    return variable.aval.dtype.kind in "biu"
+
+
+def _places(
+    shape: Sequence[int], indices: np.ndarray, picked: Sequence[int], numbers: Sequence[Any]
+) -> np.ndarray | None:
+    """The flat place of each element that a gather picks, or `None` if one is out of bounds.
+
+    `numbers` are its dimension numbers; a scatter's have the same meaning, in the same order.
+    """
+    windows, collapsed, indexed, own_batches, index_batches = numbers
+    grid = np.indices(picked, sparse=True)
+    batches = [grid[axis] for axis in range(len(picked)) if axis not in windows]
+    place: list[Any] = [0] * len(shape)
+    kept = [axis for axis in range(len(shape)) if axis not in (*collapsed, *own_batches)]
+    for axis, window in zip(kept, windows, strict=True):
+        place[axis] = grid[window]
+    for axis, batch in zip(own_batches, index_batches, strict=True):
+        place[axis] = batches[batch]
+    for column, axis in enumerate(indexed):
+        place[axis] = place[axis] + indices[(*batches, column)]
+    if any(np.any((at < 0) | (at >= size)) for at, size in zip(place, shape, strict=True)):
+        return None
+    return np.broadcast_to(np.ravel_multi_index(place, shape), picked)
+
+
+def _gather(equation: Any, operand: Flow, indices: Flow) -> Flow | None:
+    numbers, picked = equation.params["dimension_numbers"], equation.outvars[0].aval.shape
+    reads, constant, rows = operand.reads, operand.constant, indices.constant
+    if rows is None:
+        reads = np.broadcast_to(union(reads, numbers.start_index_map, True), reads.shape)
+        constant, rows = None, np.zeros(indices.reads.shape, int)
+    places = _places(reads.shape, rows, picked, numbers)
+    if places is None:
+        return None
+    chosen_by = np.expand_dims(union(indices.reads, [-1]), numbers.offset_dims)
+    return Flow(
+        _either(reads.ravel()[places], chosen_by),
+        None if constant is None else np.asarray(constant.ravel()[places]),
+    )
+
+
+def _scatter(equation: Any, operand: Flow, indices: Flow, updates: Flow) -> Flow | None:
+    if indices.constant is None:
+        return Flow(_either(operand.reads, union(indices.reads), union(updates.reads)))
+    numbers = equation.params["dimension_numbers"]
+    places = _places(operand.reads.shape, indices.constant, updates.reads.shape, numbers)
+    if places is None:
+        return None
+    reads = operand.reads.flatten()
+    np.bitwise_or.at(reads, places.ravel(), updates.reads.ravel())
+    return Flow(reads.reshape(operand.reads.shape))
+
+
+def _dynamic_slice(equation: Any, operand: Flow, *starts: Flow) -> Flow:
+    reads, sizes = operand.reads, equation.params["slice_sizes"]
+    for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+        if start.constant is not None:
+            first = np.clip(start.constant, 0, reads.shape[axis] - size)
+            reads = reads.take(first + np.arange(size), axis)
+        elif size < reads.shape[axis]:
+            reads = _either(union(reads, [axis], True), start.reads)
+    return Flow(reads)
+
+
+def _dot(equation: Any, left: Flow, right: Flow) -> Flow | None:
+    (over_left, over_right), (batches, _) = equation.params["dimension_numbers"]
+    if batches or len(over_left) != 1:
+        return None
+    a, b = (
+        np.moveaxis(side.reads, axis, 0).reshape(side.reads.shape[axis], -1)
+        for side, axis in ((left, over_left[0]), (right, over_right[0]))
+    )
+    reads = _either(union(a, [0])[:, None], union(b, [0]))
+    if all(map(_is_whole, equation.invars)) and a.size * b.shape[1] <= _MOST_ELEMENTS:
+        for side, axis, other in ((left, over_left[0], 2), (right, over_right[0], 1)):
+            if side.constant is not None:
+                used = np.moveaxis(side.constant != 0, axis, 0).reshape(len(a), -1)
+                terms = _either(a[:, :, None], b[:, None])
+                reads = union(np.where(np.expand_dims(used, other), terms, 0), [0])
+    return Flow(reads.reshape(equation.outvars[0].aval.shape))
+
+
+def _iota(equation: Any) -> Flow:
+    shape, dtype = equation.params["shape"], equation.params["dtype"]
+    counts = np.indices(shape, sparse=True)[equation.params["dimension"]]
+    return independent(shape, counts.astype(dtype))
+
+
+class Tracker:
+    """Runs jaxprs on flows from `inputs` inputs.
+
+    A test for 32-bit overflow whose only effect is to put NaN in place of a value reports a fault,
+    and is no dependence. So what such a test reads is held in a second range of bits.
+    """
+
+    def __init__(self, inputs: int) -> None:
+        self._inputs, self._plain, self._elements = inputs, (1 << inputs) - 1, 0
+
+    def source(self) -> Flow:
+        return Flow(np.array([1 << place for place in range(self._inputs)], object))
+
+    def mask(self, reads: Any) -> np.ndarray:
+        """The inputs that any element of `reads` depends on."""
+        bits = union(reads).item()
+        bits |= bits >> self._inputs
+        return np.array([bits >> place & 1 for place in range(self._inputs)], bool)
+
+    def run(self, closed: Any, inputs: Sequence[Flow]) -> list[Flow]:
+        jaxpr = closed.jaxpr
+        flows = dict(zip(jaxpr.invars, inputs, strict=True))
+        flows |= zip(jaxpr.constvars, map(_known, jaxpr.constvars, closed.consts), strict=True)
+
+        def read(variable: Any) -> Flow:
+            is_literal = isinstance(variable, Literal)
+            return _known(variable, variable.val) if is_literal else flows[variable]
+
+        for equation in jaxpr.eqns:
+            shapes = [variable.aval.shape for variable in equation.outvars]
+            self._elements += sum(map(math.prod, shapes))
+            if self._elements > _MOST_ELEMENTS:
+                raise TooLargeError("the program is too large to follow")
+            operands = list(map(read, equation.invars))
+            found = self._apply(equation, operands)
+            if found is None:
+                found = [Flow(_either(0, *(union(flow.reads) for flow in operands)))] * len(shapes)
+            results = [found] if isinstance(found, Flow) else found
+            for variable, shape, flow in zip(equation.outvars, shapes, results, strict=True):
+                flows[variable] = Flow(*(_shaped(part, shape) for part in flow))
+        return list(map(read, jaxpr.outvars))
+
+    def _apply(self, equation: Any, operands: list[Flow]) -> Flow | list[Flow] | None:
+        name, params = equation.primitive.name, equation.params
+        if name in _ELEMENTWISE:
+            return self._elementwise(equation, operands)
+        if name in _REARRANGEMENTS:
+            return _rearranged(partial(_REARRANGEMENTS[name], **params), operands)
+        if name in _CALLS:
+            return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
+        if name in _REDUCTIONS:
+            return Flow(union(operands[0].reads, params["axes"]))
+        if name == "select_n":
+            return self._select(*operands)
+        if name == "cond":
+            branches = [self.run(branch, operands[1:]) for branch in params["branches"]]
+            return [
+                Flow(_either(operands[0].reads, *(flow.reads for flow in flows)))
+                for flows in zip(*branches, strict=True)
+            ]
+        rule = _RULES.get(name)
+        return None if rule is None else rule(equation, *operands)
+
+    def _elementwise(self, equation: Any, operands: list[Flow]) -> Flow:
+        name, dtype = equation.primitive.name, equation.outvars[0].aval.dtype
+        constants = [flow.constant for flow in operands if flow.constant is not None]
+        whole = all(map(_is_whole, equation.invars))
+        if len(constants) == len(operands):
+            if name == "convert_element_type" and (whole or dtype.kind == "f"):
+                return independent((), constants[0].astype(dtype))
+            foldable = whole and name in _ON_INTEGERS
+            return independent((), _ON_INTEGERS[name](*constants) if foldable else None)
+        reads = _either(*(flow.reads for flow in operands if flow.constant is None))
+        if constants and whole and name in ("mul", "and"):
+            reads = np.where(constants[0] != 0, reads, 0)
+        if constants and name in ("lt", "le", "gt", "ge"):
+            extreme = np.abs(constants[0].astype(float)) >= _NEAR_OVERFLOW
+            if extreme.any():
+                shifted = _bits((reads | reads >> self._inputs) & self._plain) << self._inputs
+                reads = np.where(extreme, _bits(shifted), reads)
+        return Flow(reads)
+
+    def _select(self, which: Flow, *cases: Flow) -> Flow:
+        if which.constant is not None:
+            index = which.constant.astype(int)
+            return _rearranged(lambda *parts: _chosen(index, parts), cases)[0]
+        deciding = which.reads
+        for case in cases if len(cases) == 2 else ():
+            if case.constant is not None and case.constant.dtype.kind == "f":
+                deciding = np.where(
+                    np.isnan(case.constant), _bits(deciding & self._plain), deciding
+                )
+        return Flow(_either(deciding, *(case.reads for case in cases)))
+
+
+_RULES: dict[str, Callable[..., Flow | None]] = {
+    "dot_general": _dot,
+    "dynamic_slice": _dynamic_slice,
+    "gather": _gather,
+    "iota": _iota,
+    **dict.fromkeys(
+        ("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"),
+        _scatter,
+    ),
+}
+
+
+def _chosen(index: np.ndarray, parts: Sequence[np.ndarray]) -> np.ndarray:
+    chosen = parts[0]
+    for number, part in enumerate(parts[1:], 1):
+        chosen = np.where(index == number, part, chosen)
+    return chosen
+
+
+def _shaped(array: Any, shape: Sequence[int]) -> Any:
+    if array is None or (isinstance(array, np.ndarray) and array.shape == shape):
+        return array
+    return np.broadcast_to(array, shape)
+
+
+def _known(variable: Any, value: Any) -> Flow:
+    dtype = variable.aval.dtype
+    is_number = isinstance(dtype, np.dtype)
+    return independent(variable.aval.shape, np.asarray(value, dtype) if is_number else None)
+
+
+def _rearranged(function: Callable[..., Any], operands: Sequence[Flow]) -> list[Flow]:
+    def listed(parts: Sequence[Any], dtype: Any) -> list[np.ndarray]:
+        found = function(*parts)
+        return [np.asarray(part, dtype) for part in (found if isinstance(found, list) else [found])]
+
+    reads = listed([flow.reads for flow in operands], object)
+    if any(flow.constant is None for flow in operands):
+        return list(map(Flow, reads))
+    return list(map(Flow, reads, listed([flow.constant for flow in operands], None)))
