@@ -36,6 +36,7 @@ class Walker(NamedTuple):
     clock: Sum | None
     earned: Sum | None  # (C,) rewards and their derivatives, in units of exp(log_unit)
     score: Array | None  # (C - 1,) the gradient of the path's log probability
+    marks: Array | None = None  # (M,) float32
 
 
 @jax.tree_util.register_dataclass
@@ -59,6 +60,10 @@ class Walk:
 
     Either mixture bounds the weight of a step that the guide wrongly all but rules out.
     """
+    log_hopeless: Any = None
+    """Below this log of its weight times the guide's value, a path plays Russian roulette too."""
+    marks: Any = None
+    """`(x, earlier marks) -> (M,)`. A path's value is repeated in a last column for each, times it."""
 
     @property
     def draws(self) -> int:
@@ -124,6 +129,8 @@ class Walk:
         state, mode, log_ratio = self.starts.draw(noise[0])
         count = scores.count(self.slopes, self.dynamics, self.task, state)
         earns = self.task.earn is not None or count
+        marks = None if self.marks is None else self.marks(state, 0.0)
+        columns = 1 + count + (0 if marks is None else len(marks))
         lane = Walker(
             state=state,
             mode=mode,
@@ -131,8 +138,9 @@ class Walk:
             steps=jnp.int32(0),
             log_weight=Sum.of(log_ratio),
             clock=Sum.of(0.0) if self.task.timed else None,
-            earned=Sum.of(jnp.zeros(1 + count)) if earns else None,
+            earned=Sum.of(jnp.zeros(columns)) if earns else None,
             score=jnp.zeros(count) if count else None,
+            marks=marks,
         )
         return self._arrive(lane, jnp.asarray(self.task.avoid_start))
 
@@ -328,11 +336,17 @@ class Walk:
             earned, score = scores.accrue(
                 drawn, log_weight, lane.score, slopes, task.timed, self.holds_at_random
             )
-            moved = moved._replace(earned=lane.earned.plus(earned), score=score)
+            moved = moved._replace(earned=lane.earned.plus(_marked(earned, lane)), score=score)
+        if self.marks is not None:
+            moved = moved._replace(marks=self.marks(moved.state, lane.marks))
         moved = self._arrive(moved, drawn.jumped)
         if self.log_negligible is not None:
             # Choosing a move leaves the word's lowest bit unused.
-            faint = (moved.phase == Phase.SEEKING) & (moved.log_weight.value < self.log_negligible)
+            faint = moved.log_weight.value < self.log_negligible
+            if self.log_hopeless is not None:
+                value = jnp.where(drawn.jumped, drawn.log_values[drawn.move], jnp.inf)
+                faint |= moved.log_weight.value + value < self.log_hopeless
+            faint &= moved.phase == Phase.SEEKING
             moved = moved._replace(
                 log_weight=moved.log_weight.plus(faint * jnp.log(2.0)),
                 phase=jnp.where(faint & (noise[0] % 2 == 0), Phase.MISSED, moved.phase),
@@ -384,12 +398,16 @@ class Walk:
             paid = (phase == Phase.EXPIRED) | (phase == Phase.HIT)
             direct = jnp.where(paid, self.slopes(self.dynamics, task, x).final, 0)
             values = jnp.append(values, values * lane.score + direct)
-        log_scale = lane.log_weight.value
+        log_scale, values = lane.log_weight.value, _marked(values, lane)
         if lane.earned is not None:
             log_scale = jnp.asarray(self.log_unit, float)
             paid = values * jnp.exp(lane.log_weight.value - log_scale)
             values = lane.earned.value + jnp.where(values == 0, 0, paid)
         return path_outcome(log_scale, values, lane.steps, phase, lane.log_weight.value, x)
+
+
+def _marked(values: Array, lane: Walker) -> Array:
+    return values if lane.marks is None else jnp.append(values, values[0] * lane.marks)
 
 
 def log_rates(rates: Array, dtype: Any) -> Array:

@@ -1,7 +1,7 @@
 """Cells: sets of states that are taken to be worth the same, and the guide that looks them up.
 
-A state's cell is how many variables of each group hold each value, and how far some of the model's
-conditions are from holding. Its key is a sum of hashes, so no cell is ever spelt out.
+A state's cell is how many variables of each group hold each value, and a few features, such as how
+far one of the model's conditions is from holding. Its key is a sum of hashes.
 """
 
 from dataclasses import dataclass
@@ -39,20 +39,38 @@ def group_words(groups: Array, states: Array, word: int) -> Array:
 
 
 def level_words(levels: Any, word: int) -> Any:
-    """What (circuits, ...) levels add to that word, in NumPy or JAX."""
+    """What (features, ...) levels add to that word, in NumPy or JAX."""
     salts = _salts(-2 - np.arange(len(levels)), word).reshape(-1, *[1] * (levels.ndim - 1))
     return scrambled(levels.astype(np.uint32) + salts).sum(axis=0, dtype=np.uint32)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Cells:
-    groups: Any  # (D,) int32 variables of one group are counted, and not told apart
-    circuits: tuple[Circuit, ...] = ()
+class Pointer:
+    """The value of the part that another variable selects, such as the link that is in use."""
+
+    variable: Any
+    lowest: Any
+    parts: Any  # (values,) the variable that each of its values selects
+
+    @property
+    def size(self) -> int:
+        return 1
 
     def levels(self, states: Array) -> Array:
-        """(circuits, n) for (n, D) states."""
-        return jnp.stack([circuit.levels(states) for circuit in self.circuits])
+        part = jnp.asarray(self.parts).at[states[:, self.variable] - self.lowest].get(mode="clip")
+        return jnp.abs(jnp.take_along_axis(states, part[:, None], axis=1)[:, 0])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Cells:
+    groups: Any  # (D,) int32 variables of one group are counted, and not told apart
+    features: tuple[Circuit | Pointer, ...] = ()
+
+    def levels(self, states: Array) -> Array:
+        """(features, n) for (n, D) states."""
+        return jnp.stack([feature.levels(states) for feature in self.features])
 
 
 def _slots(words: Any, size: int) -> list[Any]:
@@ -78,7 +96,7 @@ def cuckoo_table(words: np.ndarray) -> np.ndarray:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CellGuide:
-    """A `Guide`. A cell that the search never met is valued by its first circuit's level."""
+    """A `Guide`. A cell that the search never met is valued by its first feature's level."""
 
     cells: Cells
     words: Any  # (slots,) uint32 the first word of the key that each slot holds
@@ -88,7 +106,7 @@ class CellGuide:
         held, size = jnp.asarray(self.words), len(self.words)
         words = group_words(self.cells.groups, states, 0)
         places: Any = size
-        if self.cells.circuits:
+        if self.cells.features:
             levels = self.cells.levels(states)
             words += level_words(levels, 0)
             places = jnp.minimum(size + levels[0], len(self.values.columns) - 1)

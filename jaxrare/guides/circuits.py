@@ -80,6 +80,10 @@ class Circuit:
     costs: Any  # (atoms,) float32 minus the log chance of closing one unit of an atom's margin
     width: Any  # float32 of a level, in the same logarithms
 
+    @property
+    def size(self) -> int:
+        return len(self.costs)
+
     def levels(self, states: Array) -> Array:
         """For (n, D) states; zero where the condition holds."""
         margins = jax.vmap(self.condition.margins, (0, None), 1)(states, self.context)

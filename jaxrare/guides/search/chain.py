@@ -128,13 +128,17 @@ class CellChain:
         """The visits to real states for each unit of time in a cell; one where it is not open."""
         return np.where(self.open, self.averages.jumps.sum(axis=1) / self._time + self.killing, 1)
 
+    @property
+    def gains(self) -> np.ndarray:
+        """What each cell earns in a unit of time, with what is paid should the clock stop there."""
+        earn, final, inside = self.rewards.T
+        return earn + self.killing * (final + self.payoff * inside)
+
     @cached_property
     def solved(self) -> Solved:
-        earn, final, inside = self.rewards.T
-        gain = earn + self.killing * (final + self.payoff * inside)
         leaving = self.rates.sum(axis=1) + self.killing
         leaving = np.where(leaving > 0, leaving * (1 + _LEAK), self.pace * _LEAK**self.open)
-        jumps, right = _by_rows(1 / leaving, self.rates), gain / leaving + self.worths
+        jumps, right = _by_rows(1 / leaving, self.rates), self.gains / leaving + self.worths
         kept = np.flatnonzero(self.open)
         visits, values, seconds = self.start.copy(), right.copy(), 2e-3 + 2e-7 * jumps.nnz
         if len(kept):

@@ -1,6 +1,5 @@
 """Exploring one choice of cells, until what lies beyond them cannot matter or the work runs out."""
 
-import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -72,17 +71,18 @@ class Exploration:
         lumping.reweigh(self.chain.solved.times * self.chain.pace)
         self._values = None
 
+    def values_of(self, chain: CellChain) -> Values:
+        task, continuous = self.lister.task, self.lister.dynamics.continuous
+        if task.timed:
+            times, table, seconds = chain.over_time(task, continuous, _TIMED_MOVES)
+            self.lister.work += seconds
+        else:
+            times, table = np.zeros(1), chain.solved.values[None]
+        return Values(times, table, float(chain.start @ table[-1]))
+
     @property
     def values(self) -> Values:
-        if self._values is None:
-            times, table = np.zeros(1), self.chain.solved.values[None]
-            if self.lister.task.timed:
-                continuous = self.lister.dynamics.continuous
-                times, table, seconds = self.chain.over_time(
-                    self.lister.task, continuous, _TIMED_MOVES
-                )
-                self.lister.work += seconds
-            self._values = Values(times, table, float(self.chain.start @ table[-1]))
+        self._values = self._values or self.values_of(self.chain)
         return self._values
 
     @property
@@ -109,12 +109,12 @@ class Exploration:
             self._stake = min(self._stake, self.values.answer / self._ceiling)
         return self.hidden <= _NEGLECTED * self._stake
 
-    def explore(self, seconds: float) -> bool:
+    def explore(self, seconds: float, most_cells: int) -> bool:
         """The first pass, or more of it. Returns whether it is complete."""
         lumping, limit, due = self.lumping, self.lister.work + seconds, 512
         if not lumping.begun:
             lumping.begin_pass(*self.starts, 0.0, _FIRST_SLOTS)
-        while not self.complete and self.lister.work < limit:
+        while not self.complete and self.lister.work < limit and lumping.size < most_cells:
             advanced = lumping.advance(self._floor)
             earns = self.richest.any() and lumping.size > due
             if earns or not advanced:
@@ -134,7 +134,7 @@ class Exploration:
             self._is_complete()
         if self.exact:
             return
-        each = lister.seconds_a_state * (1 + len(self.cells.circuits))
+        each = lister.seconds_a_state * (1 + len(self.cells.features))
         slots = int(np.clip(seconds / _PASSES / each / max(self.chain.open.sum(), 1), *_SLOTS))
         for number in range(4 * _PASSES):
             if lister.work > began + seconds * (1 - 1 / (number + 2)):
@@ -144,4 +144,5 @@ class Exploration:
             while lister.work < began + seconds and lumping.advance(self._floor):
                 pass
             self._solve()
-            self._stake = min(self._stake or math.inf, self.chain.start @ self.chain.solved.values)
+            stake = float(self.chain.start @ self.chain.solved.values) / self._ceiling
+            self._stake = min(self._stake or stake, stake)

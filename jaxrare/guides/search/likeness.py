@@ -12,7 +12,7 @@ from jaxrare.guides.cells import LEFT_OUT
 from jaxrare.guides.search.listing import Lister
 from jaxrare.guides.search.scouting import Sighting
 
-_SECONDS = 0.4
+_SECONDS = 0.3
 _BASES = (12, 192)
 
 

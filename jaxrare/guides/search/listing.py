@@ -16,7 +16,7 @@ from jaxrare.guides.cells import Cells, group_words, level_words
 from jaxrare.models.event import Dynamics, is_faulty
 
 _ELEMENTS_PER_CALL = 2**18
-_ELEMENTS_AT_ONCE = 2**23
+_ELEMENTS_AT_ONCE = 2**22
 _LEVELS_PER_CALL = 2048
 
 
@@ -90,7 +90,7 @@ class Lister:
 
     @property
     def most_at_once(self) -> int:
-        return int(np.clip(_ELEMENTS_AT_ONCE // self.elements, self.batch, 8192))
+        return int(np.clip(_ELEMENTS_AT_ONCE // self.elements, self.batch, 4096))
 
     @property
     def seconds_a_state(self) -> float:
@@ -110,18 +110,18 @@ class Lister:
             *(np.concatenate(leaves)[: len(states)] for leaves in zip(*parts, strict=True))
         )
         moves = np.count_nonzero(listing.rates)
-        self.work += 5e-4 + len(parts) * (1e-4 + 3e-9 * self.batch * self.elements) + 2e-7 * moves
+        self.work += 5e-4 + len(parts) * (1e-4 + 5e-9 * self.batch * self.elements) + 1e-7 * moves
         self.count += len(states)
         return listing
 
     def keys(self, cells: Cells, listing: Listing, at: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The 64-bit keys of the listed states `at`, and their levels in the first circuit."""
+        """The 64-bit keys of the listed states `at`, and their levels in the first feature."""
         words = listing.words[at][:, :2].copy()
         levels = np.zeros((1, len(words)), np.int32)
-        if cells.circuits and len(words):
+        if cells.features and len(words):
             parts = in_batches(Cells.levels, (cells,), listing.states[at], _LEVELS_PER_CALL)
             levels = np.concatenate(parts, axis=1)[:, : len(words)]
             words += np.stack([level_words(levels, 0), level_words(levels, 1)], axis=1)
-            atoms = sum(len(circuit.costs) for circuit in cells.circuits) + len(self.matters)
+            atoms = sum(feature.size for feature in cells.features) + len(self.matters)
             self.work += len(parts) * (1e-4 + 6e-9 * _LEVELS_PER_CALL * atoms)
         return words[:, 0] | (words[:, 1].astype(np.uint64) << 32), levels[0]

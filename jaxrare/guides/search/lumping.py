@@ -9,8 +9,6 @@ Where the states of a cell differ, further passes move the slots' states on, wit
 weights taken from the solved chain, as in iterative aggregation.
 """
 
-from collections import defaultdict
-from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +44,26 @@ def _grown(array: np.ndarray, size: int) -> np.ndarray:
     return grown
 
 
+class _Numbering:
+    """Numbers for keys, in the order in which they come."""
+
+    def __init__(self, first: int) -> None:
+        self._keys, self._numbers, self.next = np.zeros(0, np.uint64), np.zeros(0, int), first
+
+    def __call__(self, keys: np.ndarray) -> np.ndarray:
+        """For distinct keys in increasing order."""
+        places, numbers = np.searchsorted(self._keys, keys), np.full(len(keys), -1)
+        if len(self._keys):
+            nearest = np.minimum(places, len(self._keys) - 1)
+            numbers = np.where(self._keys[nearest] == keys, self._numbers[nearest], -1)
+        new = np.flatnonzero(numbers < 0)
+        if len(new):
+            numbers[new], self.next = self.next + np.arange(len(new)), self.next + len(new)
+            self._keys = np.insert(self._keys, places[new], keys[new])
+            self._numbers = np.insert(self._numbers, places[new], numbers[new])
+        return numbers
+
+
 class Lumping:
     """The cells met so far, and the states that wait in their slots."""
 
@@ -54,8 +72,7 @@ class Lumping:
     ) -> None:
         self.lister, self.cells, self.slots, self.killing = lister, cells, slots, killing
         self._random = random
-        self._cell_numbers: dict[int, int] = defaultdict(count(SINK + 1).__next__)
-        self._slot_numbers: dict[int, int] = defaultdict(count().__next__)
+        self._cell_numbers, self._slot_numbers = _Numbering(SINK + 1), _Numbering(0)
         self._keys, self._levels = np.zeros(1, np.uint64), np.zeros(1, np.int32)
         self._ends = np.ones(1, bool)
         self._states = np.zeros((0, len(cells.groups)), np.int32)
@@ -67,7 +84,7 @@ class Lumping:
 
     @property
     def size(self) -> int:
-        return len(self._cell_numbers) + 1
+        return self._cell_numbers.next
 
     @property
     def begun(self) -> bool:
@@ -94,7 +111,7 @@ class Lumping:
         keys, first, places = np.unique(
             (keys + ending * _ENDING)[live], return_index=True, return_inverse=True
         )
-        numbers = np.fromiter(map(self._cell_numbers.__getitem__, keys.tolist()), int, len(keys))
+        numbers = self._cell_numbers(keys)
         self._keys, self._levels, self._ends = (
             _grown(part, self.size) for part in (self._keys, self._levels, self._ends)
         )
@@ -105,9 +122,9 @@ class Lumping:
 
         hashes = scrambled(listing.words[at][live, 2] + np.uint32(self._passes))
         names, places = np.unique(cells[live] << 20 | hashes % self.slots, return_inverse=True)
-        slots = np.fromiter(map(self._slot_numbers.__getitem__, names.tolist()), int, len(names))
+        slots = self._slot_numbers(names.astype(np.uint64))
         self._states, self._owners, self._done, self._flows, self._bids = (
-            _grown(part, len(self._slot_numbers))
+            _grown(part, self._slot_numbers.next)
             for part in (self._states, self._owners, self._done, self._flows, self._bids)
         )
         flows = np.maximum(flows[live], _TINY)
@@ -130,6 +147,7 @@ class Lumping:
         rates, totals = listing.rates[at], listing.rates.sum(axis=1) + self.killing
         flows = visits[at[0]] * (rates / totals[at[0]])
         onward = self._arrive(listing, at, flows, listing.avoid[at])
+        self.lister.work += 7e-4 + 3e-7 * len(rates)
         stuck = np.flatnonzero(totals == 0)
         entries = np.append(at[0], stuck), np.append(onward, np.full(len(stuck), SINK))
         matrix = sparse.csr_array(
@@ -168,7 +186,7 @@ class Lumping:
     def advance(self, floor: float) -> bool:
         """Expand the likeliest waiting states of cells whose flow is above `floor`, if any."""
         slots = self._waiting(floor)
-        self.lister.work += 1e-8 * len(self._flows)
+        self.lister.work += 2e-8 * len(self._flows)
         most = min(self.lister.most_at_once, max(_LEAST_WAVE, len(slots) // 2))
         if len(slots) > most:
             slots = slots[np.argpartition(-self._flows[slots], most)[:most]]

@@ -16,7 +16,7 @@ WIDE = 24
 
 _WINDOW = 32
 _DIVES = 64
-_SECONDS = 0.3
+_SECONDS = 0.25
 
 
 class Sighting(NamedTuple):
@@ -25,6 +25,7 @@ class Sighting(NamedTuple):
     lowest: np.ndarray  # (D,)
     highest: np.ndarray  # (D,)
     steps: np.ndarray  # (D, 5) whether the variable changes by -2 or less, -1, ..., 2 or more
+    richest: np.ndarray  # (2,) the largest rate of earning and final reward, by size
 
     @property
     def wide(self) -> np.ndarray:
@@ -40,6 +41,7 @@ def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Si
     seen, steps = np.zeros((size, 2 * _WINDOW + 1), bool), np.zeros((size, 5), bool)
     lowest, highest = starts.min(axis=0).astype(int), starts.max(axis=0).astype(int)
     current, found, brinks, limit = origins, [], [], lister.work + _SECONDS
+    richest = np.zeros(2)
     for wave in range(4 * (size + _WINDOW)):
         listing = lister(current, columns)
         source, move = np.nonzero(listing.rates)
@@ -52,6 +54,7 @@ def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Si
         np.maximum.at(highest, variable, values)
         going = ~listing.avoid[source, move] & ~(listing.target[source, move] & (task.after is None))
         found.append(current)
+        richest = np.maximum(richest, np.abs(np.nan_to_num(listing.rewards)).max(axis=0))
         turning = (listing.target != listing.target[:, :1]) & (listing.rates > 0)
         brinks.append(turning.any(axis=1))
 
@@ -77,4 +80,4 @@ def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Si
         if lister.work > limit * (1 if not len(new) else 3) and wave > _WINDOW:
             break
     states, first = np.unique(np.concatenate(found), axis=0, return_index=True)
-    return Sighting(states, np.concatenate(brinks)[first], lowest, highest, steps)
+    return Sighting(states, np.concatenate(brinks)[first], lowest, highest, steps, richest)

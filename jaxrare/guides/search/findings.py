@@ -1,0 +1,142 @@
+"""What the search found with one choice of cells: a rough answer, its routes, and a guide."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from jaxrare.guides.cells import CellGuide, cuckoo_table
+from jaxrare.guides.search.exploring import Exploration
+from jaxrare.guides.search.landmarks import Landmark, landmarks_of, variable_sets
+from jaxrare.guides.table import TableGuide
+
+_RARE = 50.0
+"""A state that is worth this many times the answer is seen by at most one plain path in as many."""
+_RARE_SHARE = 1e-3
+_BARREN = 12.0
+"""How far, in logarithms, a cell that led to nothing is valued below the least of the others."""
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    exploration: Exploration
+    rough: bool
+    """Whether the cells leave out so much that their answer may be off by orders of magnitude."""
+
+    @property
+    def answer(self) -> float:
+        """With rewards counted by their size."""
+        return self.exploration.values.answer
+
+    @property
+    def exact(self) -> bool:
+        """Whether the states of each cell were found to behave alike."""
+        return self.exploration.exact
+
+    @property
+    def size(self) -> int:
+        return int(self.exploration.chain.open.sum())
+
+    @cached_property
+    def _visits(self) -> np.ndarray:
+        """How often the answer's paths are in each cell."""
+        chain = self.exploration.chain
+        worths = chain.solved.times * chain.pace * chain.solved.values * chain.open
+        return worths / max(chain.start @ chain.solved.values, _TINY)
+
+    @property
+    def length(self) -> float:
+        """The mean number of moves in a path that the guide leads."""
+        chain, horizon = self.exploration.chain, self.exploration.lister.task.horizon
+        moves, time = self._visits.sum(), np.sum(self._visits / chain.pace)
+        return float(moves if horizon is None else moves * horizon / max(time, horizon))
+
+    @property
+    def has_rare_part(self) -> bool:
+        """Whether some of the answer is earned where few plain paths go."""
+        chain = self.exploration.chain
+        times, values, _ = chain.solved
+        whole = float(chain.start @ values)
+        earned = times * np.where(chain.open, chain.gains, chain.worths)
+        rare = earned[values > _RARE * whole].sum() > _RARE_SHARE * whole
+        return bool(rare or not self.answer > whole / _RARE)
+
+    @cached_property
+    def scatter(self) -> float:
+        """The deviation of a path's log weight, were the Bellman residuals along it independent."""
+        chain, members = self.exploration.chain, self.exploration.lumping.members()
+        earn, final, inside = np.abs(members.rewards).T
+        gains = earn + chain.killing * (final + chain.payoff * inside)
+        values = chain.solved.values
+        onward = members.holds * (members.rates @ values + gains)
+        ratios = np.clip(onward / np.maximum(values[members.cells], _TINY), 1e-3, 1e3)
+        shares = members.visits / np.bincount(members.cells, members.visits)[members.cells]
+        return math.sqrt(np.sum(self._visits[members.cells] * shares * (ratios - 1) * np.log(ratios)))
+
+    @cached_property
+    def landmarks(self) -> list[tuple[Landmark, float]]:
+        found = self.exploration
+        masks, start = variable_sets(found.cells.groups), found.starts[0][np.argmax(found.starts[1])]
+        return landmarks_of(found.chain, found.lumping.members(), masks, start)
+
+    def _cells_in(self, landmark: Landmark) -> np.ndarray:
+        members = self.exploration.lumping.members()
+        inside = np.zeros(len(self.exploration.chain.open), bool)
+        inside[members.cells[landmark.holds(members.states)]] = True
+        return inside
+
+    def share(self, landmark: Landmark) -> float:
+        """The part of the answer that is lost if paths end at the landmark."""
+        chain, outside = self.exploration.chain, ~self._cells_in(landmark)
+        jumps, amounts = chain.averages
+        kept = chain.averages._replace(
+            jumps=sparse.csr_array(sparse.diags_array(1.0 * outside) @ jumps),
+            amounts=amounts * outside[:, None],
+        )
+        rest = self.exploration.values_of(replace(chain, averages=kept)).answer
+        return max(0.0, 1 - rest / max(self.answer, _TINY))
+
+    def example(self, landmark: Landmark) -> np.ndarray:
+        """The state at the landmark that the answer's paths visit most."""
+        members = self.exploration.lumping.members()
+        return members.states[np.argmax(landmark.holds(members.states) * self._visits[members.cells])]
+
+    @property
+    def log_ceiling(self) -> float:
+        """Of the most that a state is worth."""
+        return math.log(max(self.exploration.values.table.max(), _TINY))
+
+    @cached_property
+    def guide(self) -> CellGuide:
+        found = self.exploration
+        chain, lumping, (times, table, _) = found.chain, found.lumping, found.values
+        if found.lister.dynamics.continuous and len(times) > 1:
+            times, table = times[1:], table[1:]
+        cells = np.flatnonzero(chain.open)
+        table, levels = table[:, cells], lumping.levels[cells]
+        least = np.min(table, axis=1, where=table > _TINY, initial=max(self.answer, _TINY))
+        logs = np.maximum(np.log(np.maximum(table, _TINY)), np.log(least)[:, None] - _BARREN)
+
+        # An unknown cell takes the mean of its level, or of the nearest level that has one.
+        count = 2 ** int(levels.max(initial=0)).bit_length()
+        weights = np.maximum(chain.solved.times[cells], _TINY)
+        weights /= np.bincount(levels, weights)[levels]
+        means = sparse.csr_array((weights, (levels, np.arange(len(cells)))), (count, len(cells)))
+        known = np.unique(np.append(levels, levels[:1] if len(cells) else 0))
+        nearest = known[np.abs(np.arange(count)[:, None] - known).argmin(axis=1)]
+        by_level = np.log(np.maximum(means @ np.exp(logs).T, _TINY))[nearest].T
+
+        held = cuckoo_table(lumping.words[cells])
+        words = np.where(held >= 0, np.append(lumping.words[cells], np.uint32(0))[held], 0)
+        columns = np.concatenate([np.where(held >= 0, count + held, 0), np.arange(count)])
+        # Sizes are rounded up, so that nearby models share their compiled kernels.
+        spare = count + len(held) // 4 - (count + len(cells))
+        logs = np.pad(np.column_stack([by_level, logs]), ((0, 0), (0, max(spare, 0))))
+        log_times = np.log(np.maximum(times, 1e-37))
+        values = TableGuide(
+            logs.astype(np.float32), columns.astype(np.int32), log_times.astype(np.float32)
+        )
+        return CellGuide(found.cells, words.astype(np.uint32), values)
