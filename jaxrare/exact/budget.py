@@ -1,5 +1,7 @@
 """Limits on time and memory, decided by counting operations and never by a clock."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -20,13 +22,17 @@ def seconds(dtype: DTypeLike, *, calls: float = 0, entries: float = 0, flops: fl
 
 
 class Budget:
-    """Nominal seconds of one core that a solve may still use."""
+    """Nominal seconds of one core that a solve may still use.
 
-    def __init__(self, effort: float) -> None:
-        self.left = effort
+    Long loops call `poll`, which may raise to abandon the solve.
+    """
+
+    def __init__(self, effort: float, poll: Callable[[], None] = lambda: None) -> None:
+        self.left, self.poll = effort, poll
 
     def spend(self, cost: float, what: str) -> None:
         """Pay for work before doing it. An infinite cost means that it does not fit in memory."""
+        self.poll()
         if not cost <= self.left or cost == np.inf:
             need = "too much memory" if cost == np.inf else "too long"
             raise TooLargeError(f"an exact answer would take {need}: {what}")

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from jaxrare.exact.budget import MEMORY_BYTES, seconds
+from jaxrare.exact.budget import MEMORY_BYTES, Budget, seconds
 from jaxrare.exact.dissection import dissect
 from jaxrare.models.matrices import row_indices
 
@@ -63,11 +63,11 @@ class Plan(NamedTuple):
         )
 
 
-def plan(weights: sparse.csr_array) -> Plan:
+def plan(weights: sparse.csr_array, budget: Budget) -> Plan:
     links = sparse.csr_array((np.ones(weights.nnz), weights.indices, weights.indptr), weights.shape)
     links = links + links.T
     links.data[:] = 1
-    order, offsets = dissect(links)
+    order, offsets = dissect(links, budget)
     links = links[order][:, order]
     inherited: list[list[np.ndarray]] = [[] for _ in offsets]
     borders, parents = [], []
@@ -81,7 +81,9 @@ def plan(weights: sparse.csr_array) -> Plan:
     return Plan(order, offsets, borders, parents)
 
 
-def eliminate(weights: sparse.csr_array, payload: np.ndarray, steps: Plan) -> np.ndarray:
+def eliminate(
+    weights: sparse.csr_array, payload: np.ndarray, steps: Plan, budget: Budget
+) -> np.ndarray:
     """Solve a system by the multifrontal method."""
     order, offsets, borders, parents = steps
     weights, payload, columns = weights[order][:, order], payload[order], payload.shape[1]
@@ -93,6 +95,7 @@ def eliminate(weights: sparse.csr_array, payload: np.ndarray, steps: Plan) -> np
     updates: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     factors = []
     for group, border in enumerate(borders):
+        budget.poll()
         low, high = offsets[group : group + 2]
         pivots, size = high - low, high - low + len(border)
         place[low:high], place[border] = np.arange(pivots), np.arange(pivots, size)

@@ -52,7 +52,7 @@ def _solve_block(
     values = iteration.iterate(jumps, payload, budget, ordering) if ordering > 1 else None
     if values is None:
         budget.spend(ordering, what)
-        plan = fronts.plan(jumps)
+        plan = fronts.plan(jumps, budget)
         cost = plan.cost(dtype)
         if cost > 1 and cost / 4 > ordering:
             values = iteration.iterate(
@@ -60,7 +60,7 @@ def _solve_block(
             )
         if values is None:
             budget.spend(cost, what)
-            return fronts.eliminate(jumps, payload, plan), 0
+            return fronts.eliminate(jumps, payload, plan, budget), 0
     return values, 4 * iteration.TOLERANCE
 
 

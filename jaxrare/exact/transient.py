@@ -28,10 +28,13 @@ def _poisson(mean: np.floating) -> np.ndarray:
     return np.trim_zeros(terms / terms.sum(), "b")
 
 
-def _series(step: sparse.csr_array, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _series(
+    step: sparse.csr_array, values: np.ndarray, weights: np.ndarray, budget: Budget
+) -> np.ndarray:
     """The sum of `weights[k]` times `values` after k steps."""
     total = weights[0] * values
     for weight in weights[1:]:
+        budget.poll()
         values = step @ values
         if weight:
             total += weight * values
@@ -46,10 +49,13 @@ def _weights(time: float, rate: np.floating | None, accumulate: bool) -> np.ndar
     return np.append(np.cumsum(terms[::-1])[-2::-1], 0) / rate if accumulate else terms
 
 
-def _power(matrix: np.ndarray, values: np.ndarray, count: int, accumulate: bool) -> np.ndarray:
+def _power(
+    matrix: np.ndarray, values: np.ndarray, count: int, accumulate: bool, budget: Budget
+) -> np.ndarray:
     """`values` after `count` steps, or the sum over fewer, by squaring a stochastic matrix."""
     total = np.zeros_like(values) if accumulate else values
     while count:
+        budget.poll()
         matrix /= matrix.sum(axis=1, keepdims=True)  # Or rounding would double at each squaring.
         if count & 1:
             total = matrix @ total + (values if accumulate else 0)
@@ -85,19 +91,19 @@ def _evolve(
     budget.spend(min(stepping, squaring), what)
     if stepping <= squaring:
         rounding = EPSILON * (terms + 1) * (int(np.diff(step.indptr).max()) + 4)
-        return _series(step, values, _weights(time, rate, accumulate)), rounding, terms
+        return _series(step, values, _weights(time, rate, accumulate), budget), rounding, terms
 
     if rate is None:
-        values = _power(step.toarray(), values, int(time), accumulate)
+        values = _power(step.toarray(), values, int(time), accumulate, budget)
     else:
         instant = time / 2**squarings
         terms_used = slice(_TAYLOR_TERMS + 1)
         matrix = _series(
-            step, np.eye(size, dtype=dtype), _weights(instant, rate, False)[terms_used]
+            step, np.eye(size, dtype=dtype), _weights(instant, rate, False)[terms_used], budget
         )
         if accumulate:
-            values = _series(step, values, _weights(instant, rate, True)[terms_used])
-        values = _power(matrix, values, 2**squarings, accumulate)
+            values = _series(step, values, _weights(instant, rate, True)[terms_used], budget)
+        values = _power(matrix, values, 2**squarings, accumulate, budget)
     # Rounding acts as a relative change in the rates, to which a value of e^-d is d times as prone.
     depth = min(steps, -float(np.log(tiny(dtype))))
     return values, EPSILON * (squarings + _TAYLOR_TERMS) * (size + depth), steps
