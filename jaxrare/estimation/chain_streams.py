@@ -15,9 +15,11 @@ from jaxrare.engine.task import Starts, Table
 from jaxrare.engine.visits import table_visits
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
+from jaxrare.estimation.checkpoints import Course
 from jaxrare.estimation.plan import Quantity, Stream
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
+from jaxrare.guides.backups import TOLERANCE
 from jaxrare.guides.table import TableLearner
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
@@ -34,6 +36,10 @@ from jaxrare.values.absorption import is_absorption
 MAX_STEPS = 10_000_000
 SPLITTING_POPULATION = 2048
 _MOST_STATES_FOR_EXACT_VARIANCE = 20_000
+
+
+class TableTooDear(Exception):
+    """A chain's values did not settle, and the event model that it stands for may do better."""
 
 
 @dataclass(eq=False)
@@ -155,9 +161,9 @@ class ChainStreams:
         if not lesson.settled:
             stream.doubts.append("cross-entropy did not settle; try the method 'simulate'")
         # Cross-entropy sees only the routes that it samples, so values learned apart check it.
-        values = self.session.learn(f"{self.quantity.name} (check)", self._learner())
+        values = self._lesson(f"{self.quantity.name} (check)", self._learner())
         if values.settled and not self.quantity.signed:
-            stream.cross_check = lambda tally: _below_backups(tally, values)
+            stream.cross_check = lambda tally: _below_backups(tally, values, "simulate")
         return stream
 
     def splitting(self) -> Stream:
@@ -177,7 +183,23 @@ class ChainStreams:
         values = None if warm is None else _matched(warm, self.chain)
         return TableLearner(self.chain, self.quantity.task, self._problem, self._start, values)
 
+    def _lesson(self, name: str, learner: TableLearner) -> Lesson:
+        """Learn, or go on from the checkpoint unless its values cover only part of the chain."""
+        checkpoint = self.session.checkpoint
+        for place, course in enumerate(checkpoint.courses):
+            if course.name == name and learner.is_partial(course.lesson):
+                checkpoint.courses[place] = Course(name, learner.begin(), [])
+                if checkpoint.ledger is not None and name == self.quantity.name:
+                    checkpoint.ledger = None
+                    self.session.warnings.append(
+                        "the checkpoint's paths are drawn afresh, since their guide left out states"
+                    )
+        return self.session.learn(name, learner)
+
     def _plain_paths_suffice(self) -> bool:
+        """Only for a probability, since a reward can hide in paths that are too rare to see."""
+        if self.quantity.task.timed or self.quantity.ceiling != 1:
+            return False
         problem, paths = self._problem, 4096
         tables, root = tabulate(problem, None, max_steps=2**18), np.array([problem.root])
         seen = table_visits(tables, root, self.session.key("plain"), paths=paths, steps=2**18)
@@ -189,9 +211,11 @@ class ChainStreams:
         if task.timed and not task.horizon:
             return self.naive()
         learner = self._learner()
-        lesson = self.session.learn(self.quantity.name, learner)
-        if not lesson.settled and not task.timed and self._plain_paths_suffice():
+        lesson = self._lesson(self.quantity.name, learner)
+        if not lesson.settled and self._plain_paths_suffice():
             return self.naive()
+        if not lesson.settled and self.chain.stands_for and self.session.options.proposal is None:
+            raise TableTooDear
         origin = self.chain.origin
         states = np.arange(self.chain.size)[:, None] if origin is None else origin.states
         kept = {"states": states, "log_values": lesson.arrays["log_values"][: self.chain.size]}
@@ -204,6 +228,10 @@ class ChainStreams:
         else:
             sampler = PathSampler(learner.tables(lesson, self._max_steps).walk)
         stream = Stream(self.quantity, sampler, "importance sampling with learned state values")
+        stream.blind_spot = TOLERANCE
+        ends_at_once = np.any(self._start * self._problem.stops[: self.chain.size])
+        if lesson.arrays.get("exact") and not (self.quantity.signed or ends_at_once):
+            stream.cross_check = lambda tally: _below_backups(tally, lesson, "exact")
         if not lesson.settled:
             stream.doubts.append(
                 "the learned values had not settled, so routes to the target may have been missed; "
@@ -234,12 +262,12 @@ def _unseen_variance(tally: Tally, spread: float) -> str | None:
     )
 
 
-def _below_backups(tally: Tally, lesson: Lesson) -> str | None:
+def _below_backups(tally: Tally, lesson: Lesson, remedy: str) -> str | None:
     shortfall = float(lesson.arrays["log_value"]) - tally.log_scale - math.log(tally.mean[0])
     error = math.sqrt(tally.comoments[0, 0]) / tally.samples / tally.mean[0]
-    if shortfall < 0.01 + 4 * error:
+    if tally.cut or shortfall < TOLERANCE + 4 * error:
         return None
     return (
         f"values learned by backups are {math.exp(min(shortfall, 700)):.3g} times the estimate, so "
-        "a route to the target was missed; try the method 'simulate'"
+        f"a route to the target was missed; try the method {remedy!r}"
     )

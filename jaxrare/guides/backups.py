@@ -1,4 +1,4 @@
-"""Bellman backups, h(x) ← gain(x) + Σ p(x,y)·h(y), at the states that paths have visited."""
+"""Bellman backups, h(x) ← gain(x) + Σ p(x,y)·h(y), over the states of a chain."""
 
 import math
 from typing import NamedTuple
@@ -16,15 +16,24 @@ from jaxrare.proposals.tilting import log_abs
 _CALL_COST = 4_000
 """What a backup of any size costs, in moves."""
 
-_TOLERANCE = 2e-3
+TOLERANCE = 0.02
+"""The most by which a converged value can be wrong, as a share of it."""
+
+_LEAST_RENEWAL = 1e-9
 _LARGEST_RATIO = 1e100
-_MOST_TABLE_ENTRIES = 2**23
+_DEVIATIONS = 37  # past which Poisson probabilities underflow
+_MOST_TABLE_ENTRIES = 2**24
 
 
 class Backups(NamedTuple):
     log_values: np.ndarray
     converged: bool
     work: int  # in moves
+
+
+def step_cost(matrix: sparse.csr_array) -> int:
+    """The work of one backup of every row, in moves."""
+    return matrix.nnz + _CALL_COST
 
 
 def _extrapolated(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np.ndarray:
@@ -40,12 +49,23 @@ def _extrapolated(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> n
     return third * np.clip(1 + later * rate / (1 - rate), 0.5, None)
 
 
+def _renewed(inner: sparse.csr_array, backups: int) -> float:
+    """The least share of any value that no longer rests on the old values after some backups."""
+    inherited = np.ones(inner.shape[0])
+    for _ in range(backups):
+        check_deadline()
+        inherited = inner @ inherited
+    return 1 - inherited.max()
+
+
 def back_up(
     problem: Absorbing, log_values: np.ndarray, visited: np.ndarray, least: int, budget: float
 ) -> Backups:
     """Repeat backups at the `visited` states, at least `least` times if the budget allows.
 
     Values are held as ratios to their last logarithms, so they may lie far outside a float's range.
+    Small changes alone do not show convergence, since a slow leak changes little in each backup. So
+    the error is bounded: it is at most the change over the least share of a value that was renewed.
     """
     states, log_values = np.flatnonzero(visited), log_values.copy()
     rows = problem.jumps[states]
@@ -54,7 +74,7 @@ def back_up(
     log_leaving = np.log(np.maximum(np.bincount(sources, rows.data * moving), 1e-300))
     log_moves = np.where(moving, np.log(rows.data) - log_leaving[sources], -np.inf)
     log_gains = log_abs(problem.gain[states]) - log_leaving
-    cost = rows.nnz + _CALL_COST
+    cost = step_cost(rows)
     work, count, repeats, converged = 0, 0, 16, False
     while not converged and work < budget:
         own = log_values[states]
@@ -64,17 +84,21 @@ def back_up(
         outer = scaled @ (1.0 * ~visited) + np.exp(np.minimum(log_gains - own, 200))
         iterates, values = [], np.ones(len(states))
         for done in range(1, 3 * repeats + 1):
+            check_deadline()
             values = inner @ values + outer
             if done % repeats == 0:
-                check_deadline()
                 iterates.append(values)
             if values.max() > _LARGEST_RATIO:
                 break
         work, count = work + (done + 10) * cost, count + done
         values = np.maximum(values, 1 / _LARGEST_RATIO)
         if len(iterates) == 3:
-            converged = count >= least and np.abs(np.log(values)).max() < _TOLERANCE
-            values = _extrapolated(iterates[0], iterates[1], values)
+            change = np.abs(values - 1).max()
+            if count >= least and change < TOLERANCE / 4:
+                renewed, work = _renewed(inner, done), work + done * cost
+                converged = bool(renewed > _LEAST_RENEWAL and change < TOLERANCE * renewed)
+            if not converged:
+                values = _extrapolated(iterates[0], iterates[1], values)
             repeats = int(np.clip((budget - work) / (3 * cost), 1, math.ceil(1.6 * repeats)))
         log_values[states] = own + np.log(values)
     return Backups(log_values, converged, work)
@@ -82,8 +106,7 @@ def back_up(
 
 class TimedBackups(NamedTuple):
     times: np.ndarray  # (T,) increasing times left
-    values: np.ndarray  # (T, visited)
-    work: int
+    log_values: np.ndarray  # (T, states) float32
 
 
 def time_nodes(length: float, continuous: bool, most: int) -> np.ndarray:
@@ -93,7 +116,18 @@ def time_nodes(length: float, continuous: bool, most: int) -> np.ndarray:
     half = min(most // 2, 48 if continuous else most)
     shortest = length * 1e-4 if continuous else 1
     nodes = np.append(np.geomspace(shortest, length, half), np.linspace(0, length, half))
-    return np.unique(nodes if continuous else np.round(nodes))
+    return np.unique(nodes if continuous else np.append(np.round(nodes), length - 1))
+
+
+def _step_shares(nodes: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Each node's weights on the steps between its neighbours.
+
+    So a value that is positive at some step is positive at the nodes on both sides of it.
+    """
+    gaps = np.maximum(np.diff(nodes, prepend=nodes[0], append=nodes[-1]), 1)[:, None]
+    offsets = steps - nodes[:, None]
+    tents = 1 - np.maximum(-offsets / gaps[:-1], offsets / gaps[1:])
+    return np.maximum(tents, 0) * 2 / (gaps[:-1] + gaps[1:])
 
 
 def over_time(
@@ -105,14 +139,17 @@ def over_time(
     continuous: bool,
     budget: float,
 ) -> tuple[np.ndarray, int]:
-    """Back `values` up through `times`: by steps, or by Poisson numbers of uniformised steps."""
-    cost = rates.nnz + _CALL_COST
+    """Back `values` up through `times`: by steps, or by Poisson numbers of uniformised steps.
+
+    If the budget allows too few steps, the fastest states are slowed, or in discrete time the last
+    values stand for all later ones. Values may then be far too low.
+    """
+    cost = step_cost(rates)
     most, speed = max(256.0, budget / cost), 1.0
     if continuous:
-        # Slowing the states that are too fast for the budget changes their values very little.
         speed = float(np.clip(leaving.max(), 1 / times[-1], most / times[-1]))
         means = speed * times
-        count = int(means[-1] + 8 * math.sqrt(means[-1]) + min(len(values), 1000, most))
+        count = int(means[-1] + _DEVIATIONS * math.sqrt(means[-1]) + min(len(values), 256) + 1)
     else:
         count = int(min(times[-1], most)) + 1
     pace = 1 / np.maximum(leaving, speed)
@@ -120,9 +157,10 @@ def over_time(
         sparse.diags_array(pace) @ rates + sparse.diags_array(1 - pace * leaving)
     )
     inflow, table = pace * inflow, np.zeros((len(times), len(values)))
-    for first in range(0, count, 64):
+    stride = int(np.clip(2**23 // len(values), 8, 64))
+    for first in range(0, count, stride):
         check_deadline()
-        numbers, block = np.arange(first, min(first + 64, count)), []
+        numbers, block = np.arange(first, min(first + stride, count)), []
         for _ in numbers:
             block.append(values)
             values = step @ values + inflow
@@ -130,36 +168,47 @@ def over_time(
             log_shares = special.xlogy(numbers, means[:, None]) - special.gammaln(numbers + 1)
             shares = np.exp(log_shares - means[:, None])
         else:
-            shares = 1.0 * (np.minimum(times, count - 1)[:, None] == numbers)
+            shares = _step_shares(np.minimum(times, count - 1), numbers)
         used = shares.any(axis=1)
         table[used] += shares[used] @ np.array(block)
     return table, count * cost
 
 
-def back_up_over_time(chain: Chain, task: Task, visited: np.ndarray, budget: float) -> TimedBackups:
-    """The values of the `visited` states for each time left. Other states count as worthless."""
+def back_up_over_time(
+    chain: Chain, task: Task, states: np.ndarray, steps: float, log_units: np.ndarray | None = None
+) -> TimedBackups:
+    """The values of `states` for each time left, in about `steps` steps. Others are worthless.
+
+    With (S,) `log_units`, values are computed as multiples of those, lest they underflow.
+    """
 
     def table(part: object, default: float = 0.0) -> np.ndarray:
         return np.abs(getattr(part, "values", np.full(chain.size, default)) * 1.0)
 
     target, avoid = table(task.target) > 0, table(task.avoid) > 0
-    worth, states = target * table(task.payoff, 1.0), np.flatnonzero(visited)
+    units = np.zeros(len(states)) if log_units is None else log_units[states]
+
+    def scaled(amounts: np.ndarray) -> np.ndarray:
+        return amounts if log_units is None else np.exp(log_abs(amounts) - units)
+
+    worth = target * table(task.payoff, 1.0)
     rows, leaving = chain.matrix[states], chain.exit_rates[states]
     most = max(8, min(4096, _MOST_TABLE_ENTRIES // len(states)))
-    window, values = task.horizon - (task.after or 0), table(task.final)[states]
-    times, tables, work = [np.zeros(1)], [values[None]], 0
+    window, values = task.horizon - (task.after or 0), scaled(table(task.final)[states])
+    times, tables = [np.zeros(1)], [(log_abs(values[None]) + units).astype(np.float32)]
     for opened, begins, length in ((True, 0, window), (False, window, task.after or 0)):
         if not opened:
-            values = np.where(target[states], worth[states], values)
+            values = np.where(target[states], scaled(worth[states]), values)
         if length > 0:
             stops = avoid | (target & opened)
             rates = (rows @ sparse.diags_array(1.0 * ~stops)).tocsr()[:, states]
-            inflow = opened * (rows @ worth + table(task.earn)[states])
-            nodes = time_nodes(length, chain.continuous, most)[1:]
-            found, spent = over_time(
-                rates, leaving, inflow, values, nodes, chain.continuous, budget
-            )
-            values, work = found[-1], work + spent
+            if log_units is not None:
+                log_ratios = units[rates.indices] - units[row_indices(rates)]
+                rates = with_data(rates, np.exp(log_abs(rates.data) + log_ratios))
+            inflow = opened * scaled(rows @ worth + table(task.earn)[states])
+            nodes, budget = time_nodes(length, chain.continuous, most)[1:], steps * step_cost(rates)
+            found, _ = over_time(rates, leaving, inflow, values, nodes, chain.continuous, budget)
+            values = found[-1]
             times.append(begins + nodes)
-            tables.append(found)
-    return TimedBackups(np.concatenate(times), np.concatenate(tables), work)
+            tables.append((log_abs(found) + units).astype(np.float32))
+    return TimedBackups(np.concatenate(times), np.concatenate(tables))

@@ -1,11 +1,8 @@
-"""Learning a value for each state of a chain, from paths and backups along them.
+"""A value for every state of a chain, by elimination or by backups.
 
-Values start from the most likely paths. Each round runs paths under the tilt that they imply,
-and more to explore: plain ones that leave those paths, and tilted ones from states not yet seen,
-which find the routes that no single likely path reveals. Values are backed up wherever paths went.
+No state is left out, since paths never go where a guide wrongly says that there is nothing to gain.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,25 +11,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import logsumexp
 
+from jaxrare.engine.spread import check_deadline
 from jaxrare.engine.table_walk import Tables, tabulate
 from jaxrare.engine.task import Task
 from jaxrare.engine.visits import table_visits
-from jaxrare.guides.backups import back_up, back_up_over_time
+from jaxrare.errors import TooLargeError
+from jaxrare.exact.budget import Budget
+from jaxrare.exact.linear import until_exit
+from jaxrare.guides.backups import back_up, back_up_over_time, step_cost
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
 from jaxrare.proposals.learner import Lesson, spread_of
 from jaxrare.proposals.tilting import cashed_tilt, log_abs, most_likely_values
 
-_PATHS = 1024
+_ROUNDS = ((0.5, 1.5e9), (10.0, 8e9))
+"""With no time bound: the effort that elimination may take, and failing that the work of backups."""
+
+_PATHS = 256
 _LONGEST_PATH = 2**13
-_MOST_ROUNDS = 14
-_ROUND_WORK = 1.5e9
-_TOTAL_WORK = 8e9
-_TABLE_WORK = 150  # for each move
-_SETTLED_CHANGE = 0.02
+_FIRST_TIMED_WORK = 5e8
+_MOST_TIMED_WORK = 1e10
+_LEAST_STEPS = 256
+_SETTLED_CHANGE = 0.1
+_UNDERFLOW = -650.0
 _UNSEEN = -2000.0
-"""Added to the log value of a state and time from which no reward has been found."""
+"""Added to the log value of a state and time from which no reward can be had in time."""
 
 
 @jax.tree_util.register_dataclass
@@ -69,8 +74,17 @@ class TableLearner:
     warm_values: np.ndarray | None = None
 
     @cached_property
-    def _plain(self) -> Tables:
-        return tabulate(self.problem, None, max_steps=_LONGEST_PATH)
+    def _needed(self) -> np.ndarray:
+        return self.problem.live & self.problem.reached
+
+    @cached_property
+    def _timed_states(self) -> np.ndarray:
+        return self._needed[: self.chain.size] | (self.start > 0)
+
+    def is_partial(self, lesson: Lesson) -> bool:
+        """Whether a stored lesson was learned only where paths went, and may lack a route."""
+        visited = lesson.arrays.get("visited")
+        return visited is not None and not (lesson.done and np.all(visited[self._needed]))
 
     def begin(self) -> Lesson:
         log_values = most_likely_values(self.problem)
@@ -78,10 +92,7 @@ class TableLearner:
             log_values = np.where(
                 self.problem.live, np.fmax(log_values, self.warm_values), log_values
             )
-        arrays = {"visited": np.zeros(len(log_values), bool), "work": np.zeros(())}
-        return Lesson(
-            {**arrays, "log_values": log_values, "log_value": log_values[self.problem.root]}
-        )
+        return Lesson({"log_values": log_values, "log_value": log_values[self.problem.root]})
 
     def tables(self, lesson: Lesson, max_steps: int) -> Tables:
         weights = cashed_tilt(self.problem, lesson.arrays["log_values"])
@@ -96,72 +107,88 @@ class TableLearner:
             return TableGuide(
                 values, np.arange(self.chain.size, dtype=np.int32), np.zeros(1, np.float32)
             )
-        known = self._timed_states(lesson.arrays["visited"])
+        known = self._timed_states
         columns = np.where(known, np.cumsum(known) - 1, known.sum()).astype(np.int32)
-        fallback = (
-            np.maximum(lesson.arrays["log_values"][: self.chain.size][known], _UNSEEN) + _UNSEEN
-        )
-        table = np.maximum(lesson.arrays["table"], fallback)
-        table = np.pad(table, ((0, 0), (0, 1)), constant_values=2 * _UNSEEN).astype(np.float32)
+        untimed = np.maximum(lesson.arrays["log_values"][: self.chain.size][known], -1e30)
+        fallback, table = (untimed + _UNSEEN).astype(np.float32), lesson.arrays["table"]
+        table = np.where(table > -np.inf, table, fallback)
+        table = np.pad(table, ((0, 0), (0, 1)), constant_values=table.min() + _UNSEEN)
         times = np.maximum(lesson.arrays["times"], 1e-37)
         if self.chain.continuous and len(times) > 1:
             table, times = table[1:], times[1:]
         return TableGuide(table, columns, np.log(times).astype(np.float32))
 
-    def _timed_states(self, visited: np.ndarray) -> np.ndarray:
-        return visited[: self.chain.size] | (self.start > 0)
+    def _eliminated(self, effort: float) -> np.ndarray | None:
+        """The exact log values with no clock, unless they take too long or are out of range."""
+        problem, needed, budget = self.problem, self._needed, Budget(effort, check_deadline)
+        for dtype in (np.float64, np.longdouble):
+            jumps = problem.jumps.astype(dtype)
+            earned = np.abs(problem.gain) + jumps @ np.abs(problem.payoff)
+            try:
+                with np.errstate(all="ignore"):
+                    found = until_exit(jumps, needed, budget, running=earned[:, None])
+            except TooLargeError:
+                return None
+            values = found.values[needed, 0]
+            if np.all((values > 1e3 * found.underflow[0]) & (values < np.inf)):
+                log_values = log_abs(problem.payoff)
+                log_values[needed] = np.log(values)
+                return log_values
+        return None
 
-    def _explore(
-        self, lesson: Lesson, key: Array
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-        """The states visited so far, the tilted paths' results and lengths, and all steps taken."""
-        problem, visited = self.problem, lesson.arrays["visited"].copy()
-        keys = jax.random.split(key, 4)
-        shuffle = np.random.default_rng(np.asarray(jax.random.key_data(keys[3]))).permutation
-        guided, steps = self.tables(lesson, _LONGEST_PATH), 0
+    def _solved(
+        self, log_values: np.ndarray, effort: float, work: float
+    ) -> tuple[np.ndarray, bool]:
+        """Better log values with no clock, and whether they have converged."""
+        exact = self._eliminated(effort)
+        if exact is not None:
+            return np.where(self._needed, exact, log_values), True
+        return back_up(self.problem, log_values, self._needed, 0, work)[:2]
 
-        def run(tables: Tables, starts: np.ndarray, key: Array, length: int) -> Any:
-            nonlocal steps
-            seen = table_visits(
-                tables, shuffle(np.flatnonzero(starts)), key, paths=_PATHS, steps=length
-            )
-            visited[tables.sources[seen.counts > 0]] = True
-            steps += int(seen.steps.sum())
-            return seen
+    def _over_time(self, lesson: Lesson) -> Lesson:
+        """Back up through all the steps that the time bound takes, or four times the last round's.
 
-        main = run(guided, np.arange(len(visited)) == problem.root, keys[0], _LONGEST_PATH)
-        run(self._plain, visited, keys[1], min(_LONGEST_PATH, 64 << lesson.rounds))
-        unseen = problem.live & problem.reached & ~visited
-        if unseen.any():
-            run(guided, unseen, keys[2], int(np.clip(2**24 / unseen.sum(), 16, _LONGEST_PATH)))
-        return visited, main.log_results, main.steps, steps
+        With too few steps, the values have settled once more steps change none of them.
+        """
+        chain, states, before = self.chain, np.flatnonzero(self._timed_states), lesson.arrays
+        cost = step_cost(chain.matrix[states])
+        full = self.task.horizon * chain.exit_rates[states].max()
+        steps = max(_LEAST_STEPS, _FIRST_TIMED_WORK / cost) * 4**lesson.rounds
+        whole = bool(full <= 4 * steps and (full <= steps or full * cost <= _MOST_TIMED_WORK))
+        steps = full + 1 if whole else steps
+        log_values, units = before["log_values"], None
+        for _ in range(2):
+            with np.errstate(over="ignore", invalid="ignore"):
+                times, table = back_up_over_time(chain, self.task, states, steps, units)
+            sized = table[-1] - (0 if units is None else units[states]) > _UNDERFLOW
+            in_range = sized[self.start[states] > 0].any() and np.all(table < np.inf)
+            if in_range or units is not None:
+                break
+            log_values = self._solved(log_values, *_ROUNDS[0])[0]
+            units = np.where(log_values > -np.inf, log_values, log_values[self.problem.root])
+        steady = "table" in before and np.allclose(
+            table[-1, sized], before["table"][-1, sized], rtol=0, atol=_SETTLED_CHANGE
+        )
+        settled = bool(in_range and (whole or steady))
+        arrays = {
+            "log_values": log_values,
+            "log_value": np.array(logsumexp(table[-1] + log_abs(self.start[states]))),
+            "exact": np.array(whole and settled),
+            "times": times,
+            "table": np.where(table < np.inf, table, -np.inf),
+        }
+        done = settled or whole or min(full, 4 * steps) * cost > _MOST_TIMED_WORK
+        return Lesson(arrays, lesson.rounds + 1, done=bool(done), settled=settled)
 
     def improve(self, lesson: Lesson, key: Array) -> Lesson:
-        problem, before = self.problem, lesson.arrays
-        visited, results, lengths, steps = self._explore(lesson, key)
-        least = int(lengths.mean())
-        backups = back_up(problem, before["log_values"], visited, least, _ROUND_WORK)
-        arrays = {"visited": visited, "log_values": backups.log_values}
-        log_value, work, spread = backups.log_values[problem.root], backups.work, spread_of(results)
+        """With no time bound, the first round only measures the spread that learning starts from."""
         if self.task.timed:
-            known = self._timed_states(visited)
-            timed = back_up_over_time(self.chain, self.task, known, _ROUND_WORK)
-            arrays |= {"times": timed.times, "table": log_abs(timed.values).astype(np.float32)}
-            log_value = log_abs(np.atleast_1d(timed.values[-1] @ self.start[known]))[0]
-            work, spread = work + timed.work, math.inf
-        work += before["work"] + _TABLE_WORK * problem.jumps.nnz
-        complete = not np.any(problem.live & problem.reached & ~visited)
-        steady = (
-            lesson.rounds >= 2
-            and abs(max(log_value, -1e30) - before["log_value"]) < _SETTLED_CHANGE
-        )
-        settled = bool((backups.converged or self.task.timed) and (complete or steady))
-        # A route that is still being uncovered can leave the value steady for a round or two.
-        keep_looking = not complete and visited.sum() > 1.05 * before["visited"].sum()
-        done = (
-            (settled and not keep_looking)
-            or work > _TOTAL_WORK
-            or lesson.rounds + 1 >= _MOST_ROUNDS
-        )
-        arrays |= {"work": np.array(work), "log_value": np.array(log_value)}
-        return Lesson(arrays, lesson.rounds + 1, lesson.steps + steps, bool(done), settled, spread)
+            return self._over_time(lesson)
+        root, log_values, settled = self.problem.root, lesson.arrays["log_values"], False
+        if lesson.rounds:
+            log_values, settled = self._solved(log_values, *_ROUNDS[lesson.rounds - 1])
+        arrays = {"log_values": log_values, "log_value": log_values[root]}
+        tables = self.tables(Lesson(arrays), _LONGEST_PATH)
+        seen = table_visits(tables, np.array([root]), key, paths=_PATHS, steps=_LONGEST_PATH)
+        steps, done = lesson.steps + int(seen.steps.sum()), settled or lesson.rounds == len(_ROUNDS)
+        return Lesson(arrays, lesson.rounds + 1, steps, done, settled, spread_of(seen.log_results))

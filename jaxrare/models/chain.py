@@ -71,6 +71,8 @@ class Chain:
         self.size: int = matrix.shape[0]
         self.continuous = continuous
         self.origin = origin
+        self.stands_for: EventModel | None = None
+        """The event model, if the chain was listed to answer one question on it."""
         self.names = None if names is None else [str(name) for name in names]
         if self.names is not None and not len(self.names) == len(self._indices) == self.size:
             raise InputError(f"names must be {self.size} distinct names, one for each state")
