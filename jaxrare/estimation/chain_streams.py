@@ -214,7 +214,8 @@ class ChainStreams:
         lesson = self._lesson(self.quantity.name, learner)
         if not lesson.settled and self._plain_paths_suffice():
             return self.naive()
-        if not lesson.settled and self.chain.stands_for and self.session.options.proposal is None:
+        may_hand_over = self.chain.stands_for and self.session.options.proposal is None
+        if lesson.done and not lesson.settled and may_hand_over:
             raise TableTooDear
         origin = self.chain.origin
         states = np.arange(self.chain.size)[:, None] if origin is None else origin.states

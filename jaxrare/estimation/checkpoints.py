@@ -59,6 +59,8 @@ class Checkpoint:
     """A digest of the streams that the ledger counts."""
     aim: list[Any] = field(default_factory=list)
     """The accuracy and path count for which the ledger's round was sized."""
+    listing: str | None = None
+    """The run's states: "needed" ones listed, "none" listed, or "all" listed if they are few."""
     failure: str | None = None
     """Why the latest write failed, if it did."""
     _changed: bool = False
@@ -86,7 +88,7 @@ class Checkpoint:
                 then, now = header["versions"]["jax"], current_versions()["jax"]
                 aside = f" (or the change from JAX {then} to {now} hides it)" * (then != now)
                 raise refusal(path, f"another {others[0]}{aside}")
-            self.seed = int(header["seed"])
+            self.seed, self.listing = int(header["seed"]), header.get("listing", "all")
             for number, course in enumerate(header["courses"]):
                 kept = {key: arrays[f"lesson/{number}/arrays/{key}"] for key in course["arrays"]}
                 lesson = replace(_unpacked(f"lesson/{number}", Lesson, arrays), arrays=kept)
@@ -117,6 +119,7 @@ class Checkpoint:
             and {k: v for k, v in vars(self.ledger).items() if k != "tallies"},
             "sampled": self.sampled,
             "aim": self.aim,
+            "listing": self.listing,
         }
         archives.write_archive(path, "checkpoint", FORMAT_VERSION, strict(header), arrays)
 

@@ -9,29 +9,28 @@ from typing import Any, get_args
 
 import jax
 
-from jaxrare.engine.questions import set_of
-from jaxrare.engine.spread import resources
+from jaxrare.engine.spread import OutOfTime, resources
 from jaxrare.errors import InputError, TooLargeError
+from jaxrare.estimation.chain_streams import TableTooDear
 from jaxrare.estimation.exactly import solve_exactly
 from jaxrare.estimation.itdis import itdis
+from jaxrare.estimation.listing import (
+    SMALL_MODEL,
+    effort_for,
+    enumerated_if_small,
+    time_for_solving,
+)
 from jaxrare.estimation.options import Options
 from jaxrare.estimation.progress import displayed
 from jaxrare.estimation.result import Result
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Progress, Session
 from jaxrare.estimation.simulating import interrupted, simulate, unanswered
-from jaxrare.exact import QUICK
-from jaxrare.exact.budget import THOROUGH
 from jaxrare.models.chain import Chain, Model
-from jaxrare.models.enumeration import STATE_LIMIT, enumerate_states, stopping_set
 from jaxrare.models.event import EventModel
-from jaxrare.models.queries import COMPARISONS, LongRun, Query, Threshold, ValueQuery
-from jaxrare.proposals.learned import LearnedProposal
+from jaxrare.models.queries import COMPARISONS, Query, Threshold, ValueQuery
 
-SMALL_MODEL = 200_000
-"""The most states that are enumerated unasked."""
-
-_STATE_LIMITS = {"exact": STATE_LIMIT, "naive": 20_000, "splitting": 20_000}
+__all__ = ["SMALL_MODEL", "enumerated_if_small", "estimate", "parsed"]
 
 
 def parsed(model: Model, query: Query | str) -> Query:
@@ -50,33 +49,6 @@ def parsed(model: Model, query: Query | str) -> Query:
     return query
 
 
-def enumerated_if_small(model: Model, query: ValueQuery, session: Session) -> Model:
-    """The model as a chain, if it is small enough and nothing was given that needs its vectors."""
-    options = session.options
-    on_vectors = any(part is not None for part in (options.features, options.guide))
-    on_vectors |= options.distance is not None and options.method != "splitting"
-    on_vectors |= isinstance(options.proposal, LearnedProposal) and options.proposal.is_network
-    if isinstance(model, Chain):
-        if on_vectors and not isinstance(query, LongRun):
-            raise InputError(
-                "a distance, features, a guide or a learned network needs an event model"
-            )
-        return model
-    model.width  # noqa: B018  # Checks the model's shapes.
-    for name in ("target", "avoid", "inside", "until"):
-        set_of(model, getattr(query, name, None))
-    if on_vectors:
-        return model
-    session.report("preparing", "listing states")
-    try:
-        limit = _STATE_LIMITS.get(options.method, SMALL_MODEL)
-        return enumerate_states(model, stopping_set(model, query), limit)
-    except TooLargeError as error:
-        if options.method == "exact":
-            raise TooLargeError(f"{error}; use the method 'simulate'") from error
-        return model
-
-
 @contextmanager
 def _precision(model: Model, name: str) -> Iterator[None]:
     """Compute in float64 or float32.
@@ -92,24 +64,38 @@ def _precision(model: Model, name: str) -> Iterator[None]:
             yield
 
 
-def _answer(model: Model, query: ValueQuery, session: Session) -> Result:
+def _simulated(
+    model: Model, query: ValueQuery, parameters: Parameters | None, session: Session
+) -> Result:
     options = session.options
-    parameters = None if options.gradient is None else Parameters.chosen(model, options.gradient)
-    model = enumerated_if_small(model, query, session)
-    if isinstance(model, Chain) and options.method in ("auto", "exact"):
-        try:
-            effort = THOROUGH if options.method == "exact" else QUICK
-            return solve_exactly(model, query, parameters, effort, session)
-        except TooLargeError:
-            if options.method == "exact":
-                raise
-    if options.method == "auto":
-        options.method = "simulate"
     seconds = (options.time_limit or math.inf) - session.seconds
     with resources(options.devices, seconds), _precision(model, options.precision):
         if options.method == "itdis":
             return itdis(model, query, session)
         return simulate(model, query, parameters, session)
+
+
+def _answer(given: Model, query: ValueQuery, session: Session) -> Result:
+    options = session.options
+    parameters = None if options.gradient is None else Parameters.chosen(given, options.gradient)
+    model = enumerated_if_small(given, query, session)
+    if isinstance(model, Chain) and options.method in ("auto", "exact"):
+        try:
+            with time_for_solving(session):
+                effort = effort_for(model.size, session)
+                return solve_exactly(model, query, parameters, effort, session)
+        except (TooLargeError, OutOfTime):
+            if options.method == "exact":
+                raise
+    if options.method == "auto":
+        options.method = "simulate"
+    if isinstance(model, Chain) and isinstance(given, EventModel):
+        model.stands_for = given
+    try:
+        return _simulated(model, query, parameters, session)
+    except TableTooDear:
+        session.learned.clear()
+    return _simulated(given, query, parameters, session)
 
 
 def _verdict(result: Result, threshold: Threshold) -> str:
@@ -183,6 +169,10 @@ def estimate(
             result = _answer(model, asked, session)
         except KeyboardInterrupt:
             result = interrupted(unanswered(asked).bounds, session)
+        except OutOfTime:
+            result = interrupted(unanswered(asked).bounds, session)
+            why = f"the time limit of {options.time_limit:g} s ended the run before any answer"
+            result = replace(result, warnings=[why, *session.warnings])
         finally:
             session.checkpoint.close()
     result = replace(result, fingerprint=session.fingerprint)

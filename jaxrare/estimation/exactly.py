@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrare.engine.spread import check_deadline
 from jaxrare.estimation.result import Result
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
@@ -58,7 +59,8 @@ def _gradient(
                 if isinstance(bare, Reach | Stay)
                 else replace(bare, reward=rewards + shift * by_reward)
             )
-            solution = solve(Chain(matrix, chain.start, continuous=chain.continuous), moved, effort)
+            shifted = Chain(matrix, chain.start, continuous=chain.continuous)
+            solution = solve(shifted, moved, effort, poll=check_deadline)
             values.append(solution.value)
             errors.append(abs(solution.value) * (solution.rel_error + 1e-15))
         coarse, fine = (values[0] - values[1]) / (2 * step), (values[2] - values[3]) / step
@@ -70,7 +72,7 @@ def solve_exactly(
     chain: Chain, query: ValueQuery, parameters: Parameters | None, effort: float, session: Session
 ) -> Result:
     session.report("preparing", f"solving {chain.size:,} states")
-    solution, options = solve(chain, query, effort), session.options
+    solution, options = solve(chain, query, effort, poll=check_deadline), session.options
     value = solution.value
     error = abs(value) * solution.rel_error if math.isfinite(value) else 0.0
     accurate = solution.rel_error <= (options.rel_error or math.inf)

@@ -1,5 +1,6 @@
 """Listing the reachable states of an event model, to make a chain of it."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from itertools import count
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxrare.errors import InputError, TooLargeError
 from jaxrare.models.chain import Chain, Origin
@@ -28,6 +30,8 @@ _THIN_CALLS = 1_000  # About as dear as compiling the scout.
 _SCOUT_FROM_BATCH = 64  # With more moves than this batch implies, scouting saves nothing.
 _SCOUT_QUEUE = 2**14
 _SCOUT_SLOT_BITS = 16
+_FIRST_DEPTH_CHECK = 256
+_DEPTH_CHECK_GROWTH = 1.15
 
 
 def stopping_set(model: EventModel, query: Query) -> Predicate | None:
@@ -51,11 +55,15 @@ def _union(model: EventModel, sets: list[StateSet]) -> Predicate:
 
 
 class _StateTable:
-    """Numbers state vectors in the order in which they are first seen."""
+    """Numbers state vectors in the order in which they are first seen.
 
-    def __init__(self, variables: int) -> None:
+    Vectors that agree on the `distinct` variables share a number, and one stands for them all.
+    """
+
+    def __init__(self, distinct: np.ndarray) -> None:
         self._numbers: defaultdict[bytes, int] = defaultdict(count().__next__)
-        self._rows = np.empty((1024, variables), np.int32)
+        self._rows = np.empty((1024, len(distinct)), np.int32)
+        self._columns = slice(None) if distinct.all() else np.flatnonzero(distinct)
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -65,8 +73,8 @@ class _StateTable:
         return self._rows[: len(self)]
 
     def add(self, rows: np.ndarray) -> np.ndarray:
-        known = len(self)
-        keys = np.ascontiguousarray(rows).view(f"V{4 * rows.shape[1]}").ravel().tolist()
+        known, parts = len(self), np.ascontiguousarray(rows[:, self._columns])
+        keys = parts.view(f"V{4 * parts.shape[1]}").ravel().tolist()
         numbers = np.fromiter(map(self._numbers.__getitem__, keys), np.int32, len(keys))
         if len(self) > len(self._rows):
             self._rows = np.pad(self._rows, ((0, len(self) // 2 + len(rows)), (0, 0)))
@@ -96,7 +104,7 @@ def _expander(stop: Predicate) -> Callable[..., tuple[Array, ...]]:
     return jax.jit(expand)
 
 
-def _scout(stop: Predicate) -> Callable[..., tuple[Array, Array]]:
+def _scout(stop: Predicate, distinct: np.ndarray) -> Callable[..., tuple[Array, Array]]:
     """Compiles a search that runs many levels ahead of a thin frontier, one state at a time.
 
     It continues `queue[head:tail]` until the queue is full. It remembers states by hash alone, so
@@ -105,7 +113,8 @@ def _scout(stop: Predicate) -> Callable[..., tuple[Array, Array]]:
 
     def fingerprints(states: Array) -> tuple[Array, Array]:
         factors = np.random.default_rng(0).integers(2**32, size=states.shape[1], dtype=np.uint32)
-        marks = jnp.sum(states.astype(jnp.uint32) * (factors | 1), axis=1, dtype=jnp.uint32)
+        factors = (factors | 1) * distinct
+        marks = jnp.sum(states.astype(jnp.uint32) * factors, axis=1, dtype=jnp.uint32)
         return marks | 1, marks >> (32 - _SCOUT_SLOT_BITS)
 
     def scout(dynamics: Dynamics, queue: Array, head: Array, tail: Array) -> tuple[Array, Array]:
@@ -131,20 +140,6 @@ def _scout(stop: Predicate) -> Callable[..., tuple[Array, Array]]:
     return jax.jit(scout)
 
 
-def _check_size(model: EventModel, limit: int, states: int, edges: int, lanes: int) -> None:
-    """`lanes` is the number of states expanded so far, counting those that pad a batch."""
-    allowance = max(limit, _SMALLEST_ALLOWANCE)
-    if states > limit:
-        raise TooLargeError(f"the model has more than {limit:,} reachable states")
-    if edges > allowance * _EDGES_PER_STATE:
-        raise TooLargeError(f"the model has more than {allowance * _EDGES_PER_STATE:,} transitions")
-    if max(states, lanes) * model.width * len(model.variables) > allowance * _ELEMENTS_PER_STATE:
-        raise TooLargeError(
-            f"the model has at least {states:,} reachable states, too many to list with "
-            f"{model.width:,} moves of {len(model.variables)} variables each"
-        )
-
-
 def _check_rates(model: EventModel, states: np.ndarray, rates: Any) -> None:
     """Raise the model's fault at the first state whose row of `rates` is invalid."""
     with np.errstate(all="ignore"):
@@ -156,44 +151,122 @@ def _check_rates(model: EventModel, states: np.ndarray, rates: Any) -> None:
         raise model.fault(states[np.argmax(faulty)])
 
 
-def _explore(
-    model: EventModel, stop: Predicate, limit: int
-) -> tuple[Origin, np.ndarray, np.ndarray]:
-    """The reachable graph, the rate of each edge, and the index of each start state."""
-    batch = _batch_size(model)
-    dynamics, expand, scout = jax.device_put(model.dynamics), _expander(stop), _scout(stop)
-    table = _StateTable(len(model.variables))
-    start_indices = table.add(model.starts[0])
-    starts, done, edges, thin_calls, found = len(table), 0, 0, 0, []
-    while done < len(table):
+class Listing:
+    """A breadth-first listing of a model's states, which its caller advances and may abandon.
+
+    States that agree on the mask `distinct` count as one. With `steps`, the listing may end once it
+    has all that a path of so many steps can do, and the states that it has not expanded absorb.
+    """
+
+    def __init__(
+        self,
+        model: EventModel,
+        stop: StateSet = None,
+        distinct: np.ndarray | None = None,
+        steps: float = math.inf,
+    ) -> None:
+        self.model, self._steps, self._batch = model, steps, _batch_size(model)
+        self.distinct = np.ones(len(model.variables), bool) if distinct is None else distinct
+        with jax.enable_x64(True):
+            stops = _union(model, [stop])
+            self._dynamics = jax.device_put(model.dynamics)
+        self._expand, self._scout = _expander(stops), _scout(stops, self.distinct)
+        self._table = _StateTable(self.distinct)
+        self._start_indices = self._table.add(model.starts[0])
+        self._starts, self._thin_calls = len(self._table), 0
+        self._found: list[tuple[np.ndarray, ...]] = []
+        self._next_depth_check = float(_FIRST_DEPTH_CHECK)
+        self.expanded, self.edges, self.fastest, self.finished = 0, 0, 0.0, False
+
+    @property
+    def states(self) -> np.ndarray:
+        return self._table.states
+
+    @property
+    def elements(self) -> int:
+        """The array elements of work so far, counting those that pad a batch."""
+        lanes = max(len(self._table), len(self._found) * self._batch)
+        return lanes * self.model.width * len(self.model.variables)
+
+    def moves(self, states: np.ndarray, starts: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The successors and rates of any vectors, of which the first `starts` never stop."""
+        parts = []
+        with jax.enable_x64(True):
+            for first in range(0, len(states), self._batch):
+                some = states[first : first + self._batch]
+                found = self._expand(self._dynamics, _padded(some, self._batch), starts - first)
+                parts.append([np.asarray(part)[: len(some)] for part in found])
+        successors, rates, stopped = (
+            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        )
+        return successors, np.where(stopped[:, None], 0, rates)
+
+    def _run_ahead(self) -> None:
+        recent = self.states[-_SCOUT_QUEUE // 8 :]
+        head = len(recent) - (len(self._table) - self.expanded)
+        with jax.enable_x64(True):
+            queue, tail = self._scout(
+                self._dynamics, _padded(recent, _SCOUT_QUEUE), head, len(recent)
+            )
+        self._table.add(np.asarray(queue)[len(recent) : int(tail)])
+
+    def advance(self) -> None:
+        """Expand one batch of states."""
+        table, batch, done = self._table, self._batch, self.expanded
         if batch >= _SCOUT_FROM_BATCH and len(table) - done <= min(batch // 8, 32):
-            thin_calls += 1
-            if thin_calls > _THIN_CALLS:
-                recent = table.states[-_SCOUT_QUEUE // 8 :]
-                head = len(recent) - (len(table) - done)
-                queue, tail = scout(dynamics, _padded(recent, _SCOUT_QUEUE), head, len(recent))
-                table.add(np.asarray(queue)[len(recent) : int(tail)])
+            self._thin_calls += 1
+            if self._thin_calls > _THIN_CALLS:
+                self._run_ahead()
         states = table.states[done : done + batch]
-        expanded = expand(dynamics, _padded(states, batch), starts - done)
-        successors, rates, stopped = (np.asarray(part)[: len(states)] for part in expanded)
-        rates = np.where(stopped[:, None], 0, rates)
-        _check_rates(model, states, rates)
+        successors, rates = self.moves(states, self._starts - done)
+        _check_rates(self.model, states, rates)
         source, move = np.nonzero(rates)
         destination = table.add(successors[source, move])
-        found.append(
-            (
-                done + source.astype(np.int32),
-                move.astype(np.int32),
-                destination,
-                rates[source, move],
-            )
+        places = done + source.astype(np.int32), move.astype(np.int32)
+        self._found.append((*places, destination, rates[source, move]))
+        self.expanded, self.edges = done + len(states), self.edges + len(source)
+        self.fastest = max(self.fastest, rates.sum(axis=1).max())
+        self.finished = self.expanded == len(table) or self._is_deep_enough()
+
+    def graph(self) -> tuple[np.ndarray, ...]:
+        """The source, move, destination and rate of each edge so far."""
+        return tuple(map(np.concatenate, zip(*self._found, strict=True)))
+
+    def _is_deep_enough(self) -> bool:
+        """The scout finds states out of order, so depths come from a search, made now and then."""
+        if self._steps > self.expanded or self.expanded < self._next_depth_check:
+            return False
+        self._next_depth_check = _DEPTH_CHECK_GROWTH * self.expanded
+        source, _, destination, rates = self.graph()
+        links = sparse.csr_array((rates, (source, destination)), shape=(len(self._table),) * 2)
+        depths = csgraph.dijkstra(
+            links, indices=self._start_indices, unweighted=True, min_only=True
         )
-        done, edges = done + len(states), edges + len(source)
-        _check_size(model, limit, len(table), edges, len(found) * batch)
-    states = table.states.copy()
-    del table
-    source, move, destination, rates = map(np.concatenate, zip(*found, strict=True))
-    return Origin(model, states, source, move, destination), rates, start_indices
+        return bool(depths[self.expanded :].min() >= self._steps)
+
+    def excess(self, limit: int) -> str | None:
+        """How the listing has outgrown `limit` states, or the work that so many are allowed."""
+        allowance, size, model = max(limit, _SMALLEST_ALLOWANCE), len(self._table), self.model
+        if size > limit:
+            return f"the model has more than {limit:,} reachable states"
+        if self.edges > allowance * _EDGES_PER_STATE:
+            return f"the model has more than {allowance * _EDGES_PER_STATE:,} transitions"
+        if self.elements > allowance * _ELEMENTS_PER_STATE:
+            return (
+                f"the model has at least {size:,} reachable states, too many to list with "
+                f"{model.width:,} moves of {len(model.variables)} variables each"
+            )
+        return None
+
+    def chain(self) -> Chain:
+        """The finished listing as a chain. The listing gives up its memory, and is then spent."""
+        model, states = self.model, self.states.copy()
+        del self._table
+        source, move, destination, rates = self.graph()
+        del self._found
+        origin = Origin(model, states, source, move, destination)
+        start = np.bincount(self._start_indices, model.starts[1], len(states))
+        return Chain(_matrix(origin, rates), start, continuous=model.continuous, origin=origin)
 
 
 def _matrix(origin: Origin, rates: np.ndarray) -> sparse.csr_array:
@@ -214,10 +287,12 @@ def enumerate_states(model: EventModel, stop: StateSet = None, limit: int = STAT
     >>> enumerate_states(mm1(1.0, 2.0), stop=lambda x: x[0] >= 10)
     <Chain: 11 states, 19 transitions, continuous time>
     """
-    with jax.enable_x64(True):
-        origin, rates, start_indices = _explore(model, _union(model, [stop]), limit)
-    start = np.bincount(start_indices, model.starts[1], len(origin.states))
-    return Chain(_matrix(origin, rates), start, continuous=model.continuous, origin=origin)
+    listing = Listing(model, stop)
+    while not listing.finished:
+        listing.advance()
+        if excess := listing.excess(limit):
+            raise TooLargeError(excess)
+    return listing.chain()
 
 
 def edge_rates(origin: Origin, dynamics: Dynamics) -> Array:

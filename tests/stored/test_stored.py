@@ -80,3 +80,19 @@ def test_other_files_are_refused_by_name(tmp_path):
         with pytest.raises(jr.InputError, match=cause) as error:
             jr.Result.load(path)
         assert str(path) in str(error.value)
+
+
+def pools():
+    return jr.families.repairable([5, 5], np.array([1e-2, 2e-2]), 1.0)
+
+
+def test_a_stored_table_over_time_goes_on(tmp_path):
+    query = jr.Reach("down", within=50)
+    truth = jr.estimate(pools(), query, method="exact").estimate
+    shutil.copy(FOLDER / "timed-table-checkpoint-1.zip", tmp_path / "checkpoint.zip")
+    result = jr.estimate(pools(), query, paths=9000, checkpoint=tmp_path)
+    assert (result.details["resumed"]["paths"], result.paths, result.seed) == (5000, 9000, 11)
+    assert not result.warnings
+    assert is_right(result, truth)
+    proposal = jr.LearnedProposal.load(FOLDER / "timed-table-1.zip")
+    assert is_right(jr.estimate(pools(), query, proposal=proposal, paths=5000, seed=0), truth)

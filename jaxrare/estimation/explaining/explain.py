@@ -278,7 +278,9 @@ def explain(
         try:
             with resources(options.devices, options.time_limit or math.inf):
                 session.begin(model, asked)
-                inquiry.model = enumerated_if_small(model, asked, session)
+                inquiry.model = enumerated_if_small(model, asked, session, merge=False)
+                if proposal and not (proposal.is_network or isinstance(inquiry.model, Chain)):
+                    options.proposal = None  # Its table is of merged states, which have no routes.
                 inquiry.modes = None if modes is None else given_modes(inquiry.model, modes)
                 inquiry.prepare(asked, routes)
                 inquiry.sample(error)

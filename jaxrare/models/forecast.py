@@ -1,0 +1,67 @@
+"""Guessing from an unfinished listing how large it will become. A bad guess costs only time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.models.enumeration import Listing
+
+_STRETCHES = 2 ** (np.arange(1, 33) / 4)
+_RECENT = 0.2
+_WITNESSES = 4
+
+
+class Forecast(NamedTuple):
+    states: float
+    width: float
+    """The most states in one level of the search, which is about what it takes to cut the graph."""
+    nearly_done: bool
+
+
+def _stretch(listing: Listing, sources: np.ndarray, column: int, sign: int) -> float:
+    """How many times its range so far a variable can go on, by the moves out of `sources`."""
+    values = sign * listing.states[: listing.expanded, column].astype(np.int64)
+    places = values.min() + np.ceil(np.ptp(values) * _STRETCHES)
+    probes = np.repeat(listing.states[sources], len(places), axis=0)
+    probes[:, column] = np.tile(np.clip(sign * places, -(2**30), 2**30), len(sources))
+    successors, rates = listing.moves(probes)
+    onward = (rates > 0) & (sign * (successors[:, :, column] - probes[:, None, column]) > 0)
+    goes_on = onward.any(axis=1).reshape(len(sources), -1).any(axis=0)
+    return math.inf if goes_on.all() else float(np.append(1, _STRETCHES)[goes_on.argmin()])
+
+
+def _stretches(listing: Listing, source: np.ndarray, destination: np.ndarray) -> list[float]:
+    """One for each end of a variable's range that the latest states have pushed out."""
+    done, found = listing.expanded, []
+    for column in np.flatnonzero(listing.distinct):
+        for sign in (1, -1):
+            values = sign * listing.states[:, column].astype(np.int64)
+            furthest = values[:done].max()
+            if values[: math.ceil((1 - _RECENT) * done)].max() < furthest:
+                pushing = source[values[destination] == furthest]
+                pushing = np.unique(pushing[values[pushing] < furthest])
+                if pushing.size:
+                    found.append(_stretch(listing, pushing[:_WITNESSES], column, sign))
+    return found
+
+
+def forecast(listing: Listing) -> Forecast:
+    """Variables that are still growing are tried further out, to see where the model stops them."""
+    size, done = len(listing.states), listing.expanded
+    source, _, destination, _ = listing.graph()
+    stretches = _stretches(listing, source, destination)
+    if math.inf in stretches:
+        return Forecast(math.inf, math.inf, False)
+    mark = int((1 - _RECENT) * done)
+    before, frontier = (
+        np.count_nonzero(np.bincount(destination[source < end])[end:]) for end in (mark, done)
+    )
+    shrinking, growth = (before - frontier) / (done - mark), math.prod(stretches)
+    nearly_done = frontier < shrinking * size
+    if nearly_done:
+        states = max(size, done + frontier / shrinking)
+    else:  # There is at least as far to go again, and more if each state finds many new ones.
+        states = size * max(2, (1 + frontier / done) ** 2)
+    width = frontier * growth / max(stretches, default=1)
+    return Forecast(float(max(states, size * growth)), float(width), bool(nearly_done))
