@@ -36,7 +36,7 @@ class Walker(NamedTuple):
     clock: Sum | None
     earned: Sum | None  # (C,) rewards and their derivatives, in units of exp(log_unit)
     score: Array | None  # (C - 1,) the gradient of the path's log probability
-    marks: Array | None = None  # (M,) float32
+    marks: Array | None = None  # (M,)
 
 
 @jax.tree_util.register_dataclass

@@ -5,6 +5,7 @@ a run that goes on from any stored moment does exactly what an unbroken one woul
 """
 
 import os
+import shutil
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
@@ -119,6 +120,18 @@ class Checkpoint:
             "aim": self.aim,
         }
         archives.write_archive(path, "checkpoint", FORMAT_VERSION, strict(header), arrays)
+
+    def set_aside(self) -> Path | None:
+        """Give up the ledger. Returns where a copy of the file that holds it has been put."""
+        self.ledger = None
+        if self.path is None:
+            return None
+        copy = self.path.with_name(f"earlier-{self.sampled[:8]}-{FILE_NAME}")
+        try:
+            shutil.copyfile(self.path, copy)
+        except OSError as error:
+            raise InputError(f"cannot keep the earlier paths in {copy}: {error.strerror}") from error
+        return copy
 
     def note_progress(self) -> None:
         """Write, if enough time has passed since the last write."""

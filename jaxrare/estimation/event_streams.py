@@ -1,6 +1,7 @@
 """Setting up the sampling of one quantity on an event model, whose states are never listed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -17,8 +18,10 @@ from jaxrare.errors import InputError
 from jaxrare.estimation.chain_streams import SPLITTING_POPULATION
 from jaxrare.estimation.guided import Guided
 from jaxrare.estimation.plan import Quantity, Stream
+from jaxrare.estimation.searched import Searched, better
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
+from jaxrare.estimation.trials import Trial
 from jaxrare.guides.modes import Modes, failure_modes
 from jaxrare.guides.networks.survey import survey
 from jaxrare.models.event import EventModel, is_faulty
@@ -51,9 +54,23 @@ class EventStreams:
             **tilt,
         )
 
-    def naive(self) -> Stream:
+    @cached_property
+    def _searched(self) -> Searched:
+        return Searched(self.model, self.quantity, self._walk(), self._starts, self.session)
+
+    @cached_property
+    def _guided(self) -> Guided:
+        return Guided(self.model, self.quantity, self._walk(), self._starts, self.session)
+
+    def _plain(self) -> Stream:
         sampler = PathSampler(self._walk())
         return Stream(self.quantity, sampler, "plain paths", plain=True, fault=self.model.fault)
+
+    def naive(self) -> Stream:
+        """A count of hits has an interval that holds whatever was not seen. A mean has not."""
+        if self.quantity.ceiling == 1 or not self._searched.findings.has_rare_part:
+            return self._plain()
+        return self._searched.tried(self._plain()).stream
 
     def with_users_proposal(self) -> Stream:
         model, proposal = self.model, self.session.options.proposal
@@ -80,7 +97,7 @@ class EventStreams:
             )
 
         recipe = "importance sampling with the given proposal"
-        return Stream(self.quantity, PathSampler(walk), recipe, fault=fault)
+        return self._searched.tried(Stream(self.quantity, PathSampler(walk), recipe, fault=fault)).stream
 
     def cross_entropy(self) -> Stream:
         raise InputError(
@@ -88,24 +105,72 @@ class EventStreams:
             "use 'simulate'"
         )
 
+    def _levels(self) -> Partial:
+        distance, searched = self.session.options.distance, self._searched
+        if distance is None and not searched.findings.rough:
+            return searched.levels()
+        walk, start = self._walk(), self._starts[0][0]
+        modes = failure_modes(walk.task.target, len(start), distance, False)
+        view = survey(walk.dynamics, modes, start, self._starts[0], self.session.options.seed)
+        return Partial(_Levels(modes), view.units[0])
+
+    def _mended(self, trial: Trial) -> Stream:
+        """The trial's stream, or if that misses a route, one that does not."""
+        lack = self._searched.lack(trial)
+        if lack is None:
+            return trial.stream
+        self.session.warnings.append(f"{trial.stream.recipe} was given up, since {lack}")
+        return self._unaided()
+
     def splitting(self) -> Stream:
         if not self.quantity.has_target:
             return self.naive()
-        walk, start = self._walk(), self._starts[0][0]
-        modes = failure_modes(walk.task.target, len(start), self.session.options.distance, False)
-        unit = survey(
-            walk.dynamics, modes, start, self._starts[0], self.session.options.seed
-        ).units[0]
-        sampler = PopulationSampler(walk, SPLITTING_POPULATION, Partial(_Levels(modes), unit))
-        return Stream(self.quantity, sampler, "fixed-effort splitting", fault=self.model.fault)
+        sampler = PopulationSampler(self._walk(), SPLITTING_POPULATION, self._levels())
+        stream = Stream(self.quantity, sampler, "fixed-effort splitting", fault=self.model.fault)
+        return self._mended(self._searched.tried(stream))
+
+    @cached_property
+    def _network(self) -> Trial:
+        return self._searched.tried(self._guided.learned())
+
+    @property
+    def _network_is_asked(self) -> bool:
+        options, name = self.session.options, self.quantity.name
+        given = options.features is not None or options.distance is not None
+        stored = "parameters" in (self.session.warm_start(name) or {})
+        return (given and options.method == "simulate") or stored or self.session.has_course(name)
+
+    def _unaided(self) -> Stream:
+        """Cells if they do well, and otherwise the better of cells and a network."""
+        searched = self._searched
+        if not self.quantity.has_target or self.quantity.task.after is not None:
+            return searched.adopted()
+        if searched.findings.rough:
+            keep = not searched.lack(self._network) or not searched.best.is_good
+        elif not searched.best.is_good:
+            keep = better(searched.best, self._network) is self._network
+        else:
+            keep = self._network_is_asked and not searched.lack(self._network)
+        return self._network.stream if keep else searched.adopted()
+
+    def _with_users_guide(self) -> Stream:
+        searched = self._searched
+        other = self._network if searched.findings.rough else searched.best
+        given = searched.tried(self._guided.with_users_guide(other.tally.log_scale))
+        if searched.findings.rough:
+            check = given.stream.cross_check
+            given.stream.cross_check = lambda tally: given.shortfall(other) or check(tally)
+        return self._mended(given)
 
     def learned(self) -> Stream:
-        if not self.quantity.has_target:
-            return self.naive()
-        guided = Guided(self.model, self.quantity, self._walk(), self._starts, self.session)
-        if self.session.options.guide is not None:
-            return guided.with_users_guide()
-        return self.naive() if guided.is_common() else guided.learned()
+        quantity = self.quantity
+        if quantity.has_target and self.session.options.guide is not None:
+            return self._with_users_guide()
+        if quantity.ceiling == 1:
+            is_rare = not self._guided.is_common()
+        else:
+            is_rare = self._searched.findings.has_rare_part
+        return self._unaided() if is_rare else self._plain()
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -20,7 +20,6 @@ from jaxrare.engine.visits import snapshots
 from jaxrare.engine.walk import Walk, Walker
 from jaxrare.errors import InputError
 from jaxrare.estimation.plan import Quantity, Stream
-from jaxrare.estimation.sampling import tally_of
 from jaxrare.estimation.session import Session
 from jaxrare.guides.modes import failure_modes
 from jaxrare.guides.networks.fitting import SHARDS
@@ -38,7 +37,6 @@ _BLIND_SPOT = 16.0
 and more if the log weights are scattered."""
 _CAUTIOUS_STEPS = 0.2
 """How many of a path's steps should ignore the guide."""
-_PILOT_PATHS = 8192
 _NEGLIGIBLE = 10.0
 _COMMON = 0.02
 """The share of plain paths that hit, from which learning would cost more than it saves."""
@@ -96,7 +94,8 @@ class Guided:
         return seen
 
     def is_common(self) -> bool:
-        return float(np.mean(self._pilot.phase[-1] == Phase.HIT)) >= _COMMON
+        paid = Phase.HIT if self.walk.task.final is None else Phase.EXPIRED
+        return float(np.mean(self._pilot.phase[-1] == paid)) >= _COMMON
 
     def _learner(self) -> NetworkLearner:
         options, size = self.session.options, len(self.model.variables)
@@ -106,6 +105,7 @@ class Guided:
             self.walk.dynamics, modes, start, self._pilot.state.reshape(-1, size), options.seed
         )
         horizon, warm = self.walk.task.horizon, self.session.warm_start(self.quantity.name)
+        warm = warm if warm is not None and "parameters" in warm else None
         if warm is not None:
             view = _stored_survey(warm, view)
         network = blank_network(modes, view, horizon, options.features)
@@ -125,21 +125,9 @@ class Guided:
             raise self.model.fault(fault.args[0]) from None
 
     def _stream(self, walk: Walk, scatter: float, recipe: str) -> Stream:
-        resampled = scatter >= _EVEN_ENOUGH
         walk = replace(walk, log_negligible=walk.log_unit - _NEGLIGIBLE if walk.log_unit else -1e3)
-        size = POPULATION
-        while size > 1 and (self.session.options.paths or math.inf) < 64 * size:
-            size //= 4
-        sampler = PopulationSampler(walk, size) if resampled else PathSampler(walk)
-        recipe += ", resampled" * resampled
-        return Stream(
-            self.quantity,
-            sampler,
-            recipe,
-            least_paths=LEAST_PATHS,
-            blind_spot=_BLIND_SPOT * math.exp(min(scatter, 2) ** 2),
-            fault=self.model.fault,
-        )
+        resampled = scatter >= _EVEN_ENOUGH
+        return guided_stream(self.quantity, walk, recipe, scatter, resampled, self.model, self.session)
 
     def learned(self) -> Stream:
         learner, lesson = self._learn()
@@ -173,25 +161,42 @@ class Guided:
             stream.cross_check = lambda tally: _too_low(tally, summary.log_floor - 0.5)
         return stream
 
-    def with_users_guide(self) -> Stream:
-        """The guide cannot show the routes that it is blind to, so one is learned to check it."""
+    def with_users_guide(self, log_unit: float) -> Stream:
         guide = _UsersGuide(self.session.options.guide)
         remaining = jnp.asarray(self.walk.task.horizon or math.inf)
         values = np.array(guide.log_values(jnp.asarray(self.starts[0]), remaining, jnp.int32(0)))
-        learned, key = self.learned(), self.session.key(f"check {self.quantity.name}")
-        other = pilot_tally(learned, key)
-        self.session.setup_steps += other.steps
         starts = Starts.of(*self.starts, values[:, None])
-        walk = replace(self.walk, guide=guide, starts=starts, log_unit=other.log_scale)
-        stream = self._stream(walk, _EVEN_ENOUGH, "importance sampling with the given guide")
-        stream.cross_check = lambda tally: _disagreement(tally, other)
-        return stream
+        walk = replace(self.walk, guide=guide, starts=starts, log_unit=log_unit)
+        return self._stream(walk, _EVEN_ENOUGH, "importance sampling with the given guide")
+
+
+def guided_stream(
+    quantity: Quantity,
+    walk: Walk,
+    recipe: str,
+    scatter: float,
+    resampled: bool,
+    model: EventModel,
+    session: Session,
+) -> Stream:
+    """`scatter` is the deviation of the paths' log weights."""
+    size = POPULATION
+    while size > 1 and (session.options.paths or math.inf) < 64 * size:
+        size //= 4
+    return Stream(
+        quantity,
+        PopulationSampler(walk, size) if resampled else PathSampler(walk),
+        recipe + ", resampled" * resampled,
+        least_paths=LEAST_PATHS,
+        blind_spot=_BLIND_SPOT * math.exp(min(scatter, 2) ** 2),
+        fault=model.fault,
+    )
 
 
 def _stored_survey(warm: dict[str, np.ndarray], fresh: Survey) -> Survey:
     """A network's weights mean something only with the scales under which it was trained."""
-    if not all(name in warm for name in ("parameters", *Survey._fields)):
-        raise InputError("the proposal is a table of states, but this model is too large for one")
+    if not all(name in warm for name in Survey._fields):
+        raise InputError("the proposal lacks a part of its network; learn it again")
     stored = Survey(*(warm[name] for name in Survey._fields))
     if (stored.start.shape, stored.spans.shape) != (fresh.start.shape, fresh.spans.shape):
         raise InputError("the proposal was learned for another model or question")
@@ -209,26 +214,3 @@ def _too_low(tally: Tally, log_floor: float) -> str | None:
     if shortfall < 4 * math.sqrt(tally.comoments[0, 0]) / tally.samples / tally.mean[0]:
         return None
     return "the estimate is below a lower bound found while learning, so the guide has collapsed"
-
-
-def pilot_tally(stream: Stream, key: Array) -> Tally:
-    """Some thousands of a stream's paths."""
-    sampler = stream.sampler
-    size = sampler.batch_sizes(1)[0]
-    count = math.ceil(_PILOT_PATHS / (size * sampler.paths_per_sample))
-    summaries = sampler.batches(key, [(number, size) for number in range(count)])
-    return reduce(Tally.merged, (tally_of(s, size, sampler.paths_per_sample) for s in summaries))
-
-
-def _disagreement(tally: Tally, other: Tally) -> str | None:
-    """A guide that misses a route errs downwards, so only a higher second opinion counts."""
-    if not other.mean[0] > 0:
-        return "no guide could be learned against which to check the given one"
-    excess = other.log_scale - tally.log_scale + math.log(other.mean[0] / tally.mean[0])
-    error = math.sqrt(sum(t.comoments[0, 0] / (t.samples * t.mean[0]) ** 2 for t in (tally, other)))
-    if excess < 3.5 * error + 0.005:
-        return None
-    return (
-        f"an independently learned guide finds {math.exp(min(excess, 700)):.3g} times as much, so "
-        "the given guide has collapsed or misses a route to the target; leave it out"
-    )

@@ -1,13 +1,15 @@
 """A query as a formula in expectations that can each be simulated."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from jaxrare.engine.samplers import PathSampler
 from jaxrare.engine.task import Task
 from jaxrare.stats.intervals import Term
+from jaxrare.stats.tally import Tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,3 +75,18 @@ class Stream:
     """`tally -> str | None`: a reason to distrust the samples that they cannot show themselves."""
     fault: Any = None
     """`state -> InputError`, for a path that met an invalid state."""
+    marked: Tally | None = None
+    """If its paths note landmarks: all that it has given, with their columns."""
+    edition: str = ""
+    """Samples that were stored under another edition are not added to."""
+
+    @property
+    def _slot(self) -> str:
+        return "process" if isinstance(self.sampler, PathSampler) else "walk"
+
+    @property
+    def walk(self) -> Any:
+        return getattr(self.sampler, self._slot)
+
+    def walking(self, walk: Any) -> "Stream":
+        return replace(self, sampler=replace(self.sampler, **{self._slot: walk}))

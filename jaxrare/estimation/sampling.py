@@ -5,9 +5,12 @@ the answer whatever the machine's speed or number of devices.
 """
 
 import math
+from collections.abc import Generator
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
+from jax import Array
 
 from jaxrare.engine.outcome import LIMB_BITS, Summary
 from jaxrare.estimation.display import percentage
@@ -15,6 +18,7 @@ from jaxrare.estimation.judging import Judgement, judge
 from jaxrare.estimation.ledger import Ledger
 from jaxrare.estimation.plan import Plan, Stream
 from jaxrare.estimation.session import Session
+from jaxrare.guides.search.landmarks import MOST_LANDMARKS
 from jaxrare.stats.tally import Tally
 
 _BATCHES_TOGETHER = 4
@@ -42,6 +46,19 @@ def tally_of(summary: Summary, samples: int, paths_per_sample: int) -> Tally:
         fourth=float(summary.fourth),
         largest=np.asarray(summary.largest, float),
     )
+
+
+def tallies_of(stream: Stream, key: Array, batches: list[tuple[int, int]]) -> Generator[Tally]:
+    """Of the `(number, samples)` batches. The landmarks' columns stay with the stream."""
+    with closing(stream.sampler.batches(key, batches)) as summaries:
+        for (_, size), summary in zip(batches, summaries, strict=True):
+            if summary.mean.fault[0]:
+                raise stream.fault(summary.mean.fault[1:])
+            tally = tally_of(summary, size, stream.sampler.paths_per_sample)
+            if stream.marked is not None:
+                stream.marked, own = stream.marked.merged(tally), slice(-MOST_LANDMARKS)
+                tally = replace(tally, mean=tally.mean[own], comoments=tally.comoments[own, own])
+            yield tally
 
 
 def _batches(stream: Stream, tally: Tally, samples: int) -> list[int]:
@@ -115,11 +132,9 @@ def sample(plan: Plan, streams: list[Stream], ledger: Ledger, session: Session) 
             if not batches:
                 continue
             key = session.key(f"sample {stream.quantity.name}")
-            with closing(stream.sampler.batches(key, batches)) as summaries:
-                for (_, size), summary in zip(batches, summaries, strict=True):
-                    if summary.mean.fault[0]:
-                        raise stream.fault(summary.mean.fault[1:])
-                    ledger.add(index, tally_of(summary, size, stream.sampler.paths_per_sample))
+            with closing(tallies_of(stream, key, batches)) as tallies:
+                for tally in tallies:
+                    ledger.add(index, tally)
                     session.checkpoint.note_progress()
                     if ledger.paths > 1.02 * reported:
                         reported = ledger.paths

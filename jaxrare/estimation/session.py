@@ -103,6 +103,10 @@ class Session:
         proposal = self.options.proposal
         return proposal.parts.get(name) if isinstance(proposal, LearnedProposal) else None
 
+    def has_course(self, name: str) -> bool:
+        """Whether the checkpoint holds a lesson of this name that is yet to be taken up."""
+        return any(course.name == name for course in self.checkpoint.courses[self._courses_begun :])
+
     def key(self, purpose: str) -> Array:
         """The key for one named use. Keys of different names are independent."""
         words: Any = np.array(divmod(self.options.seed, 2**32), np.uint32)
@@ -148,11 +152,18 @@ class Session:
             [(s.quantity.name, s.quantity.start, s.sampler.paths_per_sample) for s in streams],
             [(f"{term.coefficient:.6g}", term.powers) for term in plan.terms],
         )
+        if any(stream.edition for stream in streams):
+            sampled = digest(sampled, [stream.edition for stream in streams])
         aim = strict([options.rel_error, options.paths, options.confidence])
+        if checkpoint.ledger is not None and checkpoint.sampled != sampled:
+            kept = checkpoint.set_aside()
+            self.details["resumed"]["paths"] = 0
+            self.warnings.append(
+                "the checkpoint's paths were drawn in another way than this run's, so sampling "
+                f"began afresh{f'; they are kept in {kept}' if kept else ''}"
+            )
         ledger = checkpoint.ledger or Ledger.empty(len(streams))
         if checkpoint.ledger is not None:
-            if checkpoint.sampled != sampled:
-                raise refusal(options.checkpoint, "a run that sampled something else")
             # Batches that were sized for an accelerator do not fit a CPU's kernel.
             fits = all(
                 max(sizes, default=0) <= stream.sampler.batch_sizes(1)[1]

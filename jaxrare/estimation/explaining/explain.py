@@ -81,7 +81,7 @@ class _Inquiry:
         def recorded() -> list[Trail]:
             for i in sorted((streams.keys() & split) - self.trails.keys()):
                 session.report("sampling", "recording routes")
-                walk, key = shares.walk_of(streams[i]), session.key(f"routes {i}")
+                walk, key = streams[i].walk, session.key(f"routes {i}")
                 self.trails[i] = record_trails(walk, event.predicate(model), key)
             return [trail for trails in self.trails.values() for trail in trails]
 

@@ -4,18 +4,13 @@ A path's value is repeated in a column for each mode, times that mode's share of
 columns are then the derivatives by a weight on each mode, and are summed as derivatives are.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from jaxrare.engine.outcome import Outcome
-from jaxrare.engine.samplers import PathSampler
-from jaxrare.engine.sums import Sum
-from jaxrare.engine.walk import Walk, Walker
 from jaxrare.estimation.explaining.modes import shares_at
 from jaxrare.estimation.plan import Stream
 from jaxrare.stats.diagnostics import unseen_variance
@@ -23,46 +18,12 @@ from jaxrare.stats.intervals import Term, delta_interval
 from jaxrare.stats.tally import Tally
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _ByMode(Walk):
-    claims: Any = None
-
-    def _columns(self, x: Array) -> Array:
-        return jnp.append(1.0, shares_at(self.claims, x))
-
-    def start(self, noise: Array) -> Walker:
-        lane = super().start(noise)
-        if lane.earned is None:
-            return lane
-        return lane._replace(earned=Sum.of(jnp.zeros_like(self._columns(lane.state))))
-
-    def step(self, lane: Walker, noise: Array) -> Walker:
-        moved = super().step(lane, noise)
-        if lane.earned is None or moved.earned is None:
-            return moved
-        gain = moved.earned.value[0] - lane.earned.value[0]
-        return moved._replace(earned=lane.earned.plus(gain * self._columns(lane.state)))
-
-    def outcome(self, lane: Walker) -> Outcome:
-        outcome = super().outcome(lane)
-        if lane.earned is not None:
-            return outcome
-        return outcome._replace(values=outcome.values * self._columns(lane.state))
-
-
-def _slot(stream: Stream) -> str:
-    return "process" if isinstance(stream.sampler, PathSampler) else "walk"
-
-
-def walk_of(stream: Stream) -> Walk:
-    return getattr(stream.sampler, _slot(stream))
+def _shares(claims: Any, x: Array, earlier: Array) -> Array:
+    return shares_at(claims, x)
 
 
 def split_by_mode(stream: Stream, claims: Any) -> Stream:
-    walk = walk_of(stream)
-    split = _ByMode(**{f.name: getattr(walk, f.name) for f in fields(walk)}, claims=claims)
-    return replace(stream, sampler=replace(stream.sampler, **{_slot(stream): split}))
+    return replace(stream.walking(replace(stream.walk, marks=Partial(_shares, claims))), marked=None)
 
 
 def _centred(tally: Tally, shares: np.ndarray) -> Tally:

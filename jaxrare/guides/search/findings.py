@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from jaxrare.guides.cells import CellGuide, cuckoo_table
+from jaxrare.guides.cells import CellGuide, Cells, cuckoo_table
 from jaxrare.guides.search.exploring import Exploration
 from jaxrare.guides.search.landmarks import Landmark, landmarks_of, variable_sets
 from jaxrare.guides.table import TableGuide
@@ -35,6 +35,10 @@ class Findings:
     def exact(self) -> bool:
         """Whether the states of each cell were found to behave alike."""
         return self.exploration.exact
+
+    @property
+    def cells(self) -> Cells:
+        return self.exploration.cells
 
     @property
     def size(self) -> int:
@@ -103,6 +107,14 @@ class Findings:
         """The state at the landmark that the answer's paths visit most."""
         members = self.exploration.lumping.members()
         return members.states[np.argmax(landmark.holds(members.states) * self._visits[members.cells])]
+
+    def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """A state from each of the cells that matter most, and its log value."""
+        members = self.exploration.lumping.members()
+        cells, places = np.unique(members.cells, return_index=True)
+        kept = np.sort(np.argsort(-self._visits[cells])[:count])
+        values = self.exploration.values.table[-1, cells[kept]]
+        return members.states[places[kept]], np.log(np.maximum(values, _TINY))
 
     @property
     def log_ceiling(self) -> float:

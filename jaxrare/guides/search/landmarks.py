@@ -59,8 +59,9 @@ class Passing:
     landmarks: Landmark  # stacked
 
     @classmethod
-    def of(cls, landmarks: list[Landmark]) -> "Passing":
-        padded = landmarks + landmarks[:1] * (MOST_LANDMARKS - len(landmarks))
+    def of(cls, landmarks: list[Landmark], size: int) -> "Passing":
+        never = Landmark(np.zeros(size, bool), 0, 0, 1)
+        padded = landmarks + [never] * (MOST_LANDMARKS - len(landmarks))
         variables, *numbers = map(np.array, zip(*padded, strict=True))
         return cls(Landmark(variables, *(part.astype(np.int32) for part in numbers)))
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -40,6 +39,8 @@ class Search:
     starts: tuple[np.ndarray, np.ndarray]
     seed: Any
     effort: float = 1.0
+    groups: np.ndarray | None = None
+    """The groups of variables that served an earlier search, to be tried first."""
     _passed_over: list[tuple[Rung, Exploration | None]] = field(default_factory=list)
 
     @cached_property
@@ -73,8 +74,13 @@ class Search:
     def _likeness(self) -> Likeness:
         return compare(self.lister, self._seen, self._random)
 
-    def _reading_rungs(self) -> Iterator[Rung]:
-        lister, seen, like = self.lister, self._seen, self._likeness
+    def _rungs(self) -> Iterator[Rung]:
+        lister, seen = self.lister, self._seen
+        if self.groups is not None and self.groups.shape == lister.matters.shape:
+            kept = np.where(self.groups == LEFT_OUT, np.arange(len(self.groups)), self.groups)
+            yield Rung(Cells(np.where(lister.matters, kept, LEFT_OUT).astype(np.int32)), math.inf)
+        like = self._likeness
+        yield from counting_rungs(seen, like)
         start = self.starts[0][np.argmax(self.starts[1])]
         read = list(circuits(lister, seen, start, self._killing, self._random))
         yield from reading_rungs(seen, like, read, pointers(lister, seen, like.shapes, self._random))
@@ -110,7 +116,7 @@ class Search:
         """The finest cells that can be explored quickly, or at length if all others are rough."""
         failed: dict[int, float] = {}
         was_rough = False
-        for rung in chain(counting_rungs(self._seen, self._likeness), self._reading_rungs()):
+        for rung in self._rungs():
             if rung.rough and not was_rough and (found := self.finer()):
                 return found
             was_rough, kind = was_rough or rung.rough, len(rung.cells.features)

@@ -1,0 +1,153 @@
+"""What a search of the model's moves gives for one quantity: guides, levels and a second opinion."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxrare.engine.task import Guide, Starts
+from jaxrare.engine.walk import Walk
+from jaxrare.estimation.guided import guided_stream
+from jaxrare.estimation.plan import Quantity, Stream
+from jaxrare.estimation.session import Session
+from jaxrare.estimation.trials import Trial
+from jaxrare.guides.search.findings import Findings
+from jaxrare.guides.search.search import Search
+from jaxrare.models.event import EventModel
+
+_AMPLE_SECONDS = 40.0
+"""With a shorter time limit, the search does less."""
+_HOPELESS = 10.0
+_CAUTIOUS_STEPS = 0.2
+_KEPT_STATES = 4096
+
+
+def _level(guide: Guide, remaining: Array, log_ceiling: Array, x: Array) -> Array:
+    """How many doublings of its value lie between a state and the best."""
+    value = guide.log_values(x[None], remaining, jnp.int32(0))[0]
+    return jnp.maximum(log_ceiling - value, 1e-3) / math.log(2)
+
+
+@dataclass(eq=False)
+class Searched:
+    """`walk` is the quantity's plain walk."""
+
+    model: EventModel
+    quantity: Quantity
+    walk: Walk
+    starts: tuple[np.ndarray, np.ndarray]
+    session: Session
+
+    @cached_property
+    def _walk(self) -> Walk:
+        """Cells value rewards directly, and need no target at which to begin earning."""
+        task = self.walk.task
+        return replace(self.walk, task=replace(task, target=None, linger=False)) if task.linger else self.walk
+
+    @cached_property
+    def _search(self) -> Search:
+        options, warm = self.session.options, self.session.warm_start(self.quantity.name) or {}
+        # A run that resumes must find the same, whatever its time limit.
+        seconds = (options.checkpoint is None and options.time_limit) or math.inf
+        effort = float(np.clip(seconds / _AMPLE_SECONDS, 0.25, 1))
+        walk = self._walk
+        return Search(walk.dynamics, walk.task, self.starts, options.seed, effort, warm.get("groups"))
+
+    @cached_property
+    def findings(self) -> Findings:
+        self.session.report("preparing", f"{self.quantity.name}: searching the model's moves")
+        return self._search.first
+
+    def _stream(self, findings: Findings, resampled: bool) -> Stream:
+        guide, task = findings.guide, self._walk.task
+        remaining = jnp.asarray(task.horizon or task.after or math.inf)
+        values = None
+        if len(self.starts[0]) > 1:
+            values = np.array(guide.log_values(jnp.asarray(self.starts[0]), remaining, jnp.int32(0)))
+        log_unit = math.log(findings.answer) if findings.answer > 0 else 0.0
+        walk = replace(
+            self._walk,
+            guide=guide,
+            starts=Starts.of(*self.starts, None if values is None else values[:, None]),
+            log_unit=log_unit,
+            log_negligible=-1e30,
+            log_hopeless=log_unit - _HOPELESS * (4 if findings.rough else 1),
+            caution=_CAUTIOUS_STEPS * (0.1 if findings.exact else 1) / (findings.length + 10),
+        )
+        recipe = f"importance sampling with a guide from {findings.size:,} cells"
+        scatter = 0.0 if findings.exact else min(findings.scatter, 1.0)
+        stream = guided_stream(self.quantity, walk, recipe, scatter, resampled, self.model, self.session)
+        return replace(stream, least_paths=stream.least_paths // (4 if findings.exact else 2), edition=recipe)
+
+    def _tried(self, findings: Findings, resampled: bool) -> Trial:
+        return Trial.of(self._stream(findings, resampled), findings, self.model, self.session)
+
+    def _trials(self) -> Iterator[Trial]:
+        """Ever dearer ways to sample by cells."""
+        findings = self.findings
+        if not findings.rough:
+            yield self._tried(findings, False)
+            if finer := self._search.finer():
+                findings = finer
+                yield self._tried(findings, False)
+        yield self._tried(findings, True)
+
+    @cached_property
+    def best(self) -> Trial:
+        best = None
+        for trial in self._trials():
+            best = trial if best is None else better(best, trial)
+            if best.is_good:
+                break
+        assert best is not None
+        return best
+
+    def adopted(self) -> Stream:
+        """The best stream by cells, as the one to sample."""
+        best = self.best
+        states, log_values = best.findings.sample(_KEPT_STATES)
+        groups = {} if best.findings.cells.features else {"groups": best.findings.cells.groups}
+        self.session.learned[self.quantity.name] = {"states": states, "log_values": log_values} | groups
+        best.stream.cross_check = lambda _: _with_remedy(best.suspicion())
+        return best.stream
+
+    def levels(self) -> Partial:
+        """For splitting."""
+        findings, task = self.findings, self._walk.task
+        remaining = np.float32((task.horizon or task.after or math.inf) / 2)
+        return Partial(_level, findings.guide, remaining, np.float32(findings.log_ceiling))
+
+    def tried(self, stream: Stream) -> Trial:
+        """A stream that the cells do not guide. Its paths will be checked against theirs."""
+        findings = self.findings if self.findings.rough else self.best.findings
+        trial, own = Trial.of(stream, findings, self.model, self.session), stream.cross_check
+        self.lack(trial)  # Any second opinion is sought now, and not while judging.
+
+        def check(tally: object) -> str | None:
+            return _with_remedy(self.lack(trial)) or (own(tally) if own else None)
+
+        trial.stream.cross_check = check
+        return trial
+
+    def lack(self, trial: Trial) -> str | None:
+        """A route that the trial's paths miss. Rough cells are consulted only on suspicion."""
+        if self.findings.rough and "best" not in vars(self) and not trial.suspicion():
+            return None
+        shortfall = trial.shortfall(self.best)
+        return shortfall or (self.best.suspicion() and trial.suspicion())
+
+
+def _with_remedy(doubt: str | None) -> str | None:
+    return doubt and f"{doubt}; use the method 'simulate' with more time, or ask about that route alone"
+
+
+def better(first: Trial, second: Trial) -> Trial:
+    """The one that misses nothing of the other's, or else the cheaper."""
+    pair = first, second
+    lacks = [bool(first.shortfall(second)), bool(second.shortfall(first))]
+    return min(zip(lacks, pair, strict=True), key=lambda p: (p[0], bool(p[1].suspicion()), p[1].cost))[1]
