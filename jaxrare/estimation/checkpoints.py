@@ -57,7 +57,7 @@ class Checkpoint:
     courses: list[Course] = field(default_factory=list)
     ledger: Ledger | None = None
     sampled: str = ""
-    """A digest of the streams that the ledger counts."""
+    """A digest of the streams that the ledger counts, then the number of each that handed over."""
     aim: list[Any] = field(default_factory=list)
     """The accuracy and path count for which the ledger's round was sized."""
     failure: str | None = None

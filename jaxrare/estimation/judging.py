@@ -23,6 +23,8 @@ class Judgement:
     """Whether more samples could not change the status."""
     accurate: bool = False
     """Whether the interval is as narrow as was asked, trusted or not."""
+    doubted: list[int] = field(default_factory=list)
+    """The streams that have no hits, or whose samples are distrusted."""
 
 
 def _fixed(estimate: float, low: float, high: float, streams: int) -> Interval:
@@ -134,17 +136,17 @@ def judge(
             )._replace(shares=shares)
         advice = "the method 'simulate' seeks it out" if options.method == "naive" else _REMEDY
         why = f"the event was not seen in {tallies[unseen[0]].paths:,} paths; {advice}"
-        return Judgement(interval, "no_hits", [why, *warnings], final=bool(fates))
+        return Judgement(interval, "no_hits", [why, *warnings], bool(fates), doubted=unseen)
 
     doubts = [doubt for stream in streams for doubt in stream.doubts]
     settled = bool(doubts) or not holds
-    for stream, tally in pairs:
+    doubted = []
+    for index, (stream, tally) in enumerate(pairs):
         exact_count = counted or (_counts_hits(stream, tally) and tally.hits >= 24)
         doubt = None if exact_count else diagnostics.doubt(tally, stream.quantity.signed)
-        if doubt:
-            doubts.append(f"{doubt}; {_REMEDY}")
-        elif thorough and stream.cross_check and (doubt := stream.cross_check(tally)):
-            doubts.append(doubt)
+        missed = thorough and stream.cross_check and stream.cross_check(tally)
+        found = [text for text in (missed, doubt and f"{doubt}; {_REMEDY}") if text]
+        doubts, doubted = doubts + found, doubted + [index] * bool(found)
     if options.rel_error is None:
         accurate = sum(tally.paths for tally in tallies) >= (options.paths or 0)
     else:
@@ -158,4 +160,4 @@ def judge(
     )
     status = "unreliable" if doubts or not holds else "ok" if accurate else "budget"
     final = status == "ok" or not holds or futile or (settled and accurate)
-    return Judgement(interval, status, doubts + warnings, final, accurate)
+    return Judgement(interval, status, doubts + warnings, final, accurate, doubted)

@@ -32,5 +32,9 @@ class Ledger:
         # One statement with no call in it, so that Ctrl-C cannot come between its parts.
         (self.tallies[stream], self.next_batch[stream]), self.pending[stream] = state, rest
 
+    def restart(self, stream: int) -> None:
+        """Forget the stream's samples. Its batches are numbered on, so the next are fresh."""
+        self.tallies[stream], self.accurate_at, self.history = Tally(), 0, []
+
     def abandon_round(self) -> None:
         self.pending, self.accurate_at = [[] for _ in self.pending], 0

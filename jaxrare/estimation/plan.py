@@ -77,6 +77,8 @@ class Stream:
     """`state -> InputError`, for a path that met an invalid state."""
     marked: Tally | None = None
     """If its paths note landmarks: all that it has given, with their columns."""
+    successor: Any = None
+    """`() -> Stream | None`: another way to sample, should this one stay in doubt."""
     edition: str = ""
     """Samples that were stored under another edition are not added to."""
 

@@ -25,6 +25,7 @@ _BATCHES_TOGETHER = 4
 _FIRST_SAMPLES = 32
 _MOST_GROWTH = 5
 _MOST_BATCHES_A_ROUND = 4096
+_LONG_STEPS, _LONG_PATHS = 2e6, 2**15
 _PATIENCE = 16
 """How many times over the samples may grow, once they are accurate, to settle a doubt."""
 
@@ -123,6 +124,24 @@ def _report(ledger: Ledger, verdict: Judgement, session: Session) -> None:
     session.report("sampling", text, min(1.0, max(fractions)))
 
 
+def _handed_over(
+    streams: list[Stream], ledger: Ledger, verdict: Judgement, session: Session
+) -> bool:
+    """Whether a stream that has been in doubt for long has given way to its successor."""
+    for index in verdict.doubted:
+        stream, tally = streams[index], ledger.tallies[index]
+        long = tally.steps > _LONG_STEPS or tally.paths > _LONG_PATHS or verdict.accurate
+        if stream.successor and long and tally.samples >= 2 * _FIRST_SAMPLES:
+            successor, stream.successor = stream.successor(), None
+            if successor is not None:
+                session.setup_steps += tally.steps
+                ledger.restart(index)
+                streams[index] = successor
+                session.note_handover(index)
+                return True
+    return False
+
+
 def sample(plan: Plan, streams: list[Stream], ledger: Ledger, session: Session) -> None:
     """Add to `ledger`, which is sound at every moment, so that a run may be interrupted."""
     options, reported = session.options, 0
@@ -142,6 +161,9 @@ def sample(plan: Plan, streams: list[Stream], ledger: Ledger, session: Session) 
                             ledger, judge(plan, streams, ledger.tallies, options, False), session
                         )
         verdict = judge(plan, streams, ledger.tallies, options)
+        if options.paths is None and _handed_over(streams, ledger, verdict, session):
+            reported = 0
+            continue
         if verdict.accurate:
             ledger.accurate_at = ledger.accurate_at or ledger.paths
         impatient = ledger.paths >= _PATIENCE * ledger.accurate_at > 0 and verdict.accurate

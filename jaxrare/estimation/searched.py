@@ -150,4 +150,4 @@ def better(first: Trial, second: Trial) -> Trial:
     """The one that misses nothing of the other's, or else the cheaper."""
     pair = first, second
     lacks = [bool(first.shortfall(second)), bool(second.shortfall(first))]
-    return min(zip(lacks, pair, strict=True), key=lambda p: (p[0], bool(p[1].suspicion()), p[1].cost))[1]
+    return min(zip(lacks, pair, strict=True), key=lambda p: (p[0], bool(p[1].suspicion()), p[1].is_heavy, p[1].cost))[1]

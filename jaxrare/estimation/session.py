@@ -145,6 +145,9 @@ class Session:
         courses[place : place + 1] = [Course(name, lesson, curves[name])]
         return lesson
 
+    def note_handover(self, stream: int) -> None:
+        self.checkpoint.sampled += f" {stream}"
+
     def ledger_for(self, plan: Plan, streams: list[Stream]) -> Ledger:
         """The ledger that the checkpoint holds for these streams, or else an empty one."""
         options, checkpoint = self.options, self.checkpoint
@@ -155,6 +158,10 @@ class Session:
         if any(stream.edition for stream in streams):
             sampled = digest(sampled, [stream.edition for stream in streams])
         aim = strict([options.rel_error, options.paths, options.confidence])
+        stored, *handovers = checkpoint.sampled.split(" ")
+        for index in map(int, handovers if stored == sampled else ()):
+            if successor := streams[index].successor and streams[index].successor():
+                streams[index], sampled = successor, f"{sampled} {index}"
         if checkpoint.ledger is not None and checkpoint.sampled != sampled:
             kept = checkpoint.set_aside()
             self.details["resumed"]["paths"] = 0

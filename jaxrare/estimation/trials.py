@@ -13,7 +13,7 @@ from jaxrare.estimation.session import Session
 from jaxrare.guides.search.findings import Findings
 from jaxrare.guides.search.landmarks import LEAST_SHARE, MOST_LANDMARKS, Passing
 from jaxrare.models.event import EventModel
-from jaxrare.stats.diagnostics import effective_size
+from jaxrare.stats.diagnostics import effective_size, tail_index
 from jaxrare.stats.tally import Tally
 
 _PATHS = (256, 2048)
@@ -87,7 +87,13 @@ class Trial:
 
     @property
     def is_good(self) -> bool:
-        return self.spread < _GOOD_SPREAD and self.suspicion() is None
+        return self.spread < _GOOD_SPREAD and not self.is_heavy and self.suspicion() is None
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether the paths' weights have a heavy tail."""
+        tally = self.tally
+        return tally.paths == tally.samples and tail_index(tally) > 0.6 and self.spread > 0.5
 
     def _route(self, place: int) -> str:
         """Landmark `place`, in the model's own words."""

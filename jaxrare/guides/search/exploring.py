@@ -9,12 +9,14 @@ from jaxrare.guides.cells import Cells
 from jaxrare.guides.search.chain import Averages, CellChain
 from jaxrare.guides.search.listing import Lister
 from jaxrare.guides.search.lumping import Lumping, Members
+from jaxrare.guides.search.scouting import Sighting
 
 _NEGLECTED = 2e-3
 """The share of the answer that unexpanded cells may hide, were each worth all that a state can be."""
 _FIRST_SLOTS = 6
 _SLOTS = (4, 512)
 _PASSES = 16
+_WITNESSES = 512
 _FADING = 0.75
 _TIMED_MOVES = 1.5e8
 
@@ -38,20 +40,31 @@ def _are_alike(members: Members) -> bool:
     return bool(np.all(np.abs(signatures - one[members.cells]) < 1e-4))
 
 
+def _signatures(lister: Lister, cells: Cells, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's word, and a number that stands for its rates into other cells."""
+    listing, rows = lister(states, cells.groups), np.arange(len(states))
+    own, at = lister.keys(cells, listing, (rows, 0 * rows))[0], np.nonzero(listing.rates)
+    keys = lister.keys(cells, listing, at)[0]
+    marks = (1 + keys % 1009 / 1009) * (keys != own[at[0]])
+    marks = np.where(listing.avoid[at] | listing.target[at], 3.0 + listing.target[at], marks)
+    totals = np.bincount(at[0], marks * listing.rates[at], len(states))
+    return own.astype(np.uint32), np.log(totals + 1e-300)
+
+
 @dataclass(eq=False)
 class Exploration:
     lister: Lister
     cells: Cells
     starts: tuple[np.ndarray, np.ndarray]
     killing: float
-    richest: np.ndarray
-    """The largest rate of earning and final reward that have been seen."""
+    seen: Sighting
     random: np.random.Generator
     complete: bool = field(default=False, init=False)
     exact: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
         self.lumping = Lumping(self.lister, self.cells, _FIRST_SLOTS, self.killing, self.random)
+        self.richest = self.seen.richest
         self._earlier: Averages | None = None
         self._stake = 0.0
         self._values: Values | None = None
@@ -123,8 +136,19 @@ class Exploration:
                 if not self.complete and not lumping.advance(self._floor):
                     break
         if self.complete:
-            self.exact = _are_alike(lumping.members())
+            self.exact = _are_alike(lumping.members()) and self._agrees_with(self.seen.states)
         return self.complete
+
+    def _agrees_with(self, states: np.ndarray) -> bool:
+        """Whether other states, which may be unlikely ones, behave as their cells' members do."""
+        members, most = self.lumping.members(), min(self.lister.most_at_once, _WITNESSES)
+        states = self.random.permutation(states)[:most]
+        words, signatures = _signatures(self.lister, self.cells, states)
+        chosen = np.flatnonzero(np.isin(self.lumping.words[members.cells], words))[:most]
+        if not len(chosen):
+            return True
+        known = dict(zip(*_signatures(self.lister, self.cells, members.states[chosen]), strict=True))
+        return all(abs(known.get(w, s) - s) < 1e-4 for w, s in zip(words, signatures, strict=True))
 
     def refine(self, seconds: float) -> None:
         """Further passes, in which the states of a cell come to be weighted as paths find them."""

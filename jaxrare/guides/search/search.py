@@ -86,8 +86,7 @@ class Search:
         yield from reading_rungs(seen, like, read, pointers(lister, seen, like.shapes, self._random))
 
     def _exploration(self, rung: Rung) -> Exploration:
-        richest = self._seen.richest
-        return Exploration(self.lister, rung.cells, self.starts, self._killing, richest, self._random)
+        return Exploration(self.lister, rung.cells, self.starts, self._killing, self._seen, self._random)
 
     def _findings(self, rung: Rung, exploration: Exploration) -> Findings:
         informative = np.any(rung.cells.groups != LEFT_OUT) or self.task.target is None
