@@ -1,6 +1,7 @@
 """How often the 95% intervals of `simulate` hold the true answer, over many models and seeds."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy import sparse
 
 import jaxrare as jr
 from experiments._families import OVERFLOW, Case, cascade, mirrored, mission, network
+from experiments._random_models.draws import DRAWS, FAILURE_KINDS
+from experiments._random_models.trials import Trial, trial
 from experiments.report import Report
 
 _REL_ERROR = 0.05
@@ -64,7 +67,7 @@ def _unenumerable() -> list[Case]:
     ]
 
 
-def run(report: Report) -> None:
+def _fixed_models(report: Report) -> None:
     seeds = range(report.seed * 1000, report.seed * 1000 + (5 if report.quick else 40))
     cases = _tabular()[::3] if report.quick else _tabular() + _unenumerable()
     rows, trusted, covered, worst, succeeded = [], [], [], 1.0, 0
@@ -102,3 +105,36 @@ def run(report: Report) -> None:
     report.table(
         "Summary", ["figure", "value"], [[name, f"{v:.3f}"] for name, v in figures.items()]
     )
+
+
+def _figures(trials: Sequence[Trial]) -> dict[str, float]:
+    trusted = sum(run.trusted for run in trials)
+    return {
+        "draws": len(trials),
+        "ok": sum(run.status == "ok" for run in trials) / len(trials),
+        "covered": sum(run.covered for run in trials) / trusted if trusted else np.nan,
+        "wrong_by_two": sum(run.wrong for run in trials),
+        "median_seconds": float(np.median([run.seconds for run in trials])),
+    }
+
+
+def _random_models(report: Report, kinds: Sequence[str] = FAILURE_KINDS) -> None:
+    trials = []
+    for index in range(2 if report.quick else DRAWS):
+        trials.append(trial(index, report.seed, kinds, _REL_ERROR, 10 if report.quick else 60))
+        print(trials[-1], file=sys.stderr, flush=True)
+    groups = {kind: [run for run in trials if run.kind == kind] for kind in kinds}
+    figures = {kind: _figures(runs) for kind, runs in (groups | {"all": trials}).items() if runs}
+    for kind, values in figures.items():
+        for name, value in values.items():
+            report.record(f"random.{kind}.{name}", value)
+    report.table(
+        "Random models, run to 5% without enumeration",
+        ["question", *(name.replace("_", " ") for name in figures["all"])],
+        [[kind, *values.values()] for kind, values in figures.items()],
+    )
+
+
+def run(report: Report) -> None:
+    _fixed_models(report)
+    _random_models(report)

@@ -1,0 +1,1 @@
+"""Random event models with rare answers, each small enough to solve exactly."""
