@@ -9,8 +9,9 @@ from scipy import sparse
 
 import jaxrare as jr
 from experiments._families import OVERFLOW, Case, cascade, mirrored, mission, network
-from experiments._random_models.draws import DRAWS, FAILURE_KINDS
-from experiments._random_models.trials import Trial, trial
+from experiments._random_models.draws import DRAWS_PER_KIND, kind_in_turn
+from experiments._random_models.questions import REACH_KINDS
+from experiments._random_models.trials import summarise, trial
 from experiments.report import Report
 
 _REL_ERROR = 0.05
@@ -107,32 +108,13 @@ def _fixed_models(report: Report) -> None:
     )
 
 
-def _figures(trials: Sequence[Trial]) -> dict[str, float]:
-    trusted = sum(run.trusted for run in trials)
-    return {
-        "draws": len(trials),
-        "ok": sum(run.status == "ok" for run in trials) / len(trials),
-        "covered": sum(run.covered for run in trials) / trusted if trusted else np.nan,
-        "wrong_by_two": sum(run.wrong for run in trials),
-        "median_seconds": float(np.median([run.seconds for run in trials])),
-    }
-
-
-def _random_models(report: Report, kinds: Sequence[str] = FAILURE_KINDS) -> None:
+def _random_models(report: Report, kinds: Sequence[str] = REACH_KINDS) -> None:
+    draws, time_limit = (1, 10) if report.quick else (DRAWS_PER_KIND * len(kinds), 60)
     trials = []
-    for index in range(2 if report.quick else DRAWS):
-        trials.append(trial(index, report.seed, kinds, _REL_ERROR, 10 if report.quick else 60))
+    for index in range(draws):
+        trials.append(trial(index, kind_in_turn(index, kinds), report.seed, _REL_ERROR, time_limit))
         print(trials[-1], file=sys.stderr, flush=True)
-    groups = {kind: [run for run in trials if run.kind == kind] for kind in kinds}
-    figures = {kind: _figures(runs) for kind, runs in (groups | {"all": trials}).items() if runs}
-    for kind, values in figures.items():
-        for name, value in values.items():
-            report.record(f"random.{kind}.{name}", value)
-    report.table(
-        "Random models, run to 5% without enumeration",
-        ["question", *(name.replace("_", " ") for name in figures["all"])],
-        [[kind, *values.values()] for kind, values in figures.items()],
-    )
+    summarise(trials, report)
 
 
 def run(report: Report) -> None:

@@ -64,3 +64,11 @@ class Reference:
         arrays = {key: evaluated(v) for key, v in vars(query).items() if isinstance(v, str)}
         chain = jr.Chain(matrix, start, continuous=structure.continuous)
         return solve(chain, replace(query, **arrays), THOROUGH).value
+
+    def derivative(self, query: Any, params: Mapping[str, float], by: str, start: int = 0) -> float:
+        """The answer's derivative by a parameter, from central differences of fourth order."""
+        step = 2e-3 * params[by]
+        far_below, below, above, far_above = (
+            self.answer(query, {**params, by: params[by] + k * step}, start) for k in (-2, -1, 1, 2)
+        )
+        return (8 * (above - below) - (far_above - far_below)) / (12 * step)

@@ -2,6 +2,7 @@
 
 Every structure has the labels "down", "busy" and "home", and can return home from any state. The
 parameter "strain" sets how rare "down" is, and "onset", if there is one, how often the cause acts.
+The reward "gain" is earned everywhere, with "stake" more while down; the others only while down.
 """
 
 from collections.abc import Sequence
@@ -209,6 +210,57 @@ def _farm(model: Structure, random: Generator, cause: _Cause) -> tuple[Term, Ter
     return queue >= top, queue >= 1
 
 
+def _protocol(model: Structure, random: Generator, cause: _Cause) -> tuple[Term, Term]:
+    """A sender that gives up after too many tries at one of several unlike links, which fade."""
+    size, top = int(random.integers(2, 4)), int(random.integers(5, 9))
+    place, tries = model.variable("place", 3), model.variable("tries", top)
+    idle, sending, waiting, given_up = (place.equals(i) for i in range(4))
+    link, strain = model.variable("link", size), model.parameter("strain", 0.03, 0.03)
+    per_link = _trait(model, random, "hop-by-hop", "end-to-end") == "hop-by-hop"
+    fading, clearing = model.parameter("fading", 1e-3, 1e-2), model.parameter("clearing", 0.2, 1)
+    depth, delivery = model.parameter("depth", 2, 6), _scaled(term(1), cause.relief)
+    model.command(idle, model.parameter("offer", 0.3, 1), place=term(1))
+    for i, loss in enumerate(_factors(model, "loss", size, 2)):
+        faded, in_use = _switch(model, f"faded{i}", fading, clearing), sending & link.equals(i)
+        loss = _scaled(strain * loss * where(faded, depth, 1), cause.harm)
+        model.command(in_use, loss, place=term(2))
+        model.command(in_use, delivery, True, link=link + 1, tries=term(0) if per_link else tries)
+    timeout, anew = term(3), {"place": term(0), "tries": term(0), "link": term(0)}
+    retry = {"place": term(1), "tries": tries + 1, "link": link if per_link else term(0)}
+    model.command(waiting & (tries < top), timeout, False, **retry)
+    model.command(waiting & (tries >= top), timeout, place=term(3))
+    model.command(sending & (link >= size), term(3), True, **anew)
+    model.command(given_up, model.parameter("restart", 0.1, 1), True, **anew)
+    return given_up, ~idle
+
+
+def _reactions(model: Structure, random: Generator, cause: _Cause) -> tuple[Term, Term]:
+    """A product made by a scarce catalyst, which needs an open promoter or a pair of monomers."""
+    top, most = int(random.integers(18, 31)), int(random.integers(4, 7))
+    product, catalyst = model.variable("product", top), model.variable("catalyst", most)
+    strain = _scaled(model.parameter("strain", 0.1, 0.1), cause.harm)
+    decay = _scaled(model.parameter("decay", 1, 2), cause.relief)
+    making = catalyst * model.parameter("yield", 0.8, 1.6)
+    if _trait(model, random, "gene", "autocatalysis") == "gene":
+        on, off = (_factors(model, name, 2, 2) for name in ("bind", "unbind"))
+        bound = [_switch(model, f"site{i}", strain * on[i], off[i]) for i in range(2)]
+        rate = where(every(bound), model.parameter("burst", 1, 3), strain * 0.1)
+        model.command(catalyst < most, rate, catalyst=catalyst + 1)
+    else:
+        monomer = model.variable("monomer", 4)
+        model.command(monomer < 4, strain, monomer=monomer + 1)
+        model.command(monomer >= 1, monomer * 1.0, monomer=monomer - 1)
+        pairing = monomer * (monomer - 1) * model.parameter("pairing", 0.05, 0.3)
+        guard = (monomer >= 2) & (catalyst < most)
+        model.command(guard, pairing, monomer=monomer - 2, catalyst=catalyst + 1)
+        making = making + product * model.parameter("feedback", 0.1, 0.25)
+    model.command(catalyst >= 1, catalyst * decay, catalyst=catalyst - 1)
+    busy = product + catalyst >= 1
+    model.command(busy & (product < top), making, product=product + 1)
+    model.command(product >= 1, product * 0.5, True, product=product - 1)
+    return product >= top, busy
+
+
 def _flagged(model: Structure, random: Generator, down: Term) -> Term:
     """The condition, or a flag that follows it: late by a monitor, or in the same update."""
     style = _pick(random, ("", "", "monitor", "flag"))
@@ -232,12 +284,13 @@ _SYSTEMS = {
     "buffer": (_buffer, ("stress", "stall")),
     "tandem": (_tandem, ("surge", "stall", "stall", "fatal")),
     "farm": (_farm, ("stress", "stall")),
+    "protocol": (_protocol, ("stress", "stall")),
+    "reactions": (_reactions, ("stress", "stall")),
 }
 
 
-def random_structure(random: Generator, continuous: bool) -> Structure:
-    model = Structure(continuous)
-    family = _trait(model, random, *["parts"] * 6, "buffer", "buffer", "tandem", "tandem", "farm")
+def random_structure(random: Generator, family: str, continuous: bool) -> Structure:
+    model = Structure(continuous, [family])
     system, effects = _SYSTEMS[family]
     cause = _cause(model, random, effects)
     down, busy = system(model, random, cause)
@@ -245,7 +298,10 @@ def random_structure(random: Generator, continuous: bool) -> Structure:
     home = every(~named(v.name) if v.top == 1 else named(v.name) < 1 for v in model.variables)
     model.labels = {"down": down, "busy": busy, "home": home}
     outage = where(down, 1, 0)
-    gain = model.parameter("income", 1, 1) - model.parameter("fine", 1, 1) * outage
-    model.rewards = {"outage": Reward(outage), "gain": Reward(gain)}
-    model.rewards["bills"] = Reward(outage * 0.1, outage if continuous else None)
+    model.rewards = {
+        "outage": Reward(outage),
+        "debt": Reward(where(down, -1, 0)),
+        "bills": Reward(outage * 0.1, outage if continuous else None),
+        "gain": Reward(where(busy, 2, 1) + model.parameter("stake", 1, 1) * outage),
+    }
     return model

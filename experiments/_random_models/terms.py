@@ -18,6 +18,7 @@ _INFIX: dict[str, Callable[[Any, Any], Any]] = {
     "|": operator.or_,
     "<": operator.lt,
     ">=": operator.ge,
+    "=": operator.eq,
 }
 
 
@@ -34,6 +35,7 @@ class Term:
 
     __add__, __sub__, __mul__, __truediv__ = _infix("+"), _infix("-"), _infix("*"), _infix("/")
     __and__, __or__, __lt__, __ge__ = _infix("&"), _infix("|"), _infix("<"), _infix(">=")
+    equals = _infix("=")
 
     def __invert__(self) -> "Term":
         return self.operands[0] if self.symbol == "!" else Term("!", (self,))

@@ -1,19 +1,19 @@
-"""Simulating a draw as if it were too large to enumerate.
+"""Simulating draws as if they were too large to enumerate, and judging the answers."""
 
-`python -m experiments._random_models.trials START STOP` prints a line for each of those draws.
-"""
-
-import argparse
+import importlib
 import math
+import statistics
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import jaxrare as jr
-from experiments._random_models.draws import FAILURE_KINDS, FURTHER_KINDS, draw
+from experiments._random_models.draws import Draw, draw
+from experiments.report import Report
 
-_TIME_LIMIT = 60.0
+_REFERENCE_ERROR = 1e-5
 
 
 class Trial(NamedTuple):
@@ -22,11 +22,12 @@ class Trial(NamedTuple):
     status: str
     """The result's, or the name of the error that was raised."""
     estimate: float
-    truth: float
-    seconds: float
     ci_low: float
     ci_high: float
+    truth: float
+    seconds: float
     cause_share: float
+    warnings: Sequence[str] = ()
 
     @property
     def trusted(self) -> bool:
@@ -35,70 +36,98 @@ class Trial(NamedTuple):
     @property
     def covered(self) -> bool:
         """Whether a trusted interval holds the truth, up to the reference's own accuracy."""
-        slack = 1e-5 * abs(self.truth)
+        slack = _REFERENCE_ERROR * abs(self.truth)
         return self.trusted and self.ci_low - slack <= self.truth <= self.ci_high + slack
+
+    @property
+    def factor(self) -> float:
+        """The factor by which the estimate is off, either way; infinite for the wrong sign."""
+        ratio = self.estimate / self.truth
+        return max(ratio, 1 / ratio) if ratio > 0 else math.inf
 
     @property
     def wrong(self) -> bool:
         """Whether a trusted interval misses, around an estimate that is off by a factor of two."""
-        return self.trusted and not self.covered and not 0.5 < self.estimate / self.truth < 2
+        return self.trusted and not self.covered and self.factor >= 2
 
     def __str__(self) -> str:
         verdict = "WRONG" if self.wrong else "missed" if self.trusted and not self.covered else ""
         return (
-            f"{self.name:76} {self.kind:17} {self.status:10} {self.estimate:11.4g} "
+            f"{self.name:76} {self.kind:16} {self.status:10} {self.estimate:11.4g} "
             f"{self.truth:11.4g} {self.seconds:5.1f} s  cause {self.cause_share:4.0%} {verdict}"
         ).rstrip()
 
 
+def never_enumerated() -> AbstractContextManager[Any]:
+    """While this holds, `jr.estimate` treats every event model as it does a large one."""
+    # `jaxrare.estimation.estimate`, as an attribute, may be the function and not its module.
+    module = importlib.import_module("jaxrare.estimation.estimate")
+    return patch.object(module, "enumerated_if_small", lambda model, *_: model)
+
+
+def simulated(case: Draw, **options: Any) -> jr.Result:
+    """A draw's result, with the options of `jr.estimate`."""
+    gradient = None if case.by is None else [case.by]
+    with never_enumerated():
+        return jr.estimate(case.model, case.query, gradient=gradient, progress=False, **options)
+
+
 def trial(
     index: int,
+    kind: str | None = None,
     seed: int = 0,
-    kinds: Sequence[str] = FAILURE_KINDS,
     rel_error: float = 0.05,
-    time_limit: float = _TIME_LIMIT,
+    time_limit: float = 60,
+    raising: bool = False,
 ) -> Trial:
-    """Run one draw. An error counts as a run without an answer."""
-    case, began = draw(index, seed, kinds), time.perf_counter()
+    """Run one draw. Unless `raising`, an error counts as a run without an answer."""
+    case, began = draw(index, kind, seed), time.perf_counter()
+    found = unknown = (math.nan,) * 3
     try:
-        with patch(
-            "jaxrare.estimation.estimate.enumerated_if_small", lambda model, query, session: model
-        ):
-            result = jr.estimate(
-                case.model,
-                case.query,
-                rel_error=rel_error,
-                time_limit=time_limit,
-                seed=(1000 * seed + index) % 2**31,
-                gradient=None if case.by is None else [case.by],
-                progress=False,
-            )
+        result = simulated(
+            case, rel_error=rel_error, time_limit=time_limit, seed=(1000 * seed + index) % 2**31
+        )
     except Exception as error:
-        status, found = type(error).__name__, (math.nan,) * 3
+        if raising:
+            raise
+        status, warnings = type(error).__name__, [str(error)]
     else:
-        status, found = result.status, (result.estimate, result.ci_low, result.ci_high)
-        if case.by is not None:
-            found = result.gradient[case.by] if result.gradient else (math.nan,) * 3
+        status, warnings = result.status, result.warnings
+        if case.by is None:
+            found = result.estimate, result.ci_low, result.ci_high
+        else:
+            found = result.gradient[case.by] if result.gradient else unknown
     estimate, low, high = map(float, found)
     seconds = time.perf_counter() - began
     return Trial(
-        case.name, case.kind, status, estimate, case.truth, seconds, low, high, case.cause_share
+        case.name, case.kind, status, estimate, low, high,
+        case.truth, seconds, case.cause_share, warnings,
+    )  # fmt: skip
+
+
+def figures(trials: Sequence[Trial]) -> dict[str, float]:
+    """The share that ends `ok`; and of the `ok` and `budget` runs, how they hold the truth."""
+    trusted = [run for run in trials if run.trusted]
+    return {
+        "draws": len(trials),
+        "ok": statistics.fmean(run.status == "ok" for run in trials),
+        "covered": statistics.fmean(run.covered for run in trusted) if trusted else math.nan,
+        "worst_factor": max((run.factor for run in trusted), default=math.nan),
+        "wrong_by_two": sum(run.wrong for run in trials),
+        "median_seconds": statistics.median(run.seconds for run in trials),
+    }
+
+
+def summarise(trials: Sequence[Trial], report: Report) -> None:
+    """Print and record the figures of each kind, and of all together."""
+    kinds = dict.fromkeys(run.kind for run in trials)
+    rows = {kind: figures([run for run in trials if run.kind == kind]) for kind in kinds}
+    rows["all"] = figures(trials)
+    for kind, values in rows.items():
+        for name, value in values.items():
+            report.record(f"random.{kind}.{name}", value)
+    report.table(
+        "Random models, run without enumeration",
+        ["question", *(name.replace("_", " ") for name in rows["all"])],
+        [[kind, *values.values()] for kind, values in rows.items()],
     )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Run a slice of the random models.")
-    parser.add_argument("start", type=int)
-    parser.add_argument("stop", type=int)
-    parser.add_argument("step", type=int, nargs="?", default=1)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--further", action="store_true", help="ask the further kinds of question")
-    parser.add_argument("--time-limit", type=float, default=_TIME_LIMIT)
-    options = parser.parse_args()
-    kinds = FURTHER_KINDS if options.further else FAILURE_KINDS
-    for index in range(options.start, options.stop, options.step):
-        print(trial(index, options.seed, kinds, time_limit=options.time_limit), flush=True)
-
-
-if __name__ == "__main__":
-    main()
