@@ -43,7 +43,7 @@ class _Cause(NamedTuple):
 
 
 def _pick(random: Generator, items: Sequence[_Item]) -> _Item:
-    return items[random.integers(len(items))]
+    return items[int(random.integers(len(items)))]
 
 
 def _trait(model: Structure, random: Generator, *choices: str) -> str:

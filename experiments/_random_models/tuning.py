@@ -53,7 +53,7 @@ def _attempt(reference: Reference, query: Any, start: int, random: Generator) ->
         return 1 / answer if getattr(query, "until", None) else abs(answer)
 
     usual = params["strain"]
-    if isinstance(query, jr.Stay):
+    if isinstance(query, jr.Stay) and query.within:
         params["strain"] = usual / 3
         # Time bounds come from a short list, so that draws can share their compiled programs.
         bounds = [round(query.within * 1.3**power) for power in range(-6, 14)]

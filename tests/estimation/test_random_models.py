@@ -1,0 +1,67 @@
+"""The coverage experiment's random models, their references, and how their runs are judged."""
+
+import math
+
+import pytest
+
+import jaxrare as jr
+from experiments._random_models.__main__ import main
+from experiments._random_models.draws import draw
+from experiments._random_models.trials import Trial, figures, simulated
+from experiments._random_models.tuning import COMMONEST, RAREST
+
+
+def test_a_draw_depends_only_on_its_number_kind_and_seed():
+    first, neighbour, reseeded, again = draw(10), draw(11), draw(10, seed=1), draw(10)
+    assert (first.text, first.truth) == (again.text, again.truth)
+    assert len({first.text, neighbour.text, reseeded.text}) == 3
+    assert RAREST <= first.truth <= COMMONEST
+
+
+def test_neighbouring_draws_differ_only_in_their_parameters():
+    first, second = draw(10).model, draw(11).model
+    assert first.events is second.events
+    assert first.params["strain"] != second.params["strain"]
+
+
+@pytest.mark.parametrize(
+    ("index", "kind", "traits"),
+    [
+        (10, "return", {"protocol", "dt", "prism"}),
+        (15, "mixed-total", {"parts", "ct", "python"}),
+        (35, "stay", {"farm", "ct", "prism"}),
+        (30, "derivative", {"parts", "ct", "prism"}),
+    ],
+)
+def test_references_agree_with_the_exact_method(index, kind, traits):
+    case = draw(index, kind)
+    assert traits <= set(case.name.partition(":")[2].split(","))
+    result = jr.estimate(case.model, case.query, method="exact", gradient=case.by and [case.by])
+    found = result.gradient[case.by][0] if case.by else result.estimate
+    assert found == pytest.approx(case.truth, rel=1e-6, abs=0)
+
+
+def test_a_draw_is_treated_as_too_large_to_enumerate():
+    case = draw(10, "deadline")
+    assert jr.estimate(case.model, case.query).method == "exact"
+    assert simulated(case, time_limit=0.5, seed=0).method != "exact"
+
+
+def test_a_shown_draw_is_a_model_file_with_the_same_answer(capsys, tmp_path):
+    main(["15", "--kinds", "stay", "--show"])
+    (path := tmp_path / "shown.sm").write_text(capsys.readouterr().out)
+    case = draw(15, "stay")
+    found = jr.estimate(jr.load(path), case.query, method="exact").estimate
+    assert found == pytest.approx(case.truth, rel=1e-6, abs=0)
+
+
+def test_figures_judge_only_trusted_intervals():
+    def run(status, estimate):
+        low, high = sorted([0.9 * estimate, 1.1 * estimate])
+        return Trial("", "", status, estimate, low, high, -1.0, 1.0, 0.0)
+
+    runs = [run("ok", -1.05), run("ok", -1.5), run("budget", -0.25), run("unreliable", -1e-9)]
+    found = figures(runs)
+    assert (found["ok"], found["worst_factor"], found["wrong_by_two"]) == (0.5, 4, 1)
+    assert found["covered"] == pytest.approx(1 / 3)
+    assert figures([run("ok", 1.0)])["worst_factor"] == math.inf
