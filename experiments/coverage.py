@@ -1,7 +1,6 @@
 """How often the 95% intervals of `simulate` hold the true answer, over many models and seeds."""
 
 import sys
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,7 @@ from scipy import sparse
 
 import jaxrare as jr
 from experiments._families import OVERFLOW, Case, cascade, mirrored, mission, network
-from experiments._random_models.draws import DRAWS_PER_KIND, kind_in_turn
-from experiments._random_models.questions import REACH_KINDS
+from experiments._random_models.draws import DRAWS, RATE_SETS
 from experiments._random_models.trials import summarise, trial
 from experiments.report import Report
 
@@ -108,12 +106,14 @@ def _fixed_models(report: Report) -> None:
     )
 
 
-def _random_models(report: Report, kinds: Sequence[str] = REACH_KINDS) -> None:
-    draws, time_limit = (1, 10) if report.quick else (DRAWS_PER_KIND * len(kinds), 60)
+def _random_models(report: Report) -> None:
+    """Every draw's question, and one derivative of each structure."""
+    draws, time_limit = (1, 10) if report.quick else (DRAWS, 60)
     trials = []
     for index in range(draws):
-        trials.append(trial(index, kind_in_turn(index, kinds), report.seed, _REL_ERROR, time_limit))
-        print(trials[-1], file=sys.stderr, flush=True)
+        for derivative in (False, True) if index % RATE_SETS == RATE_SETS - 1 else (False,):
+            trials.append(trial(index, None, report.seed, _REL_ERROR, time_limit, derivative))
+            print(trials[-1], file=sys.stderr, flush=True)
     summarise(trials, report)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from experiments._random_models.draws import draw, kind_in_turn
-from experiments._random_models.questions import KINDS, REACH_KINDS
+from experiments._random_models.questions import KINDS
 from experiments._random_models.trials import summarise, trial
 from experiments.report import Report
 
@@ -29,27 +29,33 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--kinds",
         nargs="+",
-        choices=(*KINDS, "all"),
-        default=REACH_KINDS,
+        choices=KINDS,
+        default=KINDS,
         metavar="KIND",
-        help=f"the questions that the structures take in turn: all, or of {', '.join(KINDS)}",
+        help=f"the questions that the structures take in turn (default: {' '.join(KINDS)})",
     )
+    parser.add_argument("--derivative", action="store_true", help="ask for a derivative instead")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--time-limit", type=float, default=60)
     parser.add_argument("--show", action="store_true", help="print the models, and run nothing")
     parser.add_argument("--traceback", action="store_true", help="stop at the first error")
     options = parser.parse_args(arguments)
-    kinds, trials = KINDS if "all" in options.kinds else options.kinds, []
+    trials = []
     for index in (index for indices in options.draws for index in indices):
-        kind = kind_in_turn(index, kinds)
+        kind = kind_in_turn(index, options.kinds)
         if options.show:
-            case = draw(index, kind, options.seed)
+            case = draw(index, kind, options.seed, options.derivative)
             by = f", by {case.by}," if case.by else ""
             print(f"// {case.name}: {case.states} states\n// {case.query}{by} is {case.truth!r}")
             print(case.text)
             continue
         run = trial(
-            index, kind, options.seed, time_limit=options.time_limit, raising=options.traceback
+            index,
+            kind,
+            options.seed,
+            time_limit=options.time_limit,
+            derivative=options.derivative,
+            raising=options.traceback,
         )
         print(run, *run.warnings, sep="\n    ", flush=True)
         trials.append(run)

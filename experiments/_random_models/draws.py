@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxrare as jr
-from experiments._random_models.questions import KINDS, REACH_KINDS, VALUE_KINDS, query_of
+from experiments._random_models.questions import KINDS, query_of
 from experiments._random_models.reference import Reference
 from experiments._random_models.structure import Structure, disguised
 from experiments._random_models.systems import random_structure
 from experiments._random_models.tuning import log_uniform, tuned
 from experiments._random_models.writing import prism_model, prism_text, python_model
 
-RATE_SETS = 5
+RATE_SETS = 3
 """This many draws in a row differ only in their rates, and so share their compiled programs."""
 
-DRAWS_PER_KIND = 10 * RATE_SETS
+DRAWS = 15 * RATE_SETS * len(KINDS)
 
 # Families, clocks, languages and kinds take turns with coprime periods, so that they mix evenly.
 _FAMILIES = (
@@ -54,7 +54,7 @@ class _Built(NamedTuple):
 @lru_cache(maxsize=1)
 def _built(seed: int, number: int) -> _Built:
     random, family = np.random.default_rng([seed, number]), _FAMILIES[number % len(_FAMILIES)]
-    continuous, in_python = family != "protocol" and number % 7 != 5, number % 11 in (3, 8)
+    continuous, in_python = family != "protocol" and number % 9 != 5, number % 11 in (3, 8)
     structure = disguised(random_structure(random, family, continuous), random)
     structure.traits += ["ct" if continuous else "dt", "python" if in_python else "prism"]
     params = {name: float(low) for name, (low, _) in structure.ranges.items()}
@@ -69,15 +69,15 @@ def _started(structure: Structure, state: np.ndarray) -> Structure:
     return replace(structure, variables=[v._replace(start=value) for v, value in variables])
 
 
-def kind_in_turn(index: int, kinds: Sequence[str] = REACH_KINDS) -> str:
+def kind_in_turn(index: int, kinds: Sequence[str] = KINDS) -> str:
     """The kind that a draw is asked when the structures take `kinds` in turn."""
     return kinds[index // RATE_SETS % len(kinds)]
 
 
-def draw(index: int, kind: str | None = None, seed: int = 0) -> Draw:
-    """One model with a question of one of `KINDS`, and its exact answer.
+def draw(index: int, kind: str | None = None, seed: int = 0, derivative: bool = False) -> Draw:
+    """One model with a question of one of `KINDS`, and its exact answer or derivative.
 
-    It depends on these arguments alone. Without a `kind`, the `REACH_KINDS` take turns.
+    It depends on these arguments alone. Without a `kind`, the kinds take turns.
     """
     kind = kind or kind_in_turn(index)
     if kind not in KINDS:
@@ -85,17 +85,16 @@ def draw(index: int, kind: str | None = None, seed: int = 0) -> Draw:
     number, rate_set = divmod(index, RATE_SETS)
     reference, model, horizon, reward = _built(seed, number)
     random = np.random.default_rng([seed, number, 1 + rate_set])
-    asked = VALUE_KINDS[index % len(VALUE_KINDS)] if kind == "derivative" else kind
-    mixed = asked.startswith("mixed")
-    if mixed or (reward == "bills" and asked == "rare-instant"):
+    mixed = kind.startswith("mixed")
+    if mixed or (reward == "bills" and kind == "rare-instant"):
         reward = "outage"
-    start = int(np.argmax(reference.members("busy"))) if asked == "stay" else 0
-    query, params, risk, share = tuned(reference, query_of(asked, horizon, reward), start, random)
+    start = int(np.argmax(reference.members("busy"))) if kind == "stay" else 0
+    query, params, risk, share = tuned(reference, query_of(kind, horizon, reward), start, random)
     if mixed:
-        query = query_of(asked, horizon, "gain")
+        query = query_of(kind, horizon, "gain")
         ratio = log_uniform(random, *_STAKES[random.integers(len(_STAKES))])
         params["stake"] = ratio * reference.answer(query, params | {"stake": 0}) / risk
-    if kind == "derivative":
+    if derivative:
         by = "onset" if share > 0.01 and random.random() < 0.6 else "strain"
         truth = reference.derivative(query, params, by, start)
     else:

@@ -14,12 +14,11 @@ REWARD_KINDS = tuple(
 )
 """A rare reward is earned only while down. A mixed one is common, with a rare, large part."""
 
-VALUE_KINDS = (*REACH_KINDS, *REWARD_KINDS, "stay", "window")
-KINDS = (*VALUE_KINDS, "derivative")
+KINDS = (*REACH_KINDS, *REWARD_KINDS, "stay", "window")
 
 
 def query_of(kind: str, horizon: int, reward: str) -> Any:
-    """The query for one of `VALUE_KINDS`. Only `REWARD_KINDS` use `reward`."""
+    """The query for one of `KINDS`. Only `REWARD_KINDS` use `reward`."""
     return {
         "deadline": jr.Reach("down", within=horizon),
         "return": jr.Reach("down", avoid="home"),

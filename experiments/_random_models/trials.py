@@ -19,6 +19,7 @@ _REFERENCE_ERROR = 1e-5
 class Trial(NamedTuple):
     name: str
     kind: str
+    """The question's, after "d " for its derivative."""
     status: str
     """The result's, or the name of the error that was raised."""
     estimate: float
@@ -28,6 +29,10 @@ class Trial(NamedTuple):
     seconds: float
     cause_share: float
     warnings: Sequence[str] = ()
+
+    @property
+    def derivative(self) -> bool:
+        return self.kind.startswith("d ")
 
     @property
     def trusted(self) -> bool:
@@ -53,7 +58,7 @@ class Trial(NamedTuple):
     def __str__(self) -> str:
         verdict = "WRONG" if self.wrong else "missed" if self.trusted and not self.covered else ""
         return (
-            f"{self.name:76} {self.kind:16} {self.status:10} {self.estimate:11.4g} "
+            f"{self.name:76} {self.kind:18} {self.status:10} {self.estimate:11.4g} "
             f"{self.truth:11.4g} {self.seconds:5.1f} s  cause {self.cause_share:4.0%} {verdict}"
         ).rstrip()
 
@@ -78,10 +83,11 @@ def trial(
     seed: int = 0,
     rel_error: float = 0.05,
     time_limit: float = 60,
+    derivative: bool = False,
     raising: bool = False,
 ) -> Trial:
     """Run one draw. Unless `raising`, an error counts as a run without an answer."""
-    case, began = draw(index, kind, seed), time.perf_counter()
+    case, began = draw(index, kind, seed, derivative), time.perf_counter()
     found = unknown = (math.nan,) * 3
     try:
         result = simulated(
@@ -100,7 +106,7 @@ def trial(
     estimate, low, high = map(float, found)
     seconds = time.perf_counter() - began
     return Trial(
-        case.name, case.kind, status, estimate, low, high,
+        case.name, f"d {case.kind}" if derivative else case.kind, status, estimate, low, high,
         case.truth, seconds, case.cause_share, warnings,
     )  # fmt: skip
 
@@ -119,9 +125,11 @@ def figures(trials: Sequence[Trial]) -> dict[str, float]:
 
 
 def summarise(trials: Sequence[Trial], report: Report) -> None:
-    """Print and record the figures of each kind, and of all together."""
-    kinds = dict.fromkeys(run.kind for run in trials)
-    rows = {kind: figures([run for run in trials if run.kind == kind]) for kind in kinds}
+    """Print and record the figures of each kind, of the derivatives, and of all together."""
+    groups: dict[str, list[Trial]] = {}
+    for run in sorted(trials, key=lambda run: run.derivative):
+        groups.setdefault("derivative" if run.derivative else run.kind, []).append(run)
+    rows = {kind: figures(runs) for kind, runs in groups.items()}
     rows["all"] = figures(trials)
     for kind, values in rows.items():
         for name, value in values.items():
