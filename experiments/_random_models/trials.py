@@ -36,7 +36,8 @@ class Trial(NamedTuple):
 
     @property
     def trusted(self) -> bool:
-        return self.status in ("ok", "budget")
+        """Whether the run gives a number that a user would believe."""
+        return self.status in ("ok", "budget") and not math.isnan(self.estimate)
 
     @property
     def covered(self) -> bool:
@@ -116,7 +117,7 @@ def figures(trials: Sequence[Trial]) -> dict[str, float]:
     trusted = [run for run in trials if run.trusted]
     return {
         "draws": len(trials),
-        "ok": statistics.fmean(run.status == "ok" for run in trials),
+        "ok": statistics.fmean(run.trusted and run.status == "ok" for run in trials),
         "covered": statistics.fmean(run.covered for run in trusted) if trusted else math.nan,
         "worst_factor": max((run.factor for run in trusted), default=math.nan),
         "wrong_by_two": sum(run.wrong for run in trials),

@@ -73,3 +73,10 @@ def test_figures_judge_only_trusted_intervals():
     assert (found["ok"], found["worst_factor"], found["wrong_by_two"]) == (0.5, 4, 1)
     assert found["covered"] == pytest.approx(1 / 3)
     assert figures([run("ok", 1.0)])["worst_factor"] == math.inf
+
+
+@pytest.mark.parametrize("status", ["ok", "budget"])
+def test_a_run_without_an_estimate_neither_succeeds_nor_covers(status):
+    found = figures([Trial("", "", status, math.nan, 0.0, 1.0, 1e-9, 1.0, 0.0)])
+    assert found["ok"] == 0
+    assert math.isnan(found["covered"])
