@@ -146,8 +146,8 @@ class EventStreams:
         if not self.quantity.has_target or self.quantity.task.after is not None:
             return searched.adopted()
         if searched.findings.rough:
-            keep = not searched.lack(self._network) or not searched.best.is_good
-        elif not searched.best.is_good:
+            keep = not searched.lack(self._network) or not searched.best.is_usable
+        elif not searched.best.is_usable and self.session.has_time:
             keep = better(searched.best, self._network) is self._network
         else:
             keep = self._network_is_asked and not searched.lack(self._network)

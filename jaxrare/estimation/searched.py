@@ -1,7 +1,6 @@
 """What a search of the model's moves gives for one quantity: guides, levels and a second opinion."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxrare.engine.samplers import step_cost
 from jaxrare.engine.task import Guide, Starts
 from jaxrare.engine.walk import Walk
 from jaxrare.estimation.guided import guided_stream
@@ -23,8 +23,12 @@ from jaxrare.models.event import EventModel
 _AMPLE_SECONDS = 40.0
 """With a shorter time limit, the search does less."""
 _HOPELESS = 10.0
-_CAUTIOUS_STEPS = 0.2
+_MORE = 1.5
+"""A view whose answer is this many times what paths have found is tried too."""
+_CAUTIOUS_STEPS = 0.4
 _KEPT_STATES = 4096
+_LEAST_PATHS = (1024, 32768)
+_AMPLE_WORK = 1.5e9
 
 
 def _level(guide: Guide, remaining: Array, log_ceiling: Array, x: Array) -> Array:
@@ -61,7 +65,7 @@ class Searched:
     @cached_property
     def findings(self) -> Findings:
         self.session.report("preparing", f"{self.quantity.name}: searching the model's moves")
-        return self._search.first
+        return min(self._search.views, key=lambda view: view.rough)
 
     def _stream(self, findings: Findings, resampled: bool) -> Stream:
         guide, task = findings.guide, self._walk.task
@@ -77,44 +81,54 @@ class Searched:
             log_unit=log_unit,
             log_negligible=-1e30,
             log_hopeless=log_unit - _HOPELESS * (4 if findings.rough else 1),
-            caution=_CAUTIOUS_STEPS * (0.1 if findings.exact else 1) / (findings.length + 10),
+            caution=_CAUTIOUS_STEPS * (0.02 if findings.exact else 1) / (min(findings.length, 1e4) + 3),
         )
         recipe = f"importance sampling with a guide from {findings.size:,} cells"
         scatter = 0.0 if findings.exact else min(findings.scatter, 1.0)
         stream = guided_stream(self.quantity, walk, recipe, scatter, resampled, self.model, self.session)
-        return replace(stream, least_paths=stream.least_paths // (4 if findings.exact else 2), edition=recipe)
+        # Cells whose states differ may undervalue a few paths, so where paths are cheap, more are run.
+        cheap = _AMPLE_WORK / step_cost(walk) / (findings.length + 10)
+        least = _LEAST_PATHS[0] if findings.exact else int(np.clip(cheap, *_LEAST_PATHS))
+        return replace(stream, least_paths=least, edition=stream.recipe)
 
     def _tried(self, findings: Findings, resampled: bool) -> Trial:
         return Trial.of(self._stream(findings, resampled), findings, self.model, self.session)
 
-    def _trials(self) -> Iterator[Trial]:
-        """Ever dearer ways to sample by cells."""
-        findings = self.findings
-        if not findings.rough:
-            yield self._tried(findings, False)
-            if finer := self._search.finer():
-                findings = finer
-                yield self._tried(findings, False)
-        yield self._tried(findings, True)
+    def _finer(self) -> Trial | None:
+        finer = self._search.finer()
+        return finer and self._tried(finer, finer.rough)
 
     @cached_property
     def best(self) -> Trial:
-        best = None
-        for trial in self._trials():
-            best = trial if best is None else better(best, trial)
-            if best.is_good:
-                break
-        assert best is not None
+        """Of the ways to sample by cells, the first that does well and that misses no view."""
+        best = self._tried(self.findings, self.findings.rough)
+        if not best.is_good and self.session.has_time and (finer := self._finer()):
+            best = better(best, finer)
+        for view in self._search.views:
+            if view is not self.findings and not best.reaches(view.answer / _MORE):
+                best = better(best, self._tried(view, view.rough))
+        if not best.is_usable and not best.is_resampled and self.session.has_time:
+            best = better(best, self._tried(best.findings, True))
         return best
+
+    def _after(self, trial: Trial) -> Stream | None:
+        """What to sample once the trial's stream has stayed in doubt."""
+        if not trial.is_resampled and not trial.suspicion():
+            return self._adopt(self._tried(trial.findings, True))
+        finer = self._finer()
+        return self._adopt(finer) if finer and not finer.shortfall(trial) else None
+
+    def _adopt(self, trial: Trial) -> Stream:
+        states, log_values = trial.findings.sample(_KEPT_STATES)
+        part, cells = {"states": states, "log_values": log_values}, trial.findings.cells
+        self.session.learned[self.quantity.name] = part | ({} if cells.features else {"groups": cells.groups})
+        trial.stream.cross_check = lambda _: _with_remedy(trial.suspicion())
+        trial.stream.successor = lambda: self._after(trial)
+        return trial.stream
 
     def adopted(self) -> Stream:
         """The best stream by cells, as the one to sample."""
-        best = self.best
-        states, log_values = best.findings.sample(_KEPT_STATES)
-        groups = {} if best.findings.cells.features else {"groups": best.findings.cells.groups}
-        self.session.learned[self.quantity.name] = {"states": states, "log_values": log_values} | groups
-        best.stream.cross_check = lambda _: _with_remedy(best.suspicion())
-        return best.stream
+        return self._adopt(self.best)
 
     def levels(self) -> Partial:
         """For splitting."""
@@ -150,4 +164,4 @@ def better(first: Trial, second: Trial) -> Trial:
     """The one that misses nothing of the other's, or else the cheaper."""
     pair = first, second
     lacks = [bool(first.shortfall(second)), bool(second.shortfall(first))]
-    return min(zip(lacks, pair, strict=True), key=lambda p: (p[0], bool(p[1].suspicion()), p[1].is_heavy, p[1].cost))[1]
+    return min(zip(lacks, pair, strict=True), key=lambda p: (p[0], bool(p[1].suspicion()), p[1].cost))[1]

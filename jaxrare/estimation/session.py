@@ -27,6 +27,7 @@ from jaxrare.proposals.learner import Learner, Lesson
 from jaxrare.version import __version__
 
 _LEARNING_SHARE = 0.65
+_PREPARING_SHARE = 0.45
 
 
 class Progress(NamedTuple):
@@ -93,6 +94,11 @@ class Session:
     @property
     def seconds(self) -> float:
         return time.monotonic() - self.began
+
+    @property
+    def has_time(self) -> bool:
+        """Whether more may be spent on finding a better way to sample."""
+        return self.seconds < _PREPARING_SHARE * (self.options.time_limit or math.inf)
 
     @property
     def has_fixed_proposal(self) -> bool:

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxrare.engine.samplers import step_cost
+from jaxrare.engine.samplers import PopulationSampler, step_cost
 from jaxrare.estimation.plan import Stream
 from jaxrare.estimation.sampling import tallies_of
 from jaxrare.estimation.session import Session
 from jaxrare.guides.search.findings import Findings
 from jaxrare.guides.search.landmarks import LEAST_SHARE, MOST_LANDMARKS, Passing
 from jaxrare.models.event import EventModel
-from jaxrare.stats.diagnostics import effective_size, tail_index
+from jaxrare.stats.diagnostics import effective_size
 from jaxrare.stats.tally import Tally
 
 _PATHS = (256, 2048)
@@ -22,7 +22,8 @@ _WORK = 6e8
 """The array elements that a trial's paths should touch."""
 _LONGEST = 64
 """A trial's path is cut at this many times the length that the search expects."""
-_GOOD_SPREAD = 3.0
+_GOOD_SPREAD, _USABLE_SPREAD = 3.0, 8.0
+_CHEAP = 3e6
 _SUSPECT_SHARE = 0.01
 _ERRORS = 4.0
 
@@ -87,13 +88,21 @@ class Trial:
 
     @property
     def is_good(self) -> bool:
-        return self.spread < _GOOD_SPREAD and not self.is_heavy and self.suspicion() is None
+        return self.spread < _GOOD_SPREAD and self.suspicion() is None
 
     @property
-    def is_heavy(self) -> bool:
-        """Whether the paths' weights have a heavy tail."""
-        tally = self.tally
-        return tally.paths == tally.samples and tail_index(tally) > 0.6 and self.spread > 0.5
+    def is_usable(self) -> bool:
+        """Whether it will serve, at least because its paths are cheap."""
+        cheap = self.spread < _USABLE_SPREAD and self.cost < _CHEAP
+        return (cheap or self.spread < _GOOD_SPREAD) and self.suspicion() is None
+
+    @property
+    def is_resampled(self) -> bool:
+        return isinstance(self.stream.sampler, PopulationSampler)
+
+    def reaches(self, amount: float) -> bool:
+        size = abs(self.tally.mean[0])
+        return amount <= 0 or (size > 0 and math.log(size) - math.log(amount) + self.tally.log_scale > 0)
 
     def _route(self, place: int) -> str:
         """Landmark `place`, in the model's own words."""
@@ -119,8 +128,7 @@ class Trial:
                 )
         if findings.rough or self.stream.quantity.signed:
             return None
-        log_mean = tally.log_scale + math.log(abs(means[0])) if means[0] else -math.inf
-        if math.log(findings.answer / leeway) < log_mean:
+        if self.reaches(findings.answer / leeway):
             return None
         by = f", by {self._route(0)}" if findings.landmarks else ""
         return f"a search of the model's moves finds about {findings.answer:.2g}{by}, and paths less"

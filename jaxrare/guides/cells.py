@@ -32,6 +32,13 @@ def _salts(numbers: Any, word: int) -> Any:
     return scrambled(numbers.astype(np.uint32) * np.uint32(2) + np.uint32(word + 2**20))
 
 
+def packed(packing: Array | None, states: Array) -> Array:
+    """The states, with all of each part's values in the place of its first variable."""
+    if packing is None:
+        return states
+    return jnp.matmul(states.astype(jnp.float32), packing, precision="highest").astype(jnp.int32)
+
+
 def group_words(groups: Array, states: Array, word: int) -> Array:
     """One 32-bit word of the keys of (..., D) states, from the variables alone."""
     codes = scrambled(states.astype(jnp.uint32) + _salts(groups, word))
@@ -67,6 +74,7 @@ class Pointer:
 class Cells:
     groups: Any  # (D,) int32 variables of one group are counted, and not told apart
     features: tuple[Circuit | Pointer, ...] = ()
+    packing: Any = None  # (D, D) float32, if there are parts of several variables
 
     def levels(self, states: Array) -> Array:
         """(features, n) for (n, D) states."""
@@ -78,9 +86,9 @@ def _slots(words: Any, size: int) -> list[Any]:
     return [((words * np.uint32(factor)) >> shift).astype(np.int32) for factor in _SLOT_FACTORS]
 
 
-def cuckoo_table(words: np.ndarray) -> np.ndarray:
+def cuckoo_table(words: np.ndarray, least: int = 1024) -> np.ndarray:
     """For each slot of a table in which a word has two places to be, the word's index or -1."""
-    size = max(1024, 2 ** int(4 * len(words)).bit_length())
+    size = max(least, 2 ** int(4 * len(words)).bit_length())
     first, second = (slots.tolist() for slots in _slots(words, size))
     table = [-1] * size
     for index in np.unique(words, return_index=True)[1].tolist():
@@ -104,7 +112,7 @@ class CellGuide:
 
     def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
         held, size = jnp.asarray(self.words), len(self.words)
-        words = group_words(self.cells.groups, states, 0)
+        words = group_words(self.cells.groups, packed(self.cells.packing, states), 0)
         places: Any = size
         if self.cells.features:
             levels = self.cells.levels(states)

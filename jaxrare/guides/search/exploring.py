@@ -59,11 +59,14 @@ class Exploration:
     killing: float
     seen: Sighting
     random: np.random.Generator
+    alike: bool = False
+    """Whether one state may stand for each cell, until that is found to be wrong."""
+    depth: float = 1.0
     complete: bool = field(default=False, init=False)
     exact: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
-        self.lumping = Lumping(self.lister, self.cells, _FIRST_SLOTS, self.killing, self.random)
+        self.lumping = Lumping(self.lister, self.cells, 1 if self.alike else _FIRST_SLOTS, self.killing, self.random)
         self.richest = self.seen.richest
         self._earlier: Averages | None = None
         self._stake = 0.0
@@ -99,10 +102,15 @@ class Exploration:
         return self._values
 
     @property
+    def worth(self) -> float:
+        """The answer, with a steady rate of ending in place of any clock."""
+        return float(self.chain.start @ self.chain.solved.values)
+
+    @property
     def _ceiling(self) -> float:
         """The most that a state can be worth, as far as is known."""
         chain, task = self.chain, self.lister.task
-        span = 1 / self.killing if self.killing else 10 * chain.solved.times[chain.open].sum()
+        span = 1 / self.killing if self.killing else 10 * self.depth * chain.solved.times[chain.open].sum()
         paid = self._payoff * (task.target is not None) + self.richest @ [span, 1]
         return max(paid, chain.solved.values.max(), 1e-300)
 
@@ -117,7 +125,7 @@ class Exploration:
         return _NEGLECTED * stake / (self.lumping.size + 100)
 
     def _is_complete(self) -> bool:
-        self._stake = float(self.chain.start @ self.chain.solved.values) / self._ceiling
+        self._stake = self.worth / self._ceiling
         if self.hidden <= _NEGLECTED * self._stake and self.lister.task.timed:
             self._stake = min(self._stake, self.values.answer / self._ceiling)
         return self.hidden <= _NEGLECTED * self._stake
@@ -126,7 +134,7 @@ class Exploration:
         """The first pass, or more of it. Returns whether it is complete."""
         lumping, limit, due = self.lumping, self.lister.work + seconds, 512
         if not lumping.begun:
-            lumping.begin_pass(*self.starts, 0.0, _FIRST_SLOTS)
+            lumping.begin_pass(*self.starts, 0.0, lumping.slots)
         while not self.complete and self.lister.work < limit and lumping.size < most_cells:
             advanced = lumping.advance(self._floor)
             earns = self.richest.any() and lumping.size > due
@@ -168,5 +176,5 @@ class Exploration:
             while lister.work < began + seconds and lumping.advance(self._floor):
                 pass
             self._solve()
-            stake = float(self.chain.start @ self.chain.solved.values) / self._ceiling
+            stake = self.worth / self._ceiling
             self._stake = min(self._stake or stake, stake)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxrare.guides.cells import CellGuide, Cells, cuckoo_table
+from jaxrare.guides.circuits import MOST_LEVELS
 from jaxrare.guides.search.exploring import Exploration
 from jaxrare.guides.search.landmarks import Landmark, landmarks_of, variable_sets
 from jaxrare.guides.table import TableGuide
@@ -18,13 +19,21 @@ _RARE_SHARE = 1e-3
 _BARREN = 12.0
 """How far, in logarithms, a cell that led to nothing is valued below the least of the others."""
 _TINY = 1e-300
+_FAITHFUL = 0.25
+_ENDLESS = 1e5
+_USUAL_ENTRIES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
     exploration: Exploration
-    rough: bool
-    """Whether the cells leave out so much that their answer may be off by orders of magnitude."""
+    lacks_counts: bool
+
+    @cached_property
+    def rough(self) -> bool:
+        """Whether the cells leave out so much that their answer may be off by orders of magnitude."""
+        faithful = self.exact or (self.scatter < _FAITHFUL and self.length < _ENDLESS)
+        return not self.exploration.complete or (self.lacks_counts and not faithful)
 
     @property
     def answer(self) -> float:
@@ -128,12 +137,12 @@ class Findings:
         if found.lister.dynamics.continuous and len(times) > 1:
             times, table = times[1:], table[1:]
         cells = np.flatnonzero(chain.open)
-        table, levels = table[:, cells], lumping.levels[cells]
+        table, levels = table[:, cells], np.minimum(lumping.levels[cells], MOST_LEVELS - 1)
         least = np.min(table, axis=1, where=table > _TINY, initial=max(self.answer, _TINY))
         logs = np.maximum(np.log(np.maximum(table, _TINY)), np.log(least)[:, None] - _BARREN)
 
         # An unknown cell takes the mean of its level, or of the nearest level that has one.
-        count = 2 ** int(levels.max(initial=0)).bit_length()
+        count = MOST_LEVELS if found.cells.features else 1
         weights = np.maximum(chain.solved.times[cells], _TINY)
         weights /= np.bincount(levels, weights)[levels]
         means = sparse.csr_array((weights, (levels, np.arange(len(cells)))), (count, len(cells)))
@@ -141,10 +150,10 @@ class Findings:
         nearest = known[np.abs(np.arange(count)[:, None] - known).argmin(axis=1)]
         by_level = np.log(np.maximum(means @ np.exp(logs).T, _TINY))[nearest].T
 
-        held = cuckoo_table(lumping.words[cells])
+        held = cuckoo_table(lumping.words[cells], 2 ** min(17, (_USUAL_ENTRIES // len(table)).bit_length() + 1))
         words = np.where(held >= 0, np.append(lumping.words[cells], np.uint32(0))[held], 0)
         columns = np.concatenate([np.where(held >= 0, count + held, 0), np.arange(count)])
-        # Sizes are rounded up, so that nearby models share their compiled kernels.
+        # Sizes are rounded up, so that other cells and nearby models share their compiled kernels.
         spare = count + len(held) // 4 - (count + len(cells))
         logs = np.pad(np.column_stack([by_level, logs]), ((0, 0), (0, max(spare, 0))))
         log_times = np.log(np.maximum(times, 1e-37))

@@ -14,30 +14,33 @@ from jaxrare.guides.search.scouting import Sighting
 _APART = 1e6
 _TOLERANCES = (1e-6, math.log(1.35), math.log(3.5), _APART / 2)
 _FEW = 3
-"""Variables of one kind that are no more than this are never taken for mere parts."""
+"""Variables of one kind that are no more than this are no family."""
 
 
 class Rung(NamedTuple):
     cells: Cells
     log_size: float
     """A bound on the number of cells, from the values that the variables were seen to take."""
-    rough: bool = False
-    """Whether a count has been left out, so that the cells miss much of a state's worth."""
+    alike: bool = False
+    """Whether the variables of each group were found to be wholly alike."""
 
 
-def _log_size(groups: np.ndarray, seen: Sighting) -> float:
-    names, first, counts = np.unique(groups, return_index=True, return_counts=True)
-    spans = (seen.highest - seen.lowest)[first]
-    return sum(
+def rung_of(groups: np.ndarray, seen: Sighting, like: Likeness, features: tuple = ()) -> Rung:
+    """`groups` need be right only for the first variable of each part."""
+    groups = np.where(like.shapes == LEFT_OUT, LEFT_OUT, groups)
+    _, first, places, counts = np.unique(groups, True, True, True)
+    groups, spans = np.where(groups == LEFT_OUT, LEFT_OUT, first[places]), seen.highest - seen.lowest
+    own = {part[0]: part for part in like.parts}
+    for lead, part in own.items():
+        groups[part] = own.get(groups[lead], LEFT_OUT)
+        spans[lead] = np.prod(spans[part] + 1) - 1
+    log_size = sum(
         math.lgamma(count + span + 1) - math.lgamma(count + 1) - math.lgamma(span + 1)
-        for name, count, span in zip(names, counts, spans, strict=True)
-        if name != LEFT_OUT
+        for place, count, span in zip(first, counts, spans[first], strict=True)
+        if groups[place] != LEFT_OUT and like.shapes[place] != LEFT_OUT
     )
-
-
-def _canonical(groups: np.ndarray) -> np.ndarray:
-    first, places = np.unique(groups, return_index=True, return_inverse=True)[1:]
-    return np.where(groups == LEFT_OUT, LEFT_OUT, first[places]).astype(np.int32)
+    cells = Cells(groups.astype(np.int32), features, like.packing)
+    return Rung(cells, log_size + 2 * len(features))
 
 
 def _strict(like: Likeness) -> np.ndarray:
@@ -45,36 +48,50 @@ def _strict(like: Likeness) -> np.ndarray:
 
 
 def counting_rungs(seen: Sighting, like: Likeness) -> Iterator[Rung]:
-    """Cells that count the variables which differ in nothing but their rates."""
+    """Cells that count the parts which differ in nothing but their rates."""
     for tolerance in _TOLERANCES:
-        groups = grouped(like.shapes, _strict(like), tolerance)
-        yield Rung(Cells(groups), _log_size(groups, seen))
+        rung = rung_of(grouped(like.shapes, _strict(like), tolerance), seen, like)
+        yield rung._replace(alike=tolerance == _TOLERANCES[0])
 
 
-def reading_rungs(
-    seen: Sighting, like: Likeness, circuits: list[tuple[Circuit, np.ndarray]], pointers: list[Pointer]
-) -> Iterator[Rung]:
-    """Cells that leave it to circuits and pointers to tell the parts apart."""
-    shapes, own = like.shapes, np.arange(len(like.shapes))
-    features = (*(circuit for circuit, _ in circuits), *pointers)
-    readers = sum((reads << number for number, (_, reads) in enumerate(circuits)), 0 * shapes)
-    kinds = np.where(shapes == LEFT_OUT, LEFT_OUT, shapes * 2 ** len(circuits) + readers)
-    kinds, wide = _canonical(kinds), seen.wide & (shapes != LEFT_OUT)
-    parts = (np.bincount(kinds + 1)[kinds + 1] > _FEW) & ~wide
-    selected = np.isin(own, [part for pointer in pointers for part in pointer.parts])
-    counts = np.where(wide, grouped(shapes, _strict(like), _TOLERANCES[-1]), own)
+class Reading:
+    """Cells that leave it to circuits and pointers to tell the parts of a family apart."""
 
-    def rung(groups: np.ndarray, rough: bool = False) -> Rung:
-        groups = _canonical(np.where(shapes == LEFT_OUT, LEFT_OUT, groups))
-        return Rung(Cells(groups, features), _log_size(groups, seen) + 2 * len(features), rough)
+    def __init__(
+        self,
+        seen: Sighting,
+        like: Likeness,
+        start: np.ndarray,
+        circuits: list[tuple[Circuit, np.ndarray]],
+        pointers: list[Pointer],
+    ) -> None:
+        self._seen, self._like, self._own = seen, like, np.arange(len(start))
+        self._features = (*(circuit for circuit, _ in circuits), *pointers)
+        self._selected = np.isin(self._own, [part for pointer in pointers for part in pointer.parts])
+        self._aimed = circuits[0][1] if circuits else np.zeros(len(start), bool)
+        traits = [like.shapes, start * ~seen.counts, self._selected, *(reads for _, reads in circuits)]
+        kinds = np.unique(np.column_stack(traits), axis=0, return_inverse=True)[1]
+        self._kinds = np.where(like.shapes == LEFT_OUT, LEFT_OUT, kinds + len(start))
+        self.wide = like.wide(seen)
+        self.family = (np.bincount(self._kinds + 1)[self._kinds + 1] > _FEW) & ~self.wide
+        strict = grouped(like.shapes, _strict(like), _TOLERANCES[-1])
+        self._rest = np.where(self.wide, strict, self._own)
 
-    loose = like.ratios + _APART * ((like.breaks > 0.25) & ~selected & ~selected[:, None])
-    for tolerance in _TOLERANCES[1:]:
-        yield rung(np.where(parts, grouped(kinds, loose, tolerance), counts))
-    yield rung(np.where(parts, kinds, counts))
-    yield rung(np.where(parts, LEFT_OUT, counts))
-    rough = bool(wide.any())
-    yield rung(np.where(wide, LEFT_OUT, np.where(parts, kinds, own)), rough)
-    yield rung(np.where(wide | parts, LEFT_OUT, own), rough)
-    yield rung(np.where(wide | parts | (readers > 0), LEFT_OUT, own), rough)
-    yield rung(np.full(len(shapes), LEFT_OUT), True)
+    def _rung(self, families: np.ndarray, without: np.ndarray | bool = False) -> Rung:
+        groups = np.where(without, LEFT_OUT, np.where(self.family, families, self._rest))
+        return rung_of(groups, self._seen, self._like, self._features)
+
+    def whole(self) -> Iterator[Rung]:
+        """Rungs in which every variable counts."""
+        like, selected = self._like, self._selected
+        loose = like.ratios + _APART * ((like.breaks > 0.25) & ~selected & ~selected[:, None])
+        for tolerance in _TOLERANCES[1:]:
+            yield self._rung(grouped(self._kinds, loose, tolerance))
+        yield self._rung(self._kinds)
+
+    def partial(self) -> Iterator[Rung]:
+        """Rungs that leave variables out. The last leaves out all."""
+        many = self._seen.highest - self._seen.lowest > _FEW
+        family, wide = self.family, self.wide
+        for without in (family, wide, wide | family, wide | family | self._aimed, many | family, True):
+            yield self._rung(self._kinds, without)

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrare.guides.cells import LEFT_OUT
 from jaxrare.guides.search.listing import Lister
+from jaxrare.guides.search.parts import packing_of, parts_of
 from jaxrare.guides.search.scouting import Sighting
 
 _SECONDS = 0.3
@@ -23,47 +24,74 @@ class Likeness(NamedTuple):
     ratios: np.ndarray  # the largest log ratio of two rates
     breaks: np.ndarray  # the share of trials in which a move is possible for only one of the two
     sets: np.ndarray  # whether the target, the avoided set or a reward tells them apart
+    parts: list[np.ndarray]  # those of several variables, for each of which its first stands
+    packing: np.ndarray | None
+
+    @property
+    def leads(self) -> np.ndarray:
+        """For each variable, the one that stands for its part."""
+        leads = np.arange(len(self.shapes))
+        for part in self.parts:
+            leads[part] = part[0]
+        return leads
+
+    def wide(self, seen: Sighting) -> np.ndarray:
+        return np.isin(np.arange(len(self.shapes)), self.leads[seen.wide]) & (self.shapes != LEFT_OUT)
 
 
 def _shapes(seen: Sighting, matters: np.ndarray) -> np.ndarray:
-    ends = np.where(seen.wide, 0, [seen.lowest, seen.highest]).T
+    ends = np.where(seen.counts, 0, [seen.lowest, seen.highest]).T
     shapes = np.unique(np.column_stack([ends, seen.steps]), axis=0, return_inverse=True)[1]
     return np.where(matters, shapes, LEFT_OUT)
 
 
+def _part_shapes(shapes: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
+    """A part's first variable stands for it, and the others are left out."""
+    found, numbers = shapes.copy(), {}  # type: ignore[var-annotated]
+    for part in parts:
+        found[part] = LEFT_OUT
+        found[part[0]] = numbers.setdefault(tuple(shapes[part]), len(shapes) + len(numbers))
+    return found
+
+
 def _trials(
-    seen: Sighting, shapes: np.ndarray, base: np.ndarray, random: np.random.Generator
+    seen: Sighting, kinds: list[np.ndarray], base: np.ndarray, random: np.random.Generator
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each shape, some variables that hold one value in `base`, and the states made by giving
-    each in turn one other value."""
+    """For each (parts, variables) kind, some parts that are in one condition in `base`, and the
+    states made by putting each in turn in one other."""
     trials = []
-    for shape in np.flatnonzero(np.bincount(shapes[shapes != LEFT_OUT]) > 1):
-        members = np.flatnonzero(shapes == shape)
-        one = random.choice(members)
-        state = base.copy()
-        if seen.wide[one]:  # Counts are seldom equal by themselves.
+    for members in kinds:
+        one, state = random.choice(members), base.copy()
+        if seen.counts[one].any():  # Counts are seldom equal by themselves.
             state[members] = base[one]
-        chosen = members[state[members] == base[one]]
-        others = np.setdiff1d(seen.states[random.integers(len(seen.states), size=8), one], base[one])
-        near = base[one] + (1 if base[one] < seen.highest[one] else -1)
+        chosen = members[np.all(state[members] == base[one], axis=1)]
+        others = seen.states[random.integers(len(seen.states), size=8)][:, one]
+        near = seen.nudged(base, one, random)[:, one]
+        others = np.concatenate([others[np.any(others != base[one], axis=1)][:3], near])
         states = np.repeat(state[None], len(chosen), axis=0)
-        states[np.arange(len(chosen)), chosen] = random.choice(np.append(others, [near, near]))
-        trials += [(chosen, states)] * (len(chosen) > 1)
+        states[np.arange(len(chosen))[:, None], chosen] = random.choice(others)
+        trials += [(chosen[:, 0], states)] * (len(chosen) > 1)
     return trials
 
 
 def compare(lister: Lister, seen: Sighting, random: np.random.Generator) -> Likeness:
     shapes = _shapes(seen, lister.matters)
+    parts = parts_of(lister, seen, shapes, random)
+    shapes, lister.packing = _part_shapes(shapes, parts), packing_of(parts, seen)
+    own = {part[0]: part for part in parts}
+    alike = [
+        np.array([own.get(lead, [lead]) for lead in np.flatnonzero(shapes == shape)])
+        for shape in np.flatnonzero(np.bincount(shapes[shapes != LEFT_OUT]) > 1)
+    ]
     size, limit = len(shapes), lister.work + _SECONDS
     ratios, breaks, counts, sets = np.zeros((4, size, size))
     brink = seen.states[seen.brink] if seen.brink.any() else seen.states
-    nearest = np.argsort(np.sum(seen.states != np.median(seen.states, axis=0), axis=1))
-    pools = (brink, seen.states, brink, seen.states[nearest[: len(nearest) // 16 + 1]])
+    pools = (brink, seen.states, brink, seen.calm)
     for number in range(_BASES[1]):
         if number >= _BASES[0] and lister.work > limit:
             break
         pool = pools[number % len(pools)]
-        for chosen, states in _trials(seen, shapes, pool[random.integers(len(pool))], random):
+        for chosen, states in _trials(seen, alike, pool[random.integers(len(pool))], random):
             listing = lister(states, shapes)
             source, move = np.nonzero(listing.rates)
             words = listing.words[source, move, 0]
@@ -84,7 +112,7 @@ def compare(lister: Lister, seen: Sighting, random: np.random.Generator) -> Like
             sets[pair] += np.any(flagged[:, None] != flagged, axis=2)
             counts[pair] += 1
             lister.work += 2e-8 * apart.size * logs.shape[1]
-    return Likeness(shapes, ratios, breaks / np.maximum(counts, 1), sets > 0)
+    return Likeness(shapes, ratios, breaks / np.maximum(counts, 1), sets > 0, parts, lister.packing)
 
 
 def grouped(shapes: np.ndarray, distances: np.ndarray, tolerance: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrare.engine.spread import check_deadline, compiled
 from jaxrare.engine.task import Task, holds
-from jaxrare.guides.cells import Cells, group_words, level_words
+from jaxrare.guides.cells import Cells, group_words, level_words, packed
 from jaxrare.models.event import Dynamics, is_faulty
 
 _ELEMENTS_PER_CALL = 2**18
@@ -24,28 +24,31 @@ class Listing(NamedTuple):
     """For n states: each one itself in column 0, and then its K successors."""
 
     states: np.ndarray  # (n, 1 + K, D)
-    rates: np.ndarray  # (n, 1 + K) zero for a self-loop, and out of a state that is invalid
+    rates: np.ndarray  # (n, 1 + K) zero for a loop that ends nothing, and out of an invalid state
     words: np.ndarray  # (n, 1 + K, 3) two of the key by groups, and a hash of the state
     target: np.ndarray  # (n, 1 + K)
     avoid: np.ndarray  # (n, 1 + K)
     rewards: np.ndarray  # (n, 2) the rate of earning, and the final reward
 
 
-def _list(dynamics: Dynamics, task: Task, groups: Array, marks: Array, states: Array) -> Listing:
+def _list(dynamics: Dynamics, task: Task, groups: Array, marks: Array, packing: Any, states: Array) -> Listing:
     def at(x: Array) -> Listing:
         moves = dynamics.moves(x)
         listed = jnp.concatenate([x[None], moves.successors])
         faulty = is_faulty(jnp.min(moves.rates), jnp.sum(moves.rates), dynamics.continuous)
         hashes = jnp.sum(listed.astype(jnp.uint32) * marks, axis=1, dtype=jnp.uint32)
-        words = [group_words(groups, listed, 0), group_words(groups, listed, 1), hashes]
+        values = packed(packing, listed)
+        words = [group_words(groups, values, 0), group_words(groups, values, 1), hashes]
+        avoided = jax.vmap(lambda y: holds(task.avoid, y))(listed)
+        idle = (hashes == hashes[0]) & ~avoided
         earn = 0.0 if task.earn is None else task.earn(x, moves, dynamics.params)
         final = 0.0 if task.final is None else task.final(x, dynamics.params)
         parts: Any = (
             listed,
-            jnp.where(faulty | (hashes == hashes[0]), 0, jnp.append(0, moves.rates)),
+            jnp.where(faulty | idle, 0, jnp.append(0, moves.rates)),
             jnp.stack(words, axis=1),
             jax.vmap(lambda y: holds(task.target, y))(listed),
-            jax.vmap(lambda y: holds(task.avoid, y))(listed),
+            avoided,
             jnp.stack([jnp.asarray(part, float).reshape(()) for part in (earn, final)]),
         )
         return Listing(*parts)
@@ -75,6 +78,7 @@ class Lister:
     task: Task
     matters: np.ndarray
     """The mask of variables that can bear on the task."""
+    packing: np.ndarray | None = field(default=None, init=False)
     work: float = field(default=0.0, init=False)
     count: int = field(default=0, init=False)
 
@@ -104,7 +108,7 @@ class Lister:
     def __call__(self, states: np.ndarray, groups: np.ndarray) -> Listing:
         check_deadline()
         dynamics, task, marks = self._arguments
-        arguments = (dynamics, task, jnp.asarray(groups, jnp.int32), marks)
+        arguments = (dynamics, task, jnp.asarray(groups, jnp.int32), marks, self.packing)
         parts = in_batches(_list, arguments, states, self.batch)
         listing = Listing(
             *(np.concatenate(leaves)[: len(states)] for leaves in zip(*parts, strict=True))

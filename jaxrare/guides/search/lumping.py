@@ -50,12 +50,17 @@ class _Numbering:
     def __init__(self, first: int) -> None:
         self._keys, self._numbers, self.next = np.zeros(0, np.uint64), np.zeros(0, int), first
 
-    def __call__(self, keys: np.ndarray) -> np.ndarray:
-        """For distinct keys in increasing order."""
+    def find(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The keys' places in order, and their numbers, or -1."""
         places, numbers = np.searchsorted(self._keys, keys), np.full(len(keys), -1)
         if len(self._keys):
             nearest = np.minimum(places, len(self._keys) - 1)
             numbers = np.where(self._keys[nearest] == keys, self._numbers[nearest], -1)
+        return places, numbers
+
+    def __call__(self, keys: np.ndarray) -> np.ndarray:
+        """For distinct keys in increasing order."""
+        places, numbers = self.find(keys)
         new = np.flatnonzero(numbers < 0)
         if len(new):
             numbers[new], self.next = self.next + np.arange(len(new)), self.next + len(new)
@@ -102,6 +107,12 @@ class Lumping:
     def ends(self) -> np.ndarray:
         """The mask of cells in which paths end: the sink, and those of the target."""
         return self._ends[: self.size]
+
+    def find(self, listing: Any, at: Any, avoided: np.ndarray) -> np.ndarray:
+        """The cells of the listed states `at`, or -1 for those that have not been met."""
+        ending = listing.target[at] & (self.lister.task.after is None)
+        keys = self.lister.keys(self.cells, listing, at)[0] + ending * _ENDING
+        return np.where(avoided & ~ending, SINK, self._cell_numbers.find(keys)[1])
 
     def _arrive(self, listing: Any, at: Any, flows: np.ndarray, avoided: np.ndarray) -> np.ndarray:
         """Offer the listed states `at` to their slots. Returns their cells."""

@@ -14,6 +14,7 @@ from jaxrare.guides.search.listing import Lister
 WIDE = 24
 """A variable with more values than this is a count, and not a part's condition."""
 
+_SURELY_SEEN = 6
 _WINDOW = 32
 _DIVES = 64
 _SECONDS = 0.25
@@ -30,6 +31,26 @@ class Sighting(NamedTuple):
     @property
     def wide(self) -> np.ndarray:
         return self.highest - self.lowest >= WIDE
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The variables with so many values that some may not have been seen."""
+        return self.highest - self.lowest >= _SURELY_SEEN
+
+    @property
+    def calm(self) -> np.ndarray:
+        """The states in which the fewest variables are out of the ordinary."""
+        nearest = np.argsort(np.sum(self.states != np.median(self.states, axis=0), axis=1))
+        return self.states[nearest[: len(nearest) // 16 + 1]]
+
+    def nudged(self, base: np.ndarray, chosen: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """`base`, with each of the `chosen` variables in turn at another of its values."""
+        low, spans = self.lowest[chosen], (self.highest - self.lowest + 1)[chosen]
+        near = np.where(base[chosen] < self.highest[chosen], 1, -1)
+        steps = np.where(self.counts[chosen], near, 1 + random.random() * (spans - 1) // 1)
+        states = np.repeat(base[None], len(chosen), axis=0)
+        states[np.arange(len(chosen)), chosen] = low + (base[chosen] - low + steps) % spans
+        return states
 
 
 def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Sighting:

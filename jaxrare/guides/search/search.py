@@ -14,20 +14,22 @@ from jaxrare.guides.cells import LEFT_OUT
 from jaxrare.guides.search.conditions import circuits
 from jaxrare.guides.search.exploring import Exploration
 from jaxrare.guides.search.findings import Findings
-from jaxrare.guides.search.ladder import Rung, counting_rungs, reading_rungs
+from jaxrare.guides.search.ladder import Reading, Rung, counting_rungs, rung_of
 from jaxrare.guides.search.likeness import Likeness, compare
 from jaxrare.guides.search.listing import Lister
+from jaxrare.guides.search.outliers import singled_out
 from jaxrare.guides.search.pointers import pointers
 from jaxrare.guides.search.scouting import Sighting, scout
 from jaxrare.models.event import Dynamics
 from jaxrare.models.influence import relevant_variables
 
-_FEW_CELLS, _MANY_CELLS = 24_000, 400_000
-_QUICK_SECONDS, _LONG_SECONDS = 2.0, 10.0
+_FEW_CELLS, _MANY_CELLS = 24_000, 300_000
+_QUICK_SECONDS, _LONG_SECONDS = 1.5, 7.0
 _REFINING_SECONDS = 1.5
 _MOST_COUNTS = 3
 """With more counts than this, cells that keep them all are too many to try for long."""
 _LITTLE_COARSER = 1.0
+_SPLITS = 3
 
 
 @dataclass(eq=False)
@@ -41,7 +43,9 @@ class Search:
     effort: float = 1.0
     groups: np.ndarray | None = None
     """The groups of variables that served an earlier search, to be tried first."""
-    _passed_over: list[tuple[Rung, Exploration | None]] = field(default_factory=list)
+    depth: float = 1.0
+    """How many times longer than usual a path may last, for all that is known."""
+    _passed_over: list[tuple[Rung, Exploration]] = field(default_factory=list)
 
     @cached_property
     def _random(self) -> np.random.Generator:
@@ -67,64 +71,108 @@ class Search:
         return 1 / (task.horizon or task.after) if task.horizon or task.after else 0.0
 
     @cached_property
-    def _seen(self) -> Sighting:
+    def seen(self) -> Sighting:
         return scout(self.lister, self.starts[0], self._random)
 
     @cached_property
     def _likeness(self) -> Likeness:
-        return compare(self.lister, self._seen, self._random)
+        return compare(self.lister, self.seen, self._random)
 
-    def _rungs(self) -> Iterator[Rung]:
-        lister, seen = self.lister, self._seen
-        if self.groups is not None and self.groups.shape == lister.matters.shape:
-            kept = np.where(self.groups == LEFT_OUT, np.arange(len(self.groups)), self.groups)
-            yield Rung(Cells(np.where(lister.matters, kept, LEFT_OUT).astype(np.int32)), math.inf)
-        like = self._likeness
-        yield from counting_rungs(seen, like)
+    @cached_property
+    def _reading(self) -> Reading:
+        lister, seen, like = self.lister, self.seen, self._likeness
         start = self.starts[0][np.argmax(self.starts[1])]
         read = list(circuits(lister, seen, start, self._killing, self._random))
-        yield from reading_rungs(seen, like, read, pointers(lister, seen, like.shapes, self._random))
+        return Reading(seen, like, start, read, pointers(lister, seen, like.shapes, self._random))
 
-    def _exploration(self, rung: Rung) -> Exploration:
-        return Exploration(self.lister, rung.cells, self.starts, self._killing, self._seen, self._random)
-
-    def _findings(self, rung: Rung, exploration: Exploration) -> Findings:
-        informative = np.any(rung.cells.groups != LEFT_OUT) or self.task.target is None
-        seconds = _REFINING_SECONDS * self.effort * (1 if informative or not rung.rough else 0.2)
-        exploration.refine(seconds)
-        return Findings(exploration, rung.rough or not exploration.complete)
+    def _whole_rungs(self) -> Iterator[Rung]:
+        seen, like = self.seen, self._likeness
+        if self.groups is not None and self.groups.shape == like.shapes.shape:
+            same = np.unique([self.groups, like.shapes], axis=1, return_inverse=True)[1]
+            yield rung_of(same, seen, like)._replace(log_size=math.inf)
+        yield from counting_rungs(seen, like)
+        yield from self._reading.whole()
 
     def _counts(self, rung: Rung) -> int:
-        return int(np.sum(self._seen.wide & (rung.cells.groups != LEFT_OUT)))
+        return int(np.sum(self.seen.wide & (rung.cells.groups != LEFT_OUT)))
+
+    def _explored(self, rung: Rung) -> Exploration:
+        """With a little work, and less where there is little hope."""
+        exploration = Exploration(
+            self.lister, rung.cells, self.starts, self._killing, self.seen, self._random, rung.alike, self.depth
+        )
+        share = 0.25 if self._counts(rung) > _MOST_COUNTS else 1
+        exploration.explore(share * _QUICK_SECONDS * self.effort, int(share * _FEW_CELLS))
+        return exploration
+
+    def _split(self, exploration: Exploration) -> Exploration:
+        """Set apart the variables that stand out from their groups, while that changes much."""
+        like = self._likeness
+        for _ in range(_SPLITS):
+            groups = None if exploration.exact else singled_out(exploration, like.leads)
+            if groups is None:
+                break
+            rung = rung_of(groups, self.seen, like, exploration.cells.features)
+            before, finer = exploration.worth, self._explored(rung)
+            if not finer.complete:
+                self._passed_over.append((rung, finer))
+                break
+            exploration = finer
+            if finer.worth < 2 * before:
+                break
+        return exploration
+
+    def _findings(self, exploration: Exploration) -> Findings:
+        kept = exploration.cells.groups != LEFT_OUT
+        informative = kept.any() or self.task.target is None
+        exploration.refine(_REFINING_SECONDS * self.effort * (1 if informative else 0.2))
+        return Findings(exploration, bool(np.any(self.seen.wide & self.lister.matters & ~kept)))
 
     def finer(self) -> Findings | None:
         """With much more work, the coarsest cells that were passed over as too many."""
         while self._passed_over:
             rung, exploration = self._passed_over.pop()
-            if not rung.rough and (
-                self._counts(rung) <= _MOST_COUNTS or rung.log_size < math.log(_MANY_CELLS)
-            ):
-                exploration = exploration or self._exploration(rung)
+            if self._counts(rung) <= _MOST_COUNTS or rung.log_size < math.log(_MANY_CELLS):
                 if exploration.explore(_LONG_SECONDS * self.effort, _MANY_CELLS):
-                    return self._findings(rung, exploration)
+                    return self._findings(exploration)
                 self._passed_over.clear()
         return None
 
-    @cached_property
-    def first(self) -> Findings:
-        """The finest cells that can be explored quickly, or at length if all others are rough."""
+    def _whole(self) -> Exploration | None:
         failed: dict[int, float] = {}
-        was_rough = False
-        for rung in self._rungs():
-            if rung.rough and not was_rough and (found := self.finer()):
-                return found
-            was_rough, kind = was_rough or rung.rough, len(rung.cells.features)
-            last = bool(np.all(rung.cells.groups == LEFT_OUT))
-            if not last and rung.log_size > failed.get(kind, math.inf) - _LITTLE_COARSER:
+        for rung in self._whole_rungs():
+            kind = len(rung.cells.features)
+            if rung.log_size <= failed.get(kind, math.inf) - _LITTLE_COARSER:
+                exploration = self._explored(rung)
+                if exploration.complete:
+                    return exploration
+                failed[kind] = rung.log_size
+                self._passed_over.append((rung, exploration))
+        return None
+
+    def _partial(self) -> list[Exploration]:
+        """Views that each leave variables out, and that between them leave out few."""
+        views: list[Exploration] = []
+        unseen, tried = self.lister.matters, {self.lister.matters.tobytes()}
+        for rung in self._reading.partial():
+            kept = rung.cells.groups != LEFT_OUT
+            if kept.tobytes() in tried or (views and not np.any(unseen & kept)):
                 continue
-            exploration = self._exploration(rung)
-            if exploration.explore(_QUICK_SECONDS * self.effort, _FEW_CELLS) or last:
-                return self._findings(rung, exploration)
-            failed[kind] = rung.log_size
-            self._passed_over.append((rung, exploration))
-        raise AssertionError("the last rung leaves out every variable")
+            tried.add(kept.tobytes())
+            exploration = self._explored(rung)
+            if exploration.exact:
+                return [exploration]
+            if exploration.complete or not (views or kept.any()):
+                views.append(exploration)
+                unseen = unseen & ~kept
+        return views or [self._explored(rung)]
+
+    @cached_property
+    def views(self) -> list[Findings]:
+        """The finest cells that can be explored; or if all of those leave variables out, several."""
+        if whole := self._whole():
+            return [self._findings(self._split(whole))]
+        views = self._partial()
+        if not views[0].exact and (finer := self.finer()):
+            return [finer]
+        return [self._findings(self._split(view) if view.complete else view) for view in views]

@@ -1,0 +1,79 @@
+"""Finding the parts that are made of several variables, such as a pump with its spares.
+
+Two variables belong together if each bears on the other more than on that one's likes. A crew or a
+cause that all parts share bears on all alike, and so joins none.
+"""
+
+from collections import Counter
+
+import numpy as np
+from scipy import sparse
+
+from jaxrare.guides.cells import LEFT_OUT
+from jaxrare.guides.search.listing import Lister
+from jaxrare.guides.search.scouting import Sighting
+
+_BASES = 24
+_MOST_ELEMENTS = 2**24
+_LEAST_LIKES = 3
+_MOST_VARIABLES = 6
+_STRONGEST = 5.0
+_MARGIN = 0.2
+
+
+def _bearings(lister: Lister, seen: Sighting, chosen: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """How much each variable changes the log rates at which each other rises and falls."""
+    size = len(lister.matters)
+    count = int(np.clip(_MOST_ELEMENTS / lister.elements / len(chosen), 4, _BASES))
+    bearings, calm = np.zeros((size, size)), seen.calm
+    for number in range(count):
+        base = random.choice(seen.states if number % 2 else calm)
+        states = np.concatenate([base[None], seen.nudged(base, chosen, random)])
+        listing = lister(states, np.arange(size))
+        source, move = np.nonzero(listing.rates)
+        changes = listing.states[source, move] - states[source]
+        flows = sparse.csr_array(
+            (listing.rates[source, move], (source, np.arange(len(source)))), (len(states), len(source))
+        )
+        for way in (changes > 0, changes < 0):
+            logs = np.log(flows @ way + 1e-300)
+            apart = np.minimum(np.abs(logs[1:] - logs[0]), _STRONGEST)
+            bearings[chosen] = np.maximum(bearings[chosen], apart)
+    np.fill_diagonal(bearings, 0)
+    return bearings
+
+
+def parts_of(
+    lister: Lister, seen: Sighting, shapes: np.ndarray, random: np.random.Generator
+) -> list[np.ndarray]:
+    """The variables of each part of which there are several, in the same order for like parts."""
+    from scipy.sparse.csgraph import connected_components
+
+    likes = np.bincount(shapes + 1)[shapes + 1] * (shapes != LEFT_OUT)
+    chosen = np.flatnonzero(likes >= _LEAST_LIKES)
+    if len(chosen) < 2 * _LEAST_LIKES:
+        return []
+    bearings = _bearings(lister, seen, chosen, random)
+    ties, usual = np.maximum(bearings, bearings.T), np.full(bearings.shape, np.inf)
+    for shape in np.unique(shapes[chosen]):
+        usual[:, shapes == shape] = np.median(ties[:, shapes == shape], axis=1, keepdims=True)
+    close = ties > 2 * usual + _MARGIN
+    labels = connected_components(close & close.T, directed=False)[1]
+    parts = []
+    for label in np.flatnonzero(np.isin(np.bincount(labels), range(2, _MOST_VARIABLES + 1))):
+        own = np.flatnonzero(labels == label)
+        inner = bearings[np.ix_(own, own)] > _MARGIN
+        parts.append(own[np.lexsort((inner.sum(0), inner.sum(1), shapes[own], seen.wide[own]))])
+    counts = Counter(tuple(shapes[part]) for part in parts)
+    return [part for part in parts if counts[tuple(shapes[part])] >= _LEAST_LIKES]
+
+
+def packing_of(parts: list[np.ndarray], seen: Sighting) -> np.ndarray | None:
+    """The matrix that puts all of a part's values, as digits, in the place of its first variable."""
+    if not parts:
+        return None
+    spans = seen.highest - seen.lowest + 1
+    packing, bases = np.eye(len(spans), dtype=np.float32), np.where(seen.counts, 61, spans)
+    for part in parts:
+        packing[part[1:], part[0]] = np.cumprod(bases[part[:-1]])
+    return packing
