@@ -8,6 +8,8 @@ from scipy import sparse
 
 import jaxrare as jr
 from experiments._families import OVERFLOW, Case, cascade, mirrored, mission, network
+from experiments._random_models.draws import DRAWS, RATE_SETS
+from experiments._random_models.trials import summarise, trial
 from experiments.report import Report
 
 _REL_ERROR = 0.05
@@ -64,7 +66,7 @@ def _unenumerable() -> list[Case]:
     ]
 
 
-def run(report: Report) -> None:
+def _fixed_models(report: Report) -> None:
     seeds = range(report.seed * 1000, report.seed * 1000 + (5 if report.quick else 40))
     cases = _tabular()[::3] if report.quick else _tabular() + _unenumerable()
     rows, trusted, covered, worst, succeeded = [], [], [], 1.0, 0
@@ -102,3 +104,19 @@ def run(report: Report) -> None:
     report.table(
         "Summary", ["figure", "value"], [[name, f"{v:.3f}"] for name, v in figures.items()]
     )
+
+
+def _random_models(report: Report) -> None:
+    """Every draw's question, and one derivative of each structure."""
+    draws, time_limit = (1, 10) if report.quick else (DRAWS, 60)
+    trials = []
+    for index in range(draws):
+        for derivative in (False, True) if index % RATE_SETS == RATE_SETS - 1 else (False,):
+            trials.append(trial(index, None, report.seed, _REL_ERROR, time_limit, derivative))
+            print(trials[-1], file=sys.stderr, flush=True)
+    summarise(trials, report)
+
+
+def run(report: Report) -> None:
+    _fixed_models(report)
+    _random_models(report)

@@ -5,9 +5,12 @@ the answer whatever the machine's speed or number of devices.
 """
 
 import math
+from collections.abc import Generator
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
+from jax import Array
 
 from jaxrare.engine.outcome import LIMB_BITS, Summary
 from jaxrare.estimation.display import percentage
@@ -15,12 +18,14 @@ from jaxrare.estimation.judging import Judgement, judge
 from jaxrare.estimation.ledger import Ledger
 from jaxrare.estimation.plan import Plan, Stream
 from jaxrare.estimation.session import Session
+from jaxrare.guides.search.landmarks import MOST_LANDMARKS
 from jaxrare.stats.tally import Tally
 
 _BATCHES_TOGETHER = 4
 _FIRST_SAMPLES = 32
 _MOST_GROWTH = 5
 _MOST_BATCHES_A_ROUND = 4096
+_LONG_STEPS, _LONG_PATHS = 2e6, 2**15
 _PATIENCE = 16
 """How many times over the samples may grow, once they are accurate, to settle a doubt."""
 
@@ -42,6 +47,19 @@ def tally_of(summary: Summary, samples: int, paths_per_sample: int) -> Tally:
         fourth=float(summary.fourth),
         largest=np.asarray(summary.largest, float),
     )
+
+
+def tallies_of(stream: Stream, key: Array, batches: list[tuple[int, int]]) -> Generator[Tally]:
+    """Of the `(number, samples)` batches. The landmarks' columns stay with the stream."""
+    with closing(stream.sampler.batches(key, batches)) as summaries:
+        for (_, size), summary in zip(batches, summaries, strict=True):
+            if summary.mean.fault[0]:
+                raise stream.fault(summary.mean.fault[1:])
+            tally = tally_of(summary, size, stream.sampler.paths_per_sample)
+            if stream.marked is not None:
+                stream.marked, own = stream.marked.merged(tally), slice(-MOST_LANDMARKS)
+                tally = replace(tally, mean=tally.mean[own], comoments=tally.comoments[own, own])
+            yield tally
 
 
 def _batches(stream: Stream, tally: Tally, samples: int) -> list[int]:
@@ -106,6 +124,24 @@ def _report(ledger: Ledger, verdict: Judgement, session: Session) -> None:
     session.report("sampling", text, min(1.0, max(fractions)))
 
 
+def _handed_over(
+    streams: list[Stream], ledger: Ledger, verdict: Judgement, session: Session
+) -> bool:
+    """Whether a stream that has been in doubt for long has given way to its successor."""
+    for index in verdict.doubted:
+        stream, tally = streams[index], ledger.tallies[index]
+        long = tally.steps > _LONG_STEPS or tally.paths > _LONG_PATHS or verdict.accurate
+        if stream.successor and long and tally.samples >= 2 * _FIRST_SAMPLES:
+            successor, stream.successor = stream.successor(), None
+            if successor is not None:
+                session.setup_steps += tally.steps
+                ledger.restart(index)
+                streams[index] = successor
+                session.note_handover(index)
+                return True
+    return False
+
+
 def sample(plan: Plan, streams: list[Stream], ledger: Ledger, session: Session) -> None:
     """Add to `ledger`, which is sound at every moment, so that a run may be interrupted."""
     options, reported = session.options, 0
@@ -115,11 +151,9 @@ def sample(plan: Plan, streams: list[Stream], ledger: Ledger, session: Session) 
             if not batches:
                 continue
             key = session.key(f"sample {stream.quantity.name}")
-            with closing(stream.sampler.batches(key, batches)) as summaries:
-                for (_, size), summary in zip(batches, summaries, strict=True):
-                    if summary.mean.fault[0]:
-                        raise stream.fault(summary.mean.fault[1:])
-                    ledger.add(index, tally_of(summary, size, stream.sampler.paths_per_sample))
+            with closing(tallies_of(stream, key, batches)) as tallies:
+                for tally in tallies:
+                    ledger.add(index, tally)
                     session.checkpoint.note_progress()
                     if ledger.paths > 1.02 * reported:
                         reported = ledger.paths
@@ -127,6 +161,9 @@ def sample(plan: Plan, streams: list[Stream], ledger: Ledger, session: Session) 
                             ledger, judge(plan, streams, ledger.tallies, options, False), session
                         )
         verdict = judge(plan, streams, ledger.tallies, options)
+        if options.paths is None and _handed_over(streams, ledger, verdict, session):
+            reported = 0
+            continue
         if verdict.accurate:
             ledger.accurate_at = ledger.accurate_at or ledger.paths
         impatient = ledger.paths >= _PATIENCE * ledger.accurate_at > 0 and verdict.accurate

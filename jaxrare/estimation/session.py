@@ -27,6 +27,7 @@ from jaxrare.proposals.learner import Learner, Lesson
 from jaxrare.version import __version__
 
 _LEARNING_SHARE = 0.65
+_PREPARING_SHARE = 0.45
 
 
 class Progress(NamedTuple):
@@ -95,6 +96,11 @@ class Session:
         return time.monotonic() - self.began
 
     @property
+    def has_time(self) -> bool:
+        """Whether more may be spent on finding a better way to sample."""
+        return self.seconds < _PREPARING_SHARE * (self.options.time_limit or math.inf)
+
+    @property
     def has_fixed_proposal(self) -> bool:
         """Whether the user gave a proposal to use as it is, and not one to learn on from."""
         return not isinstance(self.options.proposal, LearnedProposal | None)
@@ -102,6 +108,10 @@ class Session:
     def warm_start(self, name: str) -> dict[str, np.ndarray] | None:
         proposal = self.options.proposal
         return proposal.parts.get(name) if isinstance(proposal, LearnedProposal) else None
+
+    def has_course(self, name: str) -> bool:
+        """Whether the checkpoint holds a lesson of this name that is yet to be taken up."""
+        return any(course.name == name for course in self.checkpoint.courses[self._courses_begun :])
 
     def key(self, purpose: str) -> Array:
         """The key for one named use. Keys of different names are independent."""
@@ -141,6 +151,9 @@ class Session:
         courses[place : place + 1] = [Course(name, lesson, curves[name])]
         return lesson
 
+    def note_handover(self, stream: int) -> None:
+        self.checkpoint.sampled += f" {stream}"
+
     def ledger_for(self, plan: Plan, streams: list[Stream]) -> Ledger:
         """The ledger that the checkpoint holds for these streams, or else an empty one."""
         options, checkpoint = self.options, self.checkpoint
@@ -148,11 +161,22 @@ class Session:
             [(s.quantity.name, s.quantity.start, s.sampler.paths_per_sample) for s in streams],
             [(f"{term.coefficient:.6g}", term.powers) for term in plan.terms],
         )
+        if any(stream.edition for stream in streams):
+            sampled = digest(sampled, [stream.edition for stream in streams])
         aim = strict([options.rel_error, options.paths, options.confidence])
+        stored, *handovers = checkpoint.sampled.split(" ")
+        for index in map(int, handovers if stored == sampled else ()):
+            if successor := streams[index].successor and streams[index].successor():
+                streams[index], sampled = successor, f"{sampled} {index}"
+        if checkpoint.ledger is not None and checkpoint.sampled != sampled:
+            kept = checkpoint.set_aside()
+            self.details["resumed"]["paths"] = 0
+            self.warnings.append(
+                "the checkpoint's paths were drawn in another way than this run's, so sampling "
+                f"began afresh{f'; they are kept in {kept}' if kept else ''}"
+            )
         ledger = checkpoint.ledger or Ledger.empty(len(streams))
         if checkpoint.ledger is not None:
-            if checkpoint.sampled != sampled:
-                raise refusal(options.checkpoint, "a run that sampled something else")
             # Batches that were sized for an accelerator do not fit a CPU's kernel.
             fits = all(
                 max(sizes, default=0) <= stream.sampler.batch_sizes(1)[1]

@@ -9,12 +9,14 @@ from jaxrare.guides.cells import Cells
 from jaxrare.guides.search.chain import Averages, CellChain
 from jaxrare.guides.search.listing import Lister
 from jaxrare.guides.search.lumping import Lumping, Members
+from jaxrare.guides.search.scouting import Sighting
 
 _NEGLECTED = 2e-3
 """The share of the answer that unexpanded cells may hide, were each worth all that a state can be."""
 _FIRST_SLOTS = 6
 _SLOTS = (4, 512)
 _PASSES = 16
+_WITNESSES = 512
 _FADING = 0.75
 _TIMED_MOVES = 1.5e8
 
@@ -38,20 +40,34 @@ def _are_alike(members: Members) -> bool:
     return bool(np.all(np.abs(signatures - one[members.cells]) < 1e-4))
 
 
+def _signatures(lister: Lister, cells: Cells, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's word, and a number that stands for its rates into other cells."""
+    listing, rows = lister(states, cells.groups), np.arange(len(states))
+    own, at = lister.keys(cells, listing, (rows, 0 * rows))[0], np.nonzero(listing.rates)
+    keys = lister.keys(cells, listing, at)[0]
+    marks = (1 + keys % 1009 / 1009) * (keys != own[at[0]])
+    marks = np.where(listing.avoid[at] | listing.target[at], 3.0 + listing.target[at], marks)
+    totals = np.bincount(at[0], marks * listing.rates[at], len(states))
+    return own.astype(np.uint32), np.log(totals + 1e-300)
+
+
 @dataclass(eq=False)
 class Exploration:
     lister: Lister
     cells: Cells
     starts: tuple[np.ndarray, np.ndarray]
     killing: float
-    richest: np.ndarray
-    """The largest rate of earning and final reward that have been seen."""
+    seen: Sighting
     random: np.random.Generator
+    alike: bool = False
+    """Whether one state may stand for each cell, until that is found to be wrong."""
+    depth: float = 1.0
     complete: bool = field(default=False, init=False)
     exact: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
-        self.lumping = Lumping(self.lister, self.cells, _FIRST_SLOTS, self.killing, self.random)
+        self.lumping = Lumping(self.lister, self.cells, 1 if self.alike else _FIRST_SLOTS, self.killing, self.random)
+        self.richest = self.seen.richest
         self._earlier: Averages | None = None
         self._stake = 0.0
         self._values: Values | None = None
@@ -86,10 +102,15 @@ class Exploration:
         return self._values
 
     @property
+    def worth(self) -> float:
+        """The answer, with a steady rate of ending in place of any clock."""
+        return float(self.chain.start @ self.chain.solved.values)
+
+    @property
     def _ceiling(self) -> float:
         """The most that a state can be worth, as far as is known."""
         chain, task = self.chain, self.lister.task
-        span = 1 / self.killing if self.killing else 10 * chain.solved.times[chain.open].sum()
+        span = 1 / self.killing if self.killing else 10 * self.depth * chain.solved.times[chain.open].sum()
         paid = self._payoff * (task.target is not None) + self.richest @ [span, 1]
         return max(paid, chain.solved.values.max(), 1e-300)
 
@@ -104,7 +125,7 @@ class Exploration:
         return _NEGLECTED * stake / (self.lumping.size + 100)
 
     def _is_complete(self) -> bool:
-        self._stake = float(self.chain.start @ self.chain.solved.values) / self._ceiling
+        self._stake = self.worth / self._ceiling
         if self.hidden <= _NEGLECTED * self._stake and self.lister.task.timed:
             self._stake = min(self._stake, self.values.answer / self._ceiling)
         return self.hidden <= _NEGLECTED * self._stake
@@ -113,7 +134,7 @@ class Exploration:
         """The first pass, or more of it. Returns whether it is complete."""
         lumping, limit, due = self.lumping, self.lister.work + seconds, 512
         if not lumping.begun:
-            lumping.begin_pass(*self.starts, 0.0, _FIRST_SLOTS)
+            lumping.begin_pass(*self.starts, 0.0, lumping.slots)
         while not self.complete and self.lister.work < limit and lumping.size < most_cells:
             advanced = lumping.advance(self._floor)
             earns = self.richest.any() and lumping.size > due
@@ -123,8 +144,19 @@ class Exploration:
                 if not self.complete and not lumping.advance(self._floor):
                     break
         if self.complete:
-            self.exact = _are_alike(lumping.members())
+            self.exact = _are_alike(lumping.members()) and self._agrees_with(self.seen.states)
         return self.complete
+
+    def _agrees_with(self, states: np.ndarray) -> bool:
+        """Whether other states, which may be unlikely ones, behave as their cells' members do."""
+        members, most = self.lumping.members(), min(self.lister.most_at_once, _WITNESSES)
+        states = self.random.permutation(states)[:most]
+        words, signatures = _signatures(self.lister, self.cells, states)
+        chosen = np.flatnonzero(np.isin(self.lumping.words[members.cells], words))[:most]
+        if not len(chosen):
+            return True
+        known = dict(zip(*_signatures(self.lister, self.cells, members.states[chosen]), strict=True))
+        return all(abs(known.get(w, s) - s) < 1e-4 for w, s in zip(words, signatures, strict=True))
 
     def refine(self, seconds: float) -> None:
         """Further passes, in which the states of a cell come to be weighted as paths find them."""
@@ -144,5 +176,5 @@ class Exploration:
             while lister.work < began + seconds and lumping.advance(self._floor):
                 pass
             self._solve()
-            stake = float(self.chain.start @ self.chain.solved.values) / self._ceiling
+            stake = self.worth / self._ceiling
             self._stake = min(self._stake or stake, stake)
