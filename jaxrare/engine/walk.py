@@ -91,8 +91,11 @@ class Walk:
         return 1 + self._plain + timing + self._may_dawdle + self.draws
 
     def remaining(self, lane: Walker) -> Array:
-        if self.task.horizon is None or lane.clock is None:
+        """The time to the horizon or, with none, until the target counts."""
+        if lane.clock is None:
             return jnp.asarray(jnp.inf)
+        if self.task.horizon is None:
+            return jnp.maximum(self.task.after - lane.clock.value, 0)
         return self.task.horizon - lane.clock.value
 
     def _is_open(self, clock: Array | None) -> Array:
@@ -150,7 +153,8 @@ class Walk:
         expires = jnp.asarray(False)
         if clock is not None and not self.holds_at_random:
             clock += 1
-            expires = self.remaining(lane) <= 1 if task.final is None else expires
+            if task.horizon is not None and task.final is None:
+                expires = self.remaining(lane) <= 1
 
         def known(y: Array) -> tuple[Array, Array]:
             hit, share = self._credit(y, lane.mode)
