@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxrare.engine.questions import absorbing_of
@@ -16,6 +17,7 @@ from jaxrare.engine.visits import table_visits
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
 from jaxrare.estimation.checkpoints import Course
+from jaxrare.estimation.leaping import LONG_PATH, in_leaps, is_stiff
 from jaxrare.estimation.plan import Quantity, Stream
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
@@ -36,10 +38,17 @@ from jaxrare.values.absorption import is_absorption
 MAX_STEPS = 10_000_000
 SPLITTING_POPULATION = 2048
 _MOST_STATES_FOR_EXACT_VARIANCE = 20_000
+_LONGEST_SCORED_PATH = 1e5
+_LEAST_LOG_VALUE = -640.0
+"""Below this, the moves that underflow in a leap may matter."""
 
 
 class TableTooDear(Exception):
     """A chain's values did not settle, and the event model that it stands for may do better."""
+
+
+class TooStiffForScores(Exception):
+    """Paths would end only by skipping moves, and derivatives need the score of every move."""
 
 
 @dataclass(eq=False)
@@ -190,9 +199,11 @@ class ChainStreams:
             if course.name == name and learner.is_partial(course.lesson):
                 checkpoint.courses[place] = Course(name, learner.begin(), [])
                 if checkpoint.ledger is not None and name == self.quantity.name:
-                    checkpoint.ledger = None
+                    kept = checkpoint.set_aside()
+                    self.session.details["resumed"]["paths"] = 0
                     self.session.warnings.append(
-                        "the checkpoint's paths are drawn afresh, since their guide left out states"
+                        "the guide of the checkpoint's paths left out states, so sampling began "
+                        f"afresh{f'; they are kept in {kept}' if kept else ''}"
                     )
         return self.session.learn(name, learner)
 
@@ -206,29 +217,71 @@ class ChainStreams:
         self.session.setup_steps += int(seen.steps.sum())
         return effective_size(seen.log_results) > paths / 100
 
+    def _leaping_learner(self) -> TableLearner | None:
+        """For a stiff timed task: the learner of the same expectation, with no clock."""
+        chain, task, problem = self.chain, self.quantity.task, self._problem
+        if not task.timed or self.keeps_states or self.session.has_course(self.quantity.name):
+            return None
+        if not is_stiff(chain, task, (problem.live & problem.reached)[: chain.size]):
+            return None
+        leaps = in_leaps(chain, task, self._start)
+        if leaps is None:
+            return None
+        learner = TableLearner(*leaps, absorbing_of(*leaps), leaps[0].start)
+        return learner if learner.begin().arrays["log_value"] > _LEAST_LOG_VALUE else None
+
+    def _without_loops(self) -> "ChainStreams":
+        """In continuous time a self-loop changes nothing, unless it returns to an avoided start."""
+        chain, avoid = self.chain, self.quantity.task.avoid
+        loops = chain.matrix.diagonal() * (True if avoid is None else ~avoid.values)
+        if not (chain.continuous and loops.any()) or self.parameters or self.keeps_states:
+            return self
+        rates = chain.matrix - sparse.diags_array(loops)
+        bare = Chain.from_rates(rates, chain.start, origin=chain.origin)
+        bare.stands_for = chain.stands_for
+        return replace(self, chain=bare)
+
+    def _keep(self, learner: TableLearner, lesson: Lesson) -> None:
+        origin = self.chain.origin
+        states = np.arange(self.chain.size)[:, None] if origin is None else origin.states
+        kept = {"states": states, "log_values": lesson.arrays["log_values"][: self.chain.size]}
+        if learner.task.timed:
+            guide = learner.guide(lesson)
+            kept["timed_log_values"] = guide.table[-1, guide.columns]
+        self.session.learned[self.quantity.name] = kept
+
+    def _guided(self, learner: TableLearner, lesson: Lesson) -> Stream:
+        recipe = "importance sampling with learned state values"
+        length = 0.0 if learner.task.timed or self.keeps_states else learner.path_length(lesson)
+        if self.parameters and length > _LONGEST_SCORED_PATH:
+            raise TooStiffForScores
+        if learner.chain is not self.chain:
+            recipe += ", leaping over fast moves"
+        elif self._needs_walk:
+            return Stream(self.quantity, PathSampler(self._walk(learner.guide(lesson))), recipe)
+        recipe += ", skipping loops and tight cycles" * (length > LONG_PATH)
+        tables = learner.tables(lesson, self._max_steps, collapse=length > LONG_PATH)
+        return Stream(self.quantity, PathSampler(tables.walk), recipe)
+
     def learned(self) -> Stream:
         task = self.quantity.task
-        if task.timed and not task.horizon:
+        if task.horizon == 0:
             return self.naive()
-        learner = self._learner()
-        lesson = self._lesson(self.quantity.name, learner)
+        return (self._without_loops() if task.timed else self)._learned()
+
+    def _learned(self) -> Stream:
+        name, learner = self.quantity.name, self._leaping_learner()
+        if learner and self.parameters:
+            raise TooStiffForScores
+        name, learner = (f"{name} (in leaps)", learner) if learner else (name, self._learner())
+        lesson = self._lesson(name, learner)
         if not lesson.settled and self._plain_paths_suffice():
             return self.naive()
         may_hand_over = self.chain.stands_for and self.session.options.proposal is None
         if lesson.done and not lesson.settled and may_hand_over:
             raise TableTooDear
-        origin = self.chain.origin
-        states = np.arange(self.chain.size)[:, None] if origin is None else origin.states
-        kept = {"states": states, "log_values": lesson.arrays["log_values"][: self.chain.size]}
-        if task.timed:
-            guide = learner.guide(lesson)
-            kept["timed_log_values"] = guide.table[-1, guide.columns]
-        self.session.learned[self.quantity.name] = kept
-        if self._needs_walk:
-            sampler = PathSampler(self._walk(learner.guide(lesson)))
-        else:
-            sampler = PathSampler(learner.tables(lesson, self._max_steps).walk)
-        stream = Stream(self.quantity, sampler, "importance sampling with learned state values")
+        self._keep(learner, lesson)
+        stream = self._guided(learner, lesson)
         stream.blind_spot = TOLERANCE
         ends_at_once = np.any(self._start * self._problem.stops[: self.chain.size])
         if lesson.arrays.get("exact") and not (self.quantity.signed or ends_at_once):

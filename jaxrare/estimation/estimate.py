@@ -11,7 +11,7 @@ import jax
 
 from jaxrare.engine.spread import OutOfTime, resources
 from jaxrare.errors import InputError, TooLargeError
-from jaxrare.estimation.chain_streams import TableTooDear
+from jaxrare.estimation.chain_streams import TableTooDear, TooStiffForScores
 from jaxrare.estimation.exactly import solve_exactly
 from jaxrare.estimation.itdis import itdis
 from jaxrare.estimation.listing import (
@@ -26,6 +26,7 @@ from jaxrare.estimation.result import Result
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Progress, Session
 from jaxrare.estimation.simulating import interrupted, simulate, unanswered
+from jaxrare.estimation.unseen_slopes import with_unseen_slopes
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel
 from jaxrare.models.queries import COMPARISONS, Query, Threshold, ValueQuery
@@ -72,7 +73,14 @@ def _simulated(
     with resources(options.devices, seconds), _precision(model, options.precision):
         if options.method == "itdis":
             return itdis(model, query, session)
-        return simulate(model, query, parameters, session)
+        try:
+            result = simulate(model, query, parameters, session)
+        except TooStiffForScores:
+            result = simulate(model, query, None, session)
+        if parameters is None or not isinstance(model, Chain):
+            return result
+        result = with_unseen_slopes(result, model, query, parameters)
+        return replace(result, seconds=session.seconds)
 
 
 def _answer(given: Model, query: ValueQuery, session: Session) -> Result:

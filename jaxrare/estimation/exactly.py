@@ -32,10 +32,17 @@ def _on_arrays(chain: Chain, query: ValueQuery) -> ValueQuery:
     return replace(query, reward=Rewards(state=rate(query.reward)), **sets)
 
 
-def _gradient(
-    chain: Chain, query: ValueQuery, parameters: Parameters, effort: float
+def solved_gradient(
+    chain: Chain,
+    query: ValueQuery,
+    parameters: Parameters,
+    effort: float,
+    wanted: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Central differences along the exact slopes of the rates, and a bound on their error."""
+    """Central differences along the exact slopes of the rates, and a bound on their error.
+
+    Both are zero outside the mask `wanted`.
+    """
     bare, slopes = _on_arrays(chain, query), parameters.rate_slopes(chain)
     rewards, reward_slopes = np.ones(1), np.zeros((1, slopes.shape[1]))
     if not isinstance(query, Reach | Stay):
@@ -49,7 +56,7 @@ def _gradient(
             np.abs(by_rate / chain.matrix.data).max(initial=0),
             np.abs(by_reward).max() / (np.abs(rewards).max() or 1),
         )
-        if not fastest:
+        if not fastest or (wanted is not None and not wanted[column]):
             continue
         step, values, errors = _STEP / fastest, [], []
         for shift in (step, -step, step / 2, -step / 2):
@@ -80,7 +87,7 @@ def solve_exactly(
         session.warnings.append(
             f"rounding limits the relative accuracy to {solution.rel_error:.2g}"
         )
-    gradient = parameters and parameters.by_name(*_gradient(chain, query, parameters, effort))
+    gradient = parameters and parameters.by_name(*solved_gradient(chain, query, parameters, effort))
     session.details |= {"recipe": "numerical solve", "states": chain.size}
     return Result(
         estimate=value,

@@ -93,10 +93,16 @@ class Parameters:
             slopes = sparse.csr_array(edges, shape=chain.matrix.shape)
             yield slopes[row_indices(chain.matrix), chain.matrix.indices]
 
+    @cached_property
+    def _known_slopes(self) -> dict[Chain, np.ndarray]:
+        return {}
+
     def rate_slopes(self, chain: Chain) -> np.ndarray:
         """(nnz, P)"""
-        with jax.enable_x64(True):
-            return np.column_stack(list(self._rate_slopes(chain)))
+        if chain not in self._known_slopes:
+            with jax.enable_x64(True):
+                self._known_slopes[chain] = np.column_stack(list(self._rate_slopes(chain)))
+        return self._known_slopes[chain]
 
     def reward_slopes(self, chain: Chain, reward: RewardLike, moves_too: bool) -> np.ndarray:
         """(S, P): of the reward rate, or of the state reward alone."""

@@ -196,8 +196,10 @@ def back_up_over_time(
     most = max(8, min(4096, _MOST_TABLE_ENTRIES // len(states)))
     window, values = task.horizon - (task.after or 0), scaled(table(task.final)[states])
     times, tables = [np.zeros(1)], [(log_abs(values[None]) + units).astype(np.float32)]
-    for opened, begins, length in ((True, 0, window), (False, window, task.after or 0)):
-        if not opened:
+    if task.after and not chain.continuous:
+        window += 1  # The step that opens the window may enter a target that is also avoided.
+    for opened, begins, length in ((True, 0, window), (False, window, task.horizon - window)):
+        if not opened and chain.continuous:
             values = np.where(target[states], scaled(worth[states]), values)
         if length > 0:
             stops = avoid | (target & opened)

@@ -3,7 +3,7 @@
 No state is left out, since paths never go where a guide wrongly says that there is nothing to gain.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +13,16 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from jaxrare.engine.questions import absorbing_of
 from jaxrare.engine.spread import check_deadline
 from jaxrare.engine.table_walk import Tables, tabulate
-from jaxrare.engine.task import Task
+from jaxrare.engine.task import Table, Task
 from jaxrare.engine.visits import table_visits
 from jaxrare.errors import TooLargeError
 from jaxrare.exact.budget import Budget
 from jaxrare.exact.linear import until_exit
 from jaxrare.guides.backups import back_up, back_up_over_time, step_cost
+from jaxrare.guides.collapsing import collapsed, mean_length
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
 from jaxrare.proposals.learner import Lesson, spread_of
@@ -94,9 +96,16 @@ class TableLearner:
             )
         return Lesson({"log_values": log_values, "log_value": log_values[self.problem.root]})
 
-    def tables(self, lesson: Lesson, max_steps: int) -> Tables:
-        weights = cashed_tilt(self.problem, lesson.arrays["log_values"])
-        return tabulate(self.problem.cashed, weights, max_steps=max_steps)
+    def tables(self, lesson: Lesson, max_steps: int, collapse: bool = False) -> Tables:
+        """With `collapse`, paths skip self-loops and tight cycles."""
+        log_values = lesson.arrays["log_values"]
+        problem = collapsed(self.problem, log_values) if collapse else self.problem
+        return tabulate(problem.cashed, cashed_tilt(problem, log_values), max_steps=max_steps)
+
+    def path_length(self, lesson: Lesson) -> float:
+        """The mean moves of a path with no clock: worked out, or else as the last round saw them."""
+        length = mean_length(self.problem, lesson.arrays["log_values"])
+        return float(lesson.arrays.get("length", 0)) if length is None else length
 
     def guide(self, lesson: Lesson) -> TableGuide:
         if "times" not in lesson.arrays:
@@ -114,7 +123,9 @@ class TableLearner:
         table = np.where(table > -np.inf, table, fallback)
         table = np.pad(table, ((0, 0), (0, 1)), constant_values=table.min() + _UNSEEN)
         times = np.maximum(lesson.arrays["times"], 1e-37)
-        if self.chain.continuous and len(times) > 1:
+        if self.chain.continuous and self.task.horizon is None:
+            times[0] = times[1] / 1e3  # The first row serves from when the target counts.
+        elif self.chain.continuous and len(times) > 1:
             table, times = table[1:], times[1:]
         return TableGuide(table, columns, np.log(times).astype(np.float32))
 
@@ -145,6 +156,22 @@ class TableLearner:
             return np.where(self._needed, exact, log_values), True
         return back_up(self.problem, log_values, self._needed, 0, work)[:2]
 
+    @cached_property
+    def _bounded(self) -> tuple[Task, bool]:
+        """The task with a horizon, and whether what is paid there has converged.
+
+        A task that has none ends when its target begins to count, with the values from then on.
+        """
+        chain, task = self.chain, self.task
+        if task.horizon is not None:
+            return task, True
+        opened, start = replace(task, after=None), self._timed_states / self._timed_states.sum()
+        problem = absorbing_of(chain, opened, start)
+        later = TableLearner(chain, opened, problem, start)
+        log_values, settled = later._solved(most_likely_values(problem), *_ROUNDS[0])
+        values = np.exp(log_values[: chain.size])
+        return replace(task, horizon=task.after, final=Table(values)), settled
+
     def _over_time(self, lesson: Lesson) -> Lesson:
         """Back up through all the steps that the time bound takes, or four times the last round's.
 
@@ -152,14 +179,15 @@ class TableLearner:
         """
         chain, states, before = self.chain, np.flatnonzero(self._timed_states), lesson.arrays
         cost = step_cost(chain.matrix[states])
-        full = self.task.horizon * chain.exit_rates[states].max()
+        task, converged = self._bounded
+        full = task.horizon * chain.exit_rates[states].max()
         steps = max(_LEAST_STEPS, _FIRST_TIMED_WORK / cost) * 4**lesson.rounds
         whole = bool(full <= 4 * steps and (full <= steps or full * cost <= _MOST_TIMED_WORK))
         steps = full + 1 if whole else steps
         log_values, units = before["log_values"], None
         for _ in range(2):
             with np.errstate(over="ignore", invalid="ignore"):
-                times, table = back_up_over_time(chain, self.task, states, steps, units)
+                times, table = back_up_over_time(chain, task, states, steps, units)
             sized = table[-1] - (0 if units is None else units[states]) > _UNDERFLOW
             in_range = sized[self.start[states] > 0].any() and np.all(table < np.inf)
             if in_range or units is not None:
@@ -169,7 +197,7 @@ class TableLearner:
         steady = "table" in before and np.allclose(
             table[-1, sized], before["table"][-1, sized], rtol=0, atol=_SETTLED_CHANGE
         )
-        settled = bool(in_range and (whole or steady))
+        settled = bool(converged and in_range and (whole or steady))
         arrays = {
             "log_values": log_values,
             "log_value": np.array(logsumexp(table[-1] + log_abs(self.start[states]))),
@@ -190,5 +218,6 @@ class TableLearner:
         arrays = {"log_values": log_values, "log_value": log_values[root]}
         tables = self.tables(Lesson(arrays), _LONGEST_PATH)
         seen = table_visits(tables, np.array([root]), key, paths=_PATHS, steps=_LONGEST_PATH)
+        arrays["length"] = np.array(seen.steps.mean() if seen.finished.all() else _LONGEST_PATH)
         steps, done = lesson.steps + int(seen.steps.sum()), settled or lesson.rounds == len(_ROUNDS)
         return Lesson(arrays, lesson.rounds + 1, steps, done, settled, spread_of(seen.log_results))

@@ -1,0 +1,118 @@
+"""Removing self-loops and tight cycles from a problem, exactly, so that its paths become short.
+
+A state is removed by joining each move into it to each move out of it. No number is subtracted, so
+an exit of 1e-17 beside a loop of 1.0 keeps its digits, and every state left keeps its value.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxrare.engine.spread import check_deadline
+from jaxrare.errors import TooLargeError
+from jaxrare.exact.approximation import divide_rows, off_diagonal
+from jaxrare.exact.budget import Budget, seconds
+from jaxrare.exact.linear import until_exit
+from jaxrare.models.absorbing import Absorbing
+from jaxrare.models.matrices import row_indices, with_data
+from jaxrare.proposals.tilting import cashed_tilt
+
+_MEASURING_EFFORT = 0.5
+_EFFORT = 6.0
+_SWEEPS = 64
+_CROWDED = 0.1
+_SPARE_MOVES = 2**21
+_SMALLEST_MOVE = 1e-290
+
+
+def _guided_law(problem: Absorbing, log_values: np.ndarray) -> sparse.csr_array:
+    law = with_data(problem.cashed.jumps, cashed_tilt(problem, log_values))
+    return divide_rows(law, np.maximum(law.sum(axis=1), _SMALLEST_MOVE))
+
+
+def mean_length(problem: Absorbing, log_values: np.ndarray) -> float | None:
+    """The mean number of moves in a guided path, if it is cheap to work out."""
+    law = _guided_law(problem, log_values)
+    active = np.pad(problem.live & problem.reached, (0, law.shape[0] - len(log_values)))
+    budget, ones = Budget(_MEASURING_EFFORT, check_deadline), np.ones((len(active), 1))
+    try:
+        with np.errstate(all="ignore"):
+            length = until_exit(law, active, budget, running=ones).values[problem.root, 0]
+    except TooLargeError:
+        return None
+    return float(np.nan_to_num(length, nan=np.inf))
+
+
+def _crowded(problem: Absorbing, log_values: np.ndarray) -> np.ndarray:
+    """The mask of states in which guided paths, one from each state, are found much later."""
+    size, onward = len(log_values), _guided_law(problem, log_values).T.tocsr()
+    live = np.pad(problem.live, (0, onward.shape[0] - size))
+    paths, visits = 1.0 * live, np.zeros(len(live))
+    for sweep in range(_SWEEPS):
+        check_deadline()
+        paths = live * (onward @ paths)
+        visits += paths * (2 * sweep >= _SWEEPS)
+    return visits[:size] > _CROWDED * _SWEEPS / 2
+
+
+def _tidied(
+    problem: Absorbing, jumps: sparse.csr_array, gain: np.ndarray, kept: np.ndarray
+) -> Absorbing:
+    """The problem with these rows for the `kept` states, less their loops. The rest end a path."""
+    moves = off_diagonal(sparse.csr_array(sparse.diags_array(1.0 * kept) @ jumps))
+    leaving = moves.sum(axis=1)
+    ends = np.flatnonzero(leaving == 0)
+    leaving[ends] = 1
+    to_sink = (np.ones(len(ends)), (ends, np.full(len(ends), problem.root + 1)))
+    moves = divide_rows(moves, leaving) + sparse.csr_array(to_sink, shape=moves.shape)
+    moves.sort_indices()
+    return replace(problem, jumps=moves, gain=kept * gain / leaving)
+
+
+def _removable(jumps: sparse.csr_array, crowded: np.ndarray, room: int) -> np.ndarray:
+    """The mask of some states on cycles of `crowded` ones: none adjacent, and the cheapest first."""
+    size, sources, targets = len(crowded), row_indices(jumps), jumps.indices
+    inner = crowded[sources] & crowded[targets]
+    links = sparse.csr_array((np.ones(inner.sum()), (sources[inner], targets[inner])), jumps.shape)
+    component = csgraph.connected_components(links, connection="strong")[1]
+    least_in, least_out = np.ones(size), np.minimum.reduceat(jumps.data, jumps.indptr[:-1])
+    np.minimum.at(least_in, targets, jumps.data)
+    chosen = (np.bincount(component)[component] > 1) & (least_in * least_out > _SMALLEST_MOVE)
+    fill = np.bincount(targets, minlength=size) * np.diff(jumps.indptr)
+    rank = fill + np.random.default_rng(0).random(size)
+    rivals = chosen[sources] & chosen[targets]
+    sources, targets = sources[rivals], targets[rivals]
+    chosen[np.where(rank[sources] > rank[targets], sources, targets)] = False
+    order = np.flatnonzero(chosen)[np.argsort(rank[chosen])]
+    chosen[order[np.cumsum(fill[order]) > room]] = False
+    return chosen
+
+
+def _without(problem: Absorbing, states: np.ndarray) -> Absorbing:
+    jumps, gain = problem.jumps, problem.gain
+    inward = jumps @ sparse.diags_array(1.0 * states)
+    joined = jumps @ sparse.diags_array(1.0 * ~states) + inward @ jumps
+    return _tidied(problem, joined, gain + inward @ gain, ~states)
+
+
+def collapsed(problem: Absorbing, log_values: np.ndarray) -> Absorbing:
+    """The same expectation, without the cycles in which paths guided by `log_values` would linger.
+
+    What cannot be removed within a fixed effort and amount of memory is left as it is.
+    """
+    most_moves, effort = 2 * problem.jumps.nnz + _SPARE_MOVES, _EFFORT
+    problem = _tidied(problem, problem.jumps, problem.gain, problem.live & problem.reached)
+    removed = True
+    while removed and effort > 0:
+        crowded, removed = _crowded(problem, log_values), False
+        effort -= seconds(np.float64, calls=1000, entries=4 * _SWEEPS * problem.jumps.nnz)
+        while effort > 0:
+            check_deadline()
+            states = _removable(problem.jumps, crowded, most_moves - problem.jumps.nnz)
+            if not states.any():
+                break
+            problem, removed = _without(problem, states), True
+            effort -= seconds(np.float64, calls=1000, entries=80 * problem.jumps.nnz)
+    return problem
