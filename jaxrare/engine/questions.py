@@ -40,6 +40,10 @@ def _equals(state: Array, x: Array) -> Array:
     return jnp.all(x == state)
 
 
+def _agrees(state: Array, matters: Array, x: Array) -> Array:
+    return jnp.all((x == state) | ~matters)
+
+
 def _constant(value: float, *arguments: Any) -> Array:
     return jnp.asarray(value, float)
 
@@ -90,10 +94,12 @@ def set_of(model: Model, states: StateSet) -> Any:
     return Partial(predicate)
 
 
-def only(model: Model, state: np.ndarray) -> Any:
-    """The set of one state vector."""
+def only(model: Model, state: np.ndarray, matters: np.ndarray | None = None) -> Any:
+    """The set of one state vector, or of those that agree with it where the mask `matters`."""
     if isinstance(model, Chain):
         return Table(np.arange(model.size) == state[0])
+    if matters is not None and not matters.all():
+        return Partial(_agrees, state, matters)
     return Partial(_equals, state)
 
 

@@ -1,7 +1,7 @@
 """Sources of independent samples, drawn in numbered batches."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import jax
@@ -111,6 +111,13 @@ class PathSampler:
     process: TableWalk | Walk
     paths_per_sample = 1
 
+    @property
+    def walk(self) -> Any:
+        return self.process
+
+    def walking(self, walk: Walk) -> "PathSampler":
+        return PathSampler(walk)
+
     def _shape(self) -> tuple[int, int, int]:
         cost = step_cost(self.process)
         lanes = lane_count(cost)
@@ -140,6 +147,9 @@ class PopulationSampler:
     walk: Walk
     paths_per_sample: int
     distance: Any = None
+
+    def walking(self, walk: Walk) -> "PopulationSampler":
+        return replace(self, walk=walk)
 
     def _count(self) -> int:
         return max(1, lane_count(step_cost(self.walk)) // self.paths_per_sample)

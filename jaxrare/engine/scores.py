@@ -27,6 +27,7 @@ class Transition(NamedTuple):
     earning: Array  # whether rewards count now
     rate: Array  # of earning
     log_values: Array  # (K,) the guide at the successors; minus infinity with no guide
+    log_survival: Array | None = None  # the log weight of outliving the discount by a guide's leave
 
 
 class Slopes(NamedTuple):

@@ -152,7 +152,7 @@ def _in_threads(
     run, cancelled = _for_one_device(kernel), threading.Event()
     args, blank = jax.device_put((args, blank))
 
-    def work(batch: int, size: int) -> Any:
+    def work(args: Any, batch: int, size: int) -> Any:
         with jax.enable_x64(x64):
             state, done = blank, False
             while not done:
@@ -166,8 +166,9 @@ def _in_threads(
     pending: deque[Future[Any]] = deque()
     with ThreadPoolExecutor(workers) as pool:
         try:
-            for batch, size in batches:
-                pending.append(pool.submit(work, batch, size))
+            for place, (batch, size) in enumerate(batches):
+                own = args[place] if isinstance(args, list) else args
+                pending.append(pool.submit(work, own, batch, size))
                 if len(pending) > 2 * workers:
                     yield pending.popleft().result()
             while pending:
@@ -241,7 +242,13 @@ def _on_mesh(
 def run_batches(
     kernel: Resumable, args: Any, key: Array, batches: Sequence[tuple[int, int]], blank: Any
 ) -> Iterator[Any]:
-    """The NumPy results of the `(number, size)` batches, in order. Each starts from `blank`."""
+    """The NumPy results of the `(number, size)` batches, in order. Each starts from `blank`.
+
+    If `args` is a list, each batch has its own, and a mesh runs one at a time.
+    """
+    if isinstance(args, list) and len(_devices()) > 1:
+        pairs = zip(args, batches, strict=True)
+        return (found for own, one in pairs for found in _on_mesh(kernel, own, key, [one], blank))
     return (_on_mesh if len(_devices()) > 1 else _in_threads)(kernel, args, key, batches, blank)
 
 
@@ -254,12 +261,21 @@ class _AtOnce:
         return state, jnp.asarray(True), self.kernel(args, key)
 
 
+def batches_of(
+    kernel: Callable[[Any, Array], Any],
+    args: Any,
+    key: Array,
+    numbers: Sequence[int],
+    brief: bool = False,
+) -> list[Any]:
+    """`kernel(args, fold_in(key, b))` for each `b`, as NumPy. Equal kernels compile once."""
+    return list(run_batches(_AtOnce(kernel, brief), args, key, [(b, 1) for b in numbers], None))
+
+
 def map_batches(
     kernel: Callable[[Any, Array], Any], args: Any, key: Array, batches: int, brief: bool = False
 ) -> list[Any]:
-    """`kernel(args, fold_in(key, b))` for each `b`, as NumPy. Equal kernels compile once."""
-    orders = [(number, 1) for number in range(batches)]
-    return list(run_batches(_AtOnce(kernel, brief), args, key, orders, None))
+    return batches_of(kernel, args, key, range(batches), brief)
 
 
 def sum_batches(

@@ -46,6 +46,8 @@ class Task:
     horizon: Any = None
     after: Any = None
     discount: Any = None
+    fading: Any = None
+    """For a search alone: the rate at which a path with no end is given up."""
     avoid_start: bool = _static(False)
     linger: bool = _static(False)
     """The target does not end the path: earning starts there, and `avoid` ends it."""
@@ -78,6 +80,7 @@ class Starts(NamedTuple):
     modes: Any  # (n,)
     thresholds: Any  # (n - 1,) uint32
     log_ratios: Any  # (n,)
+    scores: Any = None  # (n, P) the gradient of each one's log probability, if it has any
 
     @classmethod
     def of(
@@ -96,8 +99,16 @@ class Starts(NamedTuple):
             log_p - np.log(quanta / QUANTA),
         )
 
+    def _index(self, word: Array) -> Any:
+        return jnp.searchsorted(self.thresholds, word, side="right") if len(self.modes) > 1 else 0
+
+    def score(self, word: Array, count: int) -> Array:
+        return (
+            jnp.zeros(count) if self.scores is None else jnp.asarray(self.scores)[self._index(word)]
+        )
+
     def draw(self, word: Array) -> tuple[Array, Array, Array]:
-        index = jnp.searchsorted(self.thresholds, word, side="right") if len(self.modes) > 1 else 0
+        index = self._index(word)
         return (
             jnp.asarray(self.states)[index],
             jnp.asarray(self.modes)[index],

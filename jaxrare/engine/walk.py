@@ -142,7 +142,7 @@ class Walk:
             log_weight=Sum.of(log_ratio),
             clock=Sum.of(0.0) if self.task.timed else None,
             earned=Sum.of(jnp.zeros(columns)) if earns else None,
-            score=jnp.zeros(count) if count else None,
+            score=self.starts.score(noise[0], count) if count else None,
             marks=marks,
         )
         return self._arrive(lane, jnp.asarray(self.task.avoid_start))
@@ -237,7 +237,7 @@ class Walk:
             move, chance = choose(weights, noise[0], possible)
             can_move, norm = jnp.any(possible), tilted if self.holds_at_random else total
             log_ratio = jnp.where(can_move, jnp.log(moves.rates[move] / (norm * chance)), 0)
-        jumped, hold = can_move, jnp.zeros(())
+        jumped, hold, log_survival = can_move, jnp.zeros(()), None
         if task.timed:
             longest = self._longest_hold(lane)[1]
             speed = tilted
@@ -248,7 +248,9 @@ class Walk:
             jumped &= natural <= longest
             hold = jnp.where(jumped, natural, longest)
         elif task.discount is not None:
-            can_move &= uniform(noise[1 + self._plain]) < survival
+            outlives = self._outliving(lane, values[move], survival, rate / leaving)
+            can_move &= uniform(noise[1 + self._plain]) < outlives
+            log_survival = jnp.log(survival / outlives) if self.guide is not None else None
         drift = tilted - total if self.holds_at_random and not self._plain else jnp.zeros(())
         log_ratio = jnp.where(jumped, log_ratio, 0) + jnp.where(drift == 0, 0, drift * hold)
         if self._may_dawdle:
@@ -268,7 +270,16 @@ class Walk:
             earning,
             rate,
             values,
+            log_survival,
         )
+
+    def _outliving(self, lane: Walker, log_value: Array, survival: Array, gain: Array) -> Array:
+        """The chance of going on. A guided path does so while most of its worth is yet to come."""
+        if self.guide is None or lane.earned is None:
+            return survival
+        past = jnp.log(jnp.abs(lane.earned.value[0])) + self.log_unit - lane.log_weight.value
+        share = jax.nn.sigmoid(log_value - jnp.logaddexp(past, jnp.log(jnp.abs(gain))))
+        return jnp.maximum(survival, jnp.nan_to_num(share))
 
     def _leaving(self, total: Array) -> tuple[Array, Array]:
         """The rate at which a visit ends, and the chance that the path outlives the discount."""
@@ -330,6 +341,10 @@ class Walk:
             steps=lane.steps + drawn.jumped,
             log_weight=lane.log_weight if self._plain else lane.log_weight.plus(drawn.log_ratio),
         )
+        if drawn.log_survival is not None:
+            moved = moved._replace(
+                log_weight=moved.log_weight.plus(jnp.nan_to_num(drawn.log_survival))
+            )
         if lane.clock is not None:
             boundary, clock = self._longest_hold(lane)[0], lane.clock.plus(drawn.hold)
             arrived = drawn.hold >= boundary - lane.clock.value

@@ -133,7 +133,9 @@ class Checkpoint:
         try:
             shutil.copyfile(self.path, copy)
         except OSError as error:
-            raise InputError(f"cannot keep the earlier paths in {copy}: {error.strerror}") from error
+            raise InputError(
+                f"cannot keep the earlier paths in {copy}: {error.strerror}"
+            ) from error
         return copy
 
     def note_progress(self) -> None:

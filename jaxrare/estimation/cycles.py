@@ -22,6 +22,7 @@ from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
 from jaxrare.estimation.plan import Plan, Quantity
 from jaxrare.estimation.session import Session
+from jaxrare.guides.search.search import variables_of
 from jaxrare.models import graph
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel
@@ -36,11 +37,15 @@ _LEAST_VISITS = 8
 _MOST_CLASSES = 16
 
 
-class _Pilot(NamedTuple):
+class Pilot(NamedTuple):
     states: np.ndarray  # (n, D) distinct states, the most visited first
     counts: np.ndarray  # (n,)
     finished: float  # the share of paths that ended
-    seen: Any = None  # an event model's snapshots
+    cycle: float = math.nan  # on an event model, the steps between visits to the first state
+
+    @property
+    def recurs(self) -> bool:
+        return not self.finished and self.counts[0] >= _LEAST_VISITS
 
 
 def _snapshots(walk: Walk, key: Array) -> Any:
@@ -49,7 +54,13 @@ def _snapshots(walk: Walk, key: Array) -> Any:
     )
 
 
-def _pilot(model: Model, task: Task, session: Session, start: np.ndarray | None = None) -> _Pilot:
+def pilot(
+    model: Model,
+    task: Task,
+    session: Session,
+    start: np.ndarray | None = None,
+    matters: np.ndarray | None = None,
+) -> Pilot:
     session.report("preparing", "looking for a state that recurs")
     key = session.key("pilot")
     if isinstance(model, Chain):
@@ -57,13 +68,13 @@ def _pilot(model: Model, task: Task, session: Session, start: np.ndarray | None 
             model, replace(task, earn=Table(np.ones(model.size))), start
         )
         if not problem.live[problem.root]:
-            return _Pilot(np.zeros((0, 1), np.int32), np.zeros(0), 1.0)
+            return Pilot(np.zeros((0, 1), np.int32), np.zeros(0), 1.0)
         tables, root = tabulate(problem, None, max_steps=_PILOT_STEPS), np.array([problem.root])
         seen = table_visits(tables, root, key, paths=_PILOT_PATHS, steps=_PILOT_STEPS)
         session.setup_steps += int(seen.steps.sum())
         counts = np.bincount(row_indices(problem.jumps), seen.counts)[: model.size]
         order = np.argsort(-counts, kind="stable")
-        return _Pilot(order[:, None].astype(np.int32), counts[order], float(seen.finished.mean()))
+        return Pilot(order[:, None].astype(np.int32), counts[order], float(seen.finished.mean()))
     walk = Walk(model.dynamics, task, Starts.of(*model.starts), _PILOT_STEPS + 1)
     parts = map_batches(_snapshots, walk, key, SHARDS)
     seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
@@ -73,13 +84,15 @@ def _pilot(model: Model, task: Task, session: Session, start: np.ndarray | None 
     # A state recurs if it is seen in the second quarter and again in the last; a drift passes once.
     quarters = 4 * np.indices(seen.phase.shape)[0] // len(seen.phase)
     counted = (seen.phase == Phase.SEEKING) & (quarters % 2 == 1)
-    states, numbers = np.unique(seen.state[counted], axis=0, return_inverse=True)
+    visited = seen.state[counted]
+    if matters is not None:
+        visited = np.where(matters, visited, model.starts[0][0])
+    states, numbers = np.unique(visited, axis=0, return_inverse=True)
     early, late = (np.bincount(numbers, quarters[counted] == q, len(states)) for q in (1, 3))
     counts = np.minimum(early, late)
     order = np.argsort(-counts, kind="stable")
-    return _Pilot(
-        states[order], counts[order], float(np.mean(seen.phase[-1] > Phase.SEEKING)), seen
-    )
+    finished, cycle = np.mean(seen.phase[-1] > Phase.SEEKING), early.sum() / counts.max(initial=1)
+    return Pilot(states[order], counts[order], float(finished), float(cycle))
 
 
 def _starts_at(model: Model, state: np.ndarray) -> bool:
@@ -97,11 +110,16 @@ def until_failure(
         failed = Table(model.absorbing)
     if failed is None:
         return Plan.of(whole, bounds)
-    pilot = _pilot(model, task, session)
-    if pilot.finished > 0.9 or not len(pilot.counts) or pilot.counts[0] < _LEAST_VISITS:
+    matters = (
+        None
+        if isinstance(model, Chain)
+        else variables_of(model.dynamics, task, len(model.variables))
+    )
+    seen = pilot(model, task, session, matters=matters)
+    if seen.finished > 0.9 or not len(seen.counts) or seen.counts[0] < _LEAST_VISITS:
         return Plan.of(whole, bounds)
-    state = pilot.states[0]
-    home = questions.only(model, state)
+    state = seen.states[0]
+    home = questions.only(model, state, matters)
     cycle = replace(task, avoid=questions.union(failed, home), avoid_start=False)
     quantities = [
         replace(whole, name="cycle reward", task=cycle, start=state),
@@ -109,6 +127,7 @@ def until_failure(
             "failure in a cycle", Task(failed, home), state, ceiling=1, if_stuck=whole.if_stuck
         ),
     ]
+    quantities = [replace(quantity, matters=matters) for quantity in quantities]
     if _starts_at(model, state):
         return Plan(quantities, [Term(1.0, {0: 1, 1: -1})], bounds)
     quantities += [
@@ -120,20 +139,23 @@ def until_failure(
     return Plan(quantities, [Term(1.0, {0: 1, 1: -1, 3: 1}), Term(1.0, {2: 1})], bounds)
 
 
-def _average(
+def average(
     model: Model,
     query: LongRun,
     state: np.ndarray,
     mostly_inside: bool,
     first: int,
     label: str = "",
+    ends: Any = None,
 ) -> tuple[list[Quantity], list[Term]]:
     """The average in the class of `state`; its quantities are numbered from `first`.
 
     The share of time in a set is taken from whichever of the set and its complement is rarer.
     """
-    home = questions.only(model, state)
-    length = Task(avoid=home, earn=questions.constant(model, 1.0))
+    length = Task(
+        avoid=questions.only(model, state) if ends is None else ends,
+        earn=questions.constant(model, 1.0),
+    )
     inside = questions.rewarded_set(model, query.reward)
     part = Quantity(f"cycle length{label}", length, state, if_stuck="unknown")
     terms = [Term(1.0, {first: 1, first + 1: -1})]
@@ -154,11 +176,11 @@ def _average(
     return [replace(reward, name=f"cycle reward{label}"), part], terms
 
 
-def _times(terms: list[Term], quantity: int) -> list[Term]:
-    return [Term(term.coefficient, {**term.powers, quantity: 1}) for term in terms]
+def times(terms: list[Term], quantity: int) -> list[Term]:
+    return [t if t.divides else t._replace(powers={**t.powers, quantity: 1}) for t in terms]
 
 
-def _long_run_of_chain(chain: Chain, query: LongRun, session: Session) -> Plan:
+def long_run_of_chain(chain: Chain, query: LongRun, session: Session) -> Plan:
     classes = graph.closed_classes(chain.matrix)
     classes = np.where(graph.reachable_from(chain.matrix, chain.start > 0), classes, -1)
     rate, recurrent = chain.reward_rate(query.reward), classes >= 0
@@ -188,62 +210,11 @@ def _long_run_of_chain(chain: Chain, query: LongRun, session: Session) -> Plan:
             if np.any(chain.start * members)
             else 1.0 * (members.cumsum() * members == 1)
         )
-        pilot = _pilot(chain, Task(), session, start / start.sum())
-        time = pilot.counts / np.maximum(chain.exit_rates[pilot.states[:, 0]], 1e-300)
-        mostly = time @ rate[pilot.states[:, 0]] > time.sum() / 2
+        seen = pilot(chain, Task(), session, start / start.sum())
+        time = seen.counts / np.maximum(chain.exit_rates[seen.states[:, 0]], 1e-300)
+        mostly = time @ rate[seen.states[:, 0]] > time.sum() / 2
         label = f" {number + 1}" if len(varied) > 1 else ""
-        parts, average = _average(chain, query, pilot.states[0], mostly, len(quantities), label)
+        parts, mean = average(chain, query, seen.states[0], mostly, len(quantities), label)
         quantities += [*parts, Quantity(f"reaching class{label}", Task(Table(members)), ceiling=1)]
-        terms += _times(average, len(quantities) - 1)
+        terms += times(mean, len(quantities) - 1)
     return Plan(quantities, terms, bounds)
-
-
-def _by_windows(
-    model: EventModel, query: LongRun, bounds: tuple[float, float], session: Session
-) -> Plan:
-    """With no state that recurs often enough: the average over a late window of each path."""
-    earn = questions.earning(model, query.reward)
-    seen = _pilot(model, Task(earn=earn, horizon=1e30), session).seen
-    moving = seen.phase[-1] == Phase.SEEKING
-    span = float(np.median(seen.clock.value[-1][moving] if moving.any() else seen.clock.value[0]))
-    half, quarter = len(seen.phase) // 2, len(seen.phase) // 4
-    earned, clock = seen.earned.value[:, moving, 0], seen.clock.value[:, moving]
-    early, late = (
-        (earned[b] - earned[a]) / (clock[b] - clock[a]) for a, b in ((quarter, half), (half, -1))
-    )
-    drift = late - early
-    if not moving.all() or abs(drift.mean()) > 4 * drift.std() / math.sqrt(len(drift)):
-        raise InputError(
-            f"the long-run average cannot be simulated: in {_PILOT_STEPS:,} steps no state recurs "
-            "often, and paths are still drifting or being absorbed; the model may be unstable or "
-            "have several closed classes, which the method 'exact' handles if the model is small"
-        )
-    session.warnings.append(
-        f"no state recurs often, so the average is over the times {4 * span:.4g} to "
-        f"{8 * span:.4g}; a slower drift than the pilot run could see would bias it"
-    )
-    task = Task(earn=earn, after=float(np.ceil(4 * span)) if not model.continuous else 4 * span)
-    task = replace(task, horizon=2 * task.after)
-    quantity = Quantity("window", task, signed=bounds[0] < 0, rewarded="earn", rare=False)
-    return Plan([quantity], [Term(1 / task.after, {0: 1})], bounds)
-
-
-def long_run(model: Model, query: LongRun, session: Session) -> Plan:
-    if isinstance(model, Chain):
-        return _long_run_of_chain(model, query, session)
-    inside = questions.rewarded_set(model, query.reward)
-    bounds = (-math.inf, math.inf) if inside is None else (0.0, 1.0)
-    pilot = _pilot(model, Task(), session)
-    if pilot.finished or pilot.counts[0] < _LEAST_VISITS:
-        return _by_windows(model, query, bounds, session)
-    state = pilot.states[0]
-    mostly = (
-        inside is not None
-        and pilot.counts @ jax.vmap(inside)(pilot.states).ravel() > pilot.counts.sum() / 2
-    )
-    quantities, terms = _average(model, query, state, bool(mostly), 0)
-    if _starts_at(model, state):
-        return Plan(quantities, terms, bounds)
-    arriving = Task(questions.only(model, state))
-    entry = Quantity("reaching the cycles", arriving, ceiling=1, if_stuck="unknown", rare=False)
-    return Plan([*quantities, entry], _times(terms, 2), bounds)

@@ -1,6 +1,6 @@
 """Setting up the sampling of one quantity on an event model, whose states are never listed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxrare.engine.samplers import PathSampler, PopulationSampler
 from jaxrare.engine.scores import ParameterSlopes
+from jaxrare.engine.settling import SettledSampler, Settling
 from jaxrare.engine.task import Starts
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
@@ -25,6 +26,7 @@ from jaxrare.estimation.trials import Trial
 from jaxrare.guides.modes import Modes, failure_modes
 from jaxrare.guides.networks.survey import survey
 from jaxrare.models.event import EventModel, is_faulty
+from jaxrare.stats.tally import Tally
 
 MAX_STEPS = 1_000_000
 
@@ -36,10 +38,38 @@ class EventStreams:
     parameters: Parameters | None
     session: Session
 
-    @property
+    @cached_property
+    def _settling(self) -> Settling:
+        home, slopes = self.quantity.home, self._slopes
+        run = home.run._replace(walk=replace(home.run.walk, slopes=slopes))
+        return Settling(run, home.contains, self.quantity.task)
+
+    @cached_property
     def _starts(self) -> tuple[np.ndarray, np.ndarray]:
-        state = self.quantity.start
-        return self.model.starts if state is None else (state[None], np.ones(1))
+        """With a set for a home, these stand for the starts until sampling begins."""
+        if self.quantity.home is None:
+            return self.quantity.starts(self.model)
+        (pool,) = self._settling.pools(self.session.key(f"starts {self.quantity.name}"), [0])
+        return pool.states, np.full(len(pool.states), pool.share / len(pool.states))
+
+    @property
+    def _slopes(self) -> ParameterSlopes | None:
+        return self.parameters and ParameterSlopes(self.parameters.names)
+
+    def _settled(self, stream: Stream | None) -> Any:
+        """The stream with fresh starts for each sample, if its home is a set."""
+        if stream is None or self.quantity.home is None:
+            return stream
+        successor = stream.successor
+        return replace(
+            stream,
+            sampler=SettledSampler(stream.sampler, self._settling, stream.log_values),
+            recipe=f"{stream.recipe}, in cycles from a set",
+            plain=False,
+            marked=stream.marked and Tally(),
+            cross_check=stream.cross_check and (lambda _: stream.cross_check(stream.marked)),
+            successor=successor and (lambda: self._settled(successor())),
+        )
 
     def known_value(self) -> None:
         """Nothing can be proved without the graph."""
@@ -50,7 +80,7 @@ class EventStreams:
             self.quantity.task,
             Starts.of(*self._starts),
             self.session.options.max_steps or MAX_STEPS,
-            slopes=self.parameters and ParameterSlopes(self.parameters.names),
+            slopes=self._slopes,
             **tilt,
         )
 
@@ -68,9 +98,10 @@ class EventStreams:
 
     def naive(self) -> Stream:
         """A count of hits has an interval that holds whatever was not seen. A mean has not."""
-        if self.quantity.ceiling == 1 or not self._searched.findings.has_rare_part:
-            return self._plain()
-        return self._searched.tried(self._plain()).stream
+        quantity = self.quantity
+        if quantity.ceiling == 1 or quantity.plain or not self._searched.has_rare_part:
+            return self._settled(self._plain())
+        return self._settled(self._searched.tried(self._plain()).stream)
 
     def with_users_proposal(self) -> Stream:
         model, proposal = self.model, self.session.options.proposal
@@ -97,7 +128,9 @@ class EventStreams:
             )
 
         recipe = "importance sampling with the given proposal"
-        return self._searched.tried(Stream(self.quantity, PathSampler(walk), recipe, fault=fault)).stream
+        return self._searched.tried(
+            Stream(self.quantity, PathSampler(walk), recipe, fault=fault)
+        ).stream
 
     def cross_entropy(self) -> Stream:
         raise InputError(
@@ -127,7 +160,7 @@ class EventStreams:
             return self.naive()
         sampler = PopulationSampler(self._walk(), SPLITTING_POPULATION, self._levels())
         stream = Stream(self.quantity, sampler, "fixed-effort splitting", fault=self.model.fault)
-        return self._mended(self._searched.tried(stream))
+        return self._settled(self._mended(self._searched.tried(stream)))
 
     @cached_property
     def _network(self) -> Trial:
@@ -165,12 +198,12 @@ class EventStreams:
     def learned(self) -> Stream:
         quantity = self.quantity
         if quantity.has_target and self.session.options.guide is not None:
-            return self._with_users_guide()
+            return self._settled(self._with_users_guide())
         if quantity.ceiling == 1:
             is_rare = not self._guided.is_common()
         else:
-            is_rare = self._searched.findings.has_rare_part
-        return self._unaided() if is_rare else self._plain()
+            is_rare = self._searched.has_rare_part
+        return self._settled(self._unaided() if is_rare else self._plain())
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,9 @@ class Guided:
     def _stream(self, walk: Walk, scatter: float, recipe: str) -> Stream:
         walk = replace(walk, log_negligible=walk.log_unit - _NEGLIGIBLE if walk.log_unit else -1e3)
         resampled = scatter >= _EVEN_ENOUGH
-        return guided_stream(self.quantity, walk, recipe, scatter, resampled, self.model, self.session)
+        return guided_stream(
+            self.quantity, walk, recipe, scatter, resampled, self.model, self.session
+        )
 
     def learned(self) -> Stream:
         learner, lesson = self._learn()
@@ -146,6 +148,7 @@ class Guided:
             log_unit=summary.log_estimate if math.isfinite(summary.log_estimate) else 0.0,
         )
         stream = self._stream(walk, summary.scatter, _recipe(network))
+        stream.log_values = lambda states: np.tile(log_shares, (len(states), 1))
         if not lesson.settled:
             stream.doubts.append(
                 "no guide was learned that evens out the paths' weights, so routes to the target "

@@ -128,17 +128,19 @@ def judge(
     unseen = [i for i, tally in enumerate(tallies) if not tally.hits]
     if unseen and not (counted and interval.estimate):
         if not counted:
-            divides = any(term.powers.get(i, 0) < 0 for term in plan.terms for i in unseen)
+            divides = any(t.powers.get(i, 0) < 0 or t.divides for t in plan.terms for i in unseen)
             estimate = math.nan if divides else interval.unscaled(interval.estimate)
             shares = np.isin(range(len(tallies)), unseen) / len(unseen)
             interval = _fixed(
                 estimate if abs(estimate) > 1e-90 or divides else 0.0, *plan.bounds, 0
             )._replace(shares=shares)
+        if plan.doubts:
+            return Judgement(interval, "unreliable", [*plan.doubts, *warnings], final=True)
         advice = "the method 'simulate' seeks it out" if options.method == "naive" else _REMEDY
         why = f"the event was not seen in {tallies[unseen[0]].paths:,} paths; {advice}"
         return Judgement(interval, "no_hits", [why, *warnings], bool(fates), doubted=unseen)
 
-    doubts = [doubt for stream in streams for doubt in stream.doubts]
+    doubts = plan.doubts + [doubt for stream in streams for doubt in stream.doubts]
     settled = bool(doubts) or not holds
     doubted = []
     for index, (stream, tally) in enumerate(pairs):

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxrare.engine.samplers import PathSampler
 from jaxrare.engine.task import Task
 from jaxrare.stats.intervals import Term
 from jaxrare.stats.tally import Tally
@@ -29,6 +28,19 @@ class Quantity:
     """The part of the task that is the query's reward, which may depend on parameters."""
     rare: bool = True
     """Whether a change of measure may help."""
+    plain: bool = False
+    """Whether the plan's own search has settled that plain paths serve."""
+    deep: bool = False
+    """Whether its search looks for basins too."""
+    matters: np.ndarray | None = None
+    """The mask of the variables that can bear on it, if the plan knows."""
+    home: Any = None
+    """A `Home` that is a set. The expectation is then for each step of the stationary model: that
+    of the cycle which the step begins, or zero if it is taken from outside the set."""
+
+    def starts(self, model: Any) -> tuple[np.ndarray, np.ndarray]:
+        """On an event model, and with no set for a home."""
+        return model.starts if self.start is None else (self.start[None], np.ones(1))
 
     @property
     def has_target(self) -> bool:
@@ -40,11 +52,13 @@ class Quantity:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The answer is the sum of `terms`, and is known beforehand to lie within `bounds`."""
+    """The answer is the sum of `terms`, over that of those that divide, and lies within `bounds`."""
 
     quantities: list[Quantity]
     terms: list[Term]
     bounds: tuple[float, float]
+    doubts: list[str] = field(default_factory=list)
+    """Reasons why the formula may not hold."""
 
     @classmethod
     def of(cls, quantity: Quantity, bounds: tuple[float, float]) -> "Plan":
@@ -82,13 +96,12 @@ class Stream:
     edition: str = ""
     """Samples that were stored under another edition are not added to."""
 
-    @property
-    def _slot(self) -> str:
-        return "process" if isinstance(self.sampler, PathSampler) else "walk"
+    log_values: Any = None
+    """`states -> (n, modes)`, by which its starts are drawn, if they are."""
 
     @property
     def walk(self) -> Any:
-        return getattr(self.sampler, self._slot)
+        return self.sampler.walk
 
     def walking(self, walk: Any) -> "Stream":
-        return replace(self, sampler=replace(self.sampler, **{self._slot: walk}))
+        return replace(self, sampler=self.sampler.walking(walk))

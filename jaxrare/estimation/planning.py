@@ -9,6 +9,7 @@ from jaxrare.engine import questions
 from jaxrare.engine.task import Table, Task
 from jaxrare.errors import InputError
 from jaxrare.estimation import cycles
+from jaxrare.estimation.long_runs import long_run
 from jaxrare.estimation.plan import Plan, Quantity
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.shadow import shadow_plan
@@ -54,7 +55,7 @@ def _endless_reward(chain: Chain, task: Task) -> float | None:
 
 def plan_for(model: Model, query: ValueQuery, session: Session) -> Plan:
     if isinstance(query, LongRun):
-        plan = cycles.long_run if session.options.features is None else shadow_plan
+        plan = long_run if session.options.features is None else shadow_plan
         return plan(model, query, session)
     if isinstance(query, Stay) and query.within is None:
         return _for_ever(model, query)

@@ -3,14 +3,17 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from scipy.special import logsumexp
 
 from jaxrare.engine.samplers import step_cost
-from jaxrare.engine.task import Guide, Starts
+from jaxrare.engine.task import Guide, Starts, Task
 from jaxrare.engine.walk import Walk
 from jaxrare.estimation.guided import guided_stream
 from jaxrare.estimation.plan import Quantity, Stream
@@ -26,6 +29,7 @@ _HOPELESS = 10.0
 _MORE = 1.5
 """A view whose answer is this many times what paths have found is tried too."""
 _CAUTIOUS_STEPS = 0.4
+_POOLED = 256
 _KEPT_STATES = 4096
 _LEAST_PATHS = (1024, 32768)
 _AMPLE_WORK = 1.5e9
@@ -35,6 +39,41 @@ def _level(guide: Guide, remaining: Array, log_ceiling: Array, x: Array) -> Arra
     """How many doublings of its value lie between a state and the best."""
     value = guide.log_values(x[None], remaining, jnp.int32(0))[0]
     return jnp.maximum(log_ceiling - value, 1e-3) / math.log(2)
+
+
+def _unlingering(task: Task) -> Task:
+    """Cells value rewards directly, and need no target at which to begin earning."""
+    return replace(task, target=None, linger=False) if task.linger else task
+
+
+def search_for(
+    model: EventModel, quantity: Quantity, session: Session, starts: Any = None
+) -> Search:
+    if quantity not in session.searches:
+        options, warm = session.options, session.warm_start(quantity.name) or {}
+        # A run that resumes must find the same, whatever its time limit.
+        seconds = (options.checkpoint is None and options.time_limit) or math.inf
+        effort = float(np.clip(seconds / _AMPLE_SECONDS, 0.25, 1))
+        states, chances = starts or quantity.starts(model)
+        if quantity.home is not None:
+            states, chances = states[:_POOLED], chances[:_POOLED] * len(chances) / _POOLED
+        session.report("preparing", f"{quantity.name}: searching the model's moves")
+        session.searches[quantity] = Search(
+            model.dynamics,
+            _unlingering(quantity.task),
+            (states, chances),
+            options.seed,
+            effort,
+            warm.get("groups"),
+            quantity.deep,
+            quantity.matters,
+        )
+    return session.searches[quantity]
+
+
+@jax.jit
+def _values(guide: Guide, remaining: Array, states: Array) -> Array:
+    return guide.log_values(states, remaining, jnp.int32(0))[:, None]
 
 
 @dataclass(eq=False)
@@ -49,47 +88,51 @@ class Searched:
 
     @cached_property
     def _walk(self) -> Walk:
-        """Cells value rewards directly, and need no target at which to begin earning."""
-        task = self.walk.task
-        return replace(self.walk, task=replace(task, target=None, linger=False)) if task.linger else self.walk
+        return replace(self.walk, task=_unlingering(self.walk.task))
 
-    @cached_property
+    @property
     def _search(self) -> Search:
-        options, warm = self.session.options, self.session.warm_start(self.quantity.name) or {}
-        # A run that resumes must find the same, whatever its time limit.
-        seconds = (options.checkpoint is None and options.time_limit) or math.inf
-        effort = float(np.clip(seconds / _AMPLE_SECONDS, 0.25, 1))
-        walk = self._walk
-        return Search(walk.dynamics, walk.task, self.starts, options.seed, effort, warm.get("groups"))
+        return search_for(self.model, self.quantity, self.session, self.starts)
 
     @cached_property
     def findings(self) -> Findings:
-        self.session.report("preparing", f"{self.quantity.name}: searching the model's moves")
         return min(self._search.views, key=lambda view: view.rough)
+
+    @property
+    def has_rare_part(self) -> bool:
+        return any(view.has_rare_part for view in self._search.views)
 
     def _stream(self, findings: Findings, resampled: bool) -> Stream:
         guide, task = findings.guide, self._walk.task
         remaining = jnp.asarray(task.horizon or task.after or math.inf)
-        values = None
-        if len(self.starts[0]) > 1:
-            values = np.array(guide.log_values(jnp.asarray(self.starts[0]), remaining, jnp.int32(0)))
+
+        def log_values(states: np.ndarray) -> np.ndarray:
+            # A start that the guide undervalues is still drawn now and then.
+            values = np.array(_values(guide, remaining, states), float)
+            return np.logaddexp(values, logsumexp(values) - math.log(16 * len(values)))
+
+        states, chances = self.starts
         log_unit = math.log(findings.answer) if findings.answer > 0 else 0.0
         walk = replace(
             self._walk,
             guide=guide,
-            starts=Starts.of(*self.starts, None if values is None else values[:, None]),
+            starts=Starts.of(states, chances, log_values(states) if len(states) > 1 else None),
             log_unit=log_unit,
             log_negligible=-1e30,
             log_hopeless=log_unit - _HOPELESS * (4 if findings.rough else 1),
-            caution=_CAUTIOUS_STEPS * (0.02 if findings.exact else 1) / (min(findings.length, 1e4) + 3),
+            caution=_CAUTIOUS_STEPS
+            * (0.02 if findings.exact else 1)
+            / (min(findings.length, 1e4) + 3),
         )
         recipe = f"importance sampling with a guide from {findings.size:,} cells"
         scatter = 0.0 if findings.exact else min(findings.scatter, 1.0)
-        stream = guided_stream(self.quantity, walk, recipe, scatter, resampled, self.model, self.session)
+        stream = guided_stream(
+            self.quantity, walk, recipe, scatter, resampled, self.model, self.session
+        )
         # Cells whose states differ may undervalue a few paths, so where paths are cheap, more are run.
         cheap = _AMPLE_WORK / step_cost(walk) / (findings.length + 10)
         least = _LEAST_PATHS[0] if findings.exact else int(np.clip(cheap, *_LEAST_PATHS))
-        return replace(stream, least_paths=least, edition=stream.recipe)
+        return replace(stream, least_paths=least, edition=stream.recipe, log_values=log_values)
 
     def _tried(self, findings: Findings, resampled: bool) -> Trial:
         return Trial.of(self._stream(findings, resampled), findings, self.model, self.session)
@@ -121,7 +164,9 @@ class Searched:
     def _adopt(self, trial: Trial) -> Stream:
         states, log_values = trial.findings.sample(_KEPT_STATES)
         part, cells = {"states": states, "log_values": log_values}, trial.findings.cells
-        self.session.learned[self.quantity.name] = part | ({} if cells.features else {"groups": cells.groups})
+        self.session.learned[self.quantity.name] = part | (
+            {} if cells.features else {"groups": cells.groups}
+        )
         trial.stream.cross_check = lambda _: _with_remedy(trial.suspicion())
         trial.stream.successor = lambda: self._after(trial)
         return trial.stream
@@ -157,11 +202,16 @@ class Searched:
 
 
 def _with_remedy(doubt: str | None) -> str | None:
-    return doubt and f"{doubt}; use the method 'simulate' with more time, or ask about that route alone"
+    return (
+        doubt
+        and f"{doubt}; use the method 'simulate' with more time, or ask about that route alone"
+    )
 
 
 def better(first: Trial, second: Trial) -> Trial:
     """The one that misses nothing of the other's, or else the cheaper."""
     pair = first, second
     lacks = [bool(first.shortfall(second)), bool(second.shortfall(first))]
-    return min(zip(lacks, pair, strict=True), key=lambda p: (p[0], bool(p[1].suspicion()), p[1].cost))[1]
+    return min(
+        zip(lacks, pair, strict=True), key=lambda p: (p[0], bool(p[1].suspicion()), p[1].cost)
+    )[1]

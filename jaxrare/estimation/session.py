@@ -63,6 +63,8 @@ class Session:
         self.details: dict[str, Any] = {}
         self.learned: dict[str, dict[str, np.ndarray]] = {}
         """What each stream's learner would start from another time."""
+        self.searches: dict[Any, Any] = {}
+        """By quantity, since a plan and a stream may both need one."""
         self.checkpoint = Checkpoint()
         self.fingerprint: str | None = None
         self._observer = observer

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.errors import InputError
-from jaxrare.estimation.cycles import long_run
+from jaxrare.estimation.long_runs import long_run
 from jaxrare.estimation.plan import Plan
 from jaxrare.estimation.session import Session
 from jaxrare.models.chain import Chain, Model
@@ -77,7 +77,9 @@ def shadow_plan(model: Model, query: LongRun, session: Session) -> Plan:
     session.details["shadow"] = {"theta": (useful * fit.theta).tolist(), "variance_ratio": ratio}
     if useful:
         plan = long_run(model, LongRun(_controlled(model, query, psi, fit, home)), session)
-        plan = Plan(plan.quantities, [*plan.terms, Term(fit.average or 0.0, {})], plain.bounds)
+        units = [term for term in plan.terms if term.divides] or [Term(1.0, {})]
+        centre = [Term((fit.average or 0.0) * unit.coefficient, unit.powers) for unit in units]
+        plan = replace(plan, terms=plan.terms + centre, bounds=plain.bounds)
     else:
         why = fit.remedy or "they saved no variance in the pilot run"
         session.warnings.append(f"the features were not used as a control variate: {why}")

@@ -1,6 +1,7 @@
 """The simulated route: plan the question, set up its streams, sample them, and report."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,15 +37,15 @@ def _without_known(plan: Plan, known: list[float | None]) -> tuple[Plan, list[in
         ]
         if all(fixed) and term.coefficient:
             powers = {i: power for i, power in term.powers.items() if known[i] is None}
-            terms.append(Term(term.coefficient * math.prod(fixed), powers))
+            terms.append(Term(term.coefficient * math.prod(fixed), powers, term.divides))
     needed = sorted({i for term in terms for i in term.powers})
-    terms = [Term(t.coefficient, {needed.index(i): p for i, p in t.powers.items()}) for t in terms]
-    return Plan([plan.quantities[i] for i in needed], terms, plan.bounds), needed
+    terms = [t._replace(powers={needed.index(i): p for i, p in t.powers.items()}) for t in terms]
+    return replace(plan, quantities=[plan.quantities[i] for i in needed], terms=terms), needed
 
 
 def _stream(builder: ChainStreams | EventStreams, session: Session) -> Stream:
     method = session.options.method
-    if method == "naive" or not builder.quantity.rare:
+    if method == "naive" or not builder.quantity.rare or builder.quantity.plain:
         return builder.naive()
     if method == "ce":
         return builder.cross_entropy()

@@ -77,7 +77,9 @@ class Trial:
             return math.inf
         size = abs(tally.mean[0])
         if self.stream.quantity.signed and self.findings.answer > 0:
-            size = max(size, math.exp(min(math.log(self.findings.answer) - tally.log_scale, 99)) / 4)
+            size = max(
+                size, math.exp(min(math.log(self.findings.answer) - tally.log_scale, 99)) / 4
+            )
         return math.sqrt(tally.comoments[0, 0] * tally.paths) / tally.samples / max(size, 1e-300)
 
     @property
@@ -102,13 +104,17 @@ class Trial:
 
     def reaches(self, amount: float) -> bool:
         size = abs(self.tally.mean[0])
-        return amount <= 0 or (size > 0 and math.log(size) - math.log(amount) + self.tally.log_scale > 0)
+        return amount <= 0 or (
+            size > 0 and math.log(size) - math.log(amount) + self.tally.log_scale > 0
+        )
 
     def _route(self, place: int) -> str:
         """Landmark `place`, in the model's own words."""
         landmark = self.findings.landmarks[place][0]
         example = self.model.state_name(self.findings.example(landmark))
-        return f"the route through {landmark.text(self.model.variables)} (as in the state {example})"
+        return (
+            f"the route through {landmark.text(self.model.variables)} (as in the state {example})"
+        )
 
     def suspicion(self) -> str | None:
         """A route of the search's that the paths lack, going by the search's own rough figures."""
@@ -131,7 +137,9 @@ class Trial:
         if self.reaches(findings.answer / leeway):
             return None
         by = f", by {self._route(0)}" if findings.landmarks else ""
-        return f"a search of the model's moves finds about {findings.answer:.2g}{by}, and paths less"
+        return (
+            f"a search of the model's moves finds about {findings.answer:.2g}{by}, and paths less"
+        )
 
     def shortfall(self, other: "Trial") -> str | None:
         """What the `other` paths find, and these do not. A missed route errs only towards zero."""

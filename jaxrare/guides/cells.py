@@ -80,6 +80,14 @@ class Cells:
         """(features, n) for (n, D) states."""
         return jnp.stack([feature.levels(states) for feature in self.features])
 
+    def words(self, states: Array) -> tuple[Array, Array]:
+        """The first word of each state's key, and its level in the first feature."""
+        words = group_words(self.groups, packed(self.packing, states), 0)
+        if not self.features:
+            return words, jnp.zeros(len(states), jnp.int32)
+        levels = self.levels(states)
+        return words + level_words(levels, 0), levels[0]
+
 
 def _slots(words: Any, size: int) -> list[Any]:
     shift = np.uint32(33 - size.bit_length())
@@ -101,6 +109,33 @@ def cuckoo_table(words: np.ndarray, least: int = 1024) -> np.ndarray:
     return np.array(table, np.int32)
 
 
+def _places(held: Any, words: Array, otherwise: Any) -> Array:
+    """The slot that holds each word."""
+    held = jnp.asarray(held)
+    for slots in _slots(words, len(held)):
+        otherwise = jnp.where(
+            held.at[slots].get(mode="promise_in_bounds") == words, slots, otherwise
+        )
+    return otherwise
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CellSet:
+    """The predicate of being in one of some cells."""
+
+    cells: Cells
+    words: Any  # (slots,) uint32
+
+    @classmethod
+    def of(cls, cells: Cells, words: np.ndarray) -> "CellSet":
+        held = cuckoo_table(words, 2**14)
+        return cls(cells, words[np.maximum(held, 0)])
+
+    def __call__(self, x: Array) -> Array:
+        return _places(self.words, self.cells.words(jnp.asarray(x)[None])[0], -1)[0] >= 0
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CellGuide:
@@ -110,17 +145,10 @@ class CellGuide:
     words: Any  # (slots,) uint32 the first word of the key that each slot holds
     values: TableGuide  # by slot, and after the slots by level
 
-    def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
-        held, size = jnp.asarray(self.words), len(self.words)
-        words = group_words(self.cells.groups, packed(self.cells.packing, states), 0)
-        places: Any = size
-        if self.cells.features:
-            levels = self.cells.levels(states)
-            words += level_words(levels, 0)
-            places = jnp.minimum(size + levels[0], len(self.values.columns) - 1)
-        for slots in _slots(words, size):
-            places = jnp.where(held.at[slots].get(mode="promise_in_bounds") == words, slots, places)
-        return self.values.log_values(places[:, None], remaining, mode)
+    def log_values(self, states: Array, remaining: Any, mode: Any) -> Array:
+        words, levels = self.cells.words(states)
+        unknown = jnp.minimum(len(self.words) + levels, len(self.values.columns) - 1)
+        return self.values.log_values(_places(self.words, words, unknown)[:, None], remaining, mode)
 
     def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
         return in_target, jnp.asarray(1.0)

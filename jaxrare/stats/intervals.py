@@ -16,6 +16,8 @@ class Term(NamedTuple):
 
     coefficient: float
     powers: dict[int, int]
+    divides: bool = False
+    """The sum of such terms divides the sum of the others."""
 
 
 class Interval(NamedTuple):
@@ -58,21 +60,38 @@ def _covariance(tally: Tally) -> np.ndarray:
     return comoments / (tally.samples * max(tally.samples - 1, 1))
 
 
-def delta_interval(terms: Sequence[Term], tallies: Sequence[Tally], confidence: float) -> Interval:
-    """A Student interval by the delta method, for the sum of `terms` and for its gradient."""
-    count = len(tallies)
-    powers = np.array([[term.powers.get(i, 0) for i in range(count)] for term in terms], float)
-    means = np.array([tally.mean[0] or 1e-100 for tally in tallies])
-    log_means = np.log(np.abs(means)) + [tally.log_scale for tally in tallies]
+def _summed(
+    terms: Sequence[Term], signs: np.ndarray, log_means: np.ndarray
+) -> tuple[float, float, np.ndarray, np.ndarray]:
+    """A log unit; and in it the sum, and its two derivatives by each mean, relative to its size."""
+    powers = np.array([[term.powers.get(i, 0) for i in range(len(signs))] for term in terms], float)
     coefficients = np.array([term.coefficient for term in terms])
     log_terms = np.log(np.abs(coefficients)) + powers @ log_means
     log_scale = float(log_terms.max())
-    values = np.sign(coefficients) * np.prod(np.sign(means) ** powers, axis=1)
+    values = np.sign(coefficients) * np.prod(np.sign(signs) ** powers, axis=1)
     values *= np.exp(log_terms - log_scale)
-
-    # Derivatives with respect to each mean, relative to its size.
     first = values @ powers
-    second = powers.T @ (values[:, None] * powers) - np.diag(first)
+    return (
+        log_scale,
+        float(values.sum()),
+        first,
+        powers.T @ (values[:, None] * powers) - np.diag(first),
+    )
+
+
+def delta_interval(terms: Sequence[Term], tallies: Sequence[Tally], confidence: float) -> Interval:
+    """A Student interval by the delta method, for the sum of `terms` and for its gradient."""
+    count = len(tallies)
+    means = np.array([tally.mean[0] or 1e-100 for tally in tallies])
+    log_means = np.log(np.abs(means)) + [tally.log_scale for tally in tallies]
+    above, below = ([t for t in terms if t.divides == side] for side in (False, True))
+    log_scale, estimate, first, second = _summed(above, means, log_means)
+    if below:
+        log_divisor, divisor, slope, curve = _summed(below, means, log_means)
+        log_scale, estimate = log_scale - log_divisor, estimate / divisor
+        first = (first - estimate * slope) / divisor
+        crossed = np.outer(first, slope)
+        second = (second - estimate * curve - crossed - crossed.T) / divisor
     slopes = np.array([tally.mean[1:] for tally in tallies]) / means[:, None]
     shares, gradient_variance = np.zeros(count), np.zeros(slopes.shape[1])
     for i, tally in enumerate(tallies):
@@ -84,7 +103,7 @@ def delta_interval(terms: Sequence[Term], tallies: Sequence[Tally], confidence: 
     shares = shares / variance if variance else np.full(count, 1 / count)
     freedom = 1 / sum(s**2 / degrees_of_freedom(t) for s, t in zip(shares, tallies, strict=True))
     quantile = float(special.stdtrit(freedom, (1 + confidence) / 2))
-    estimate, error = float(values.sum()), quantile * math.sqrt(variance)
+    error = quantile * math.sqrt(variance)
     gradient_error = quantile * np.sqrt(np.maximum(gradient_variance, 0))
     return Interval(
         log_scale,

@@ -8,6 +8,7 @@ from jaxrare.engine.task import Task
 from jaxrare.errors import InputError
 from jaxrare.estimation import cycles
 from jaxrare.estimation.chain_streams import ChainStreams
+from jaxrare.estimation.long_runs import long_run
 from jaxrare.estimation.plan import Plan, Quantity
 from jaxrare.estimation.session import Session
 from jaxrare.models.chain import Chain, Model
@@ -96,11 +97,19 @@ def _sooner_or_later(model: Model, query: ValueQuery, event: Event, session: Ses
 
 def _in_the_long_run(model: Model, query: LongRun, event: Event, session: Session) -> Breakdown:
     """A set that holds most of the time, such as "up", is explained by the time outside it."""
-    plan = cycles.long_run(model, query, session)
+    plan = long_run(model, query, session)
     quantities = list(plan.quantities)
     split = [
         i for i, q in enumerate(quantities) if not q.name.startswith(("cycle length", "reach"))
     ]
+    if any(term.divides for term in plan.terms):
+        split = [i for i in split if quantities[i].task.earn is not None]
+        terms = [Term(1.0, t.powers) for t in plan.terms if t.powers.keys() & split]
+        outside = any(term.coefficient < 0 for term in plan.terms)
+        measure = f"the time {'outside' if outside else 'in'} the set"
+        return Breakdown(
+            event._replace(outside=outside), replace(plan, terms=terms), split, measure
+        )
     if len(split) == 1:
         outside = any(term.coefficient < 0 for term in plan.terms)
         alone = Plan.of(quantities[split[0]], _PROBABILITY)

@@ -23,7 +23,9 @@ def _shares(claims: Any, x: Array, earlier: Array) -> Array:
 
 
 def split_by_mode(stream: Stream, claims: Any) -> Stream:
-    return replace(stream.walking(replace(stream.walk, marks=Partial(_shares, claims))), marked=None)
+    return replace(
+        stream.walking(replace(stream.walk, marks=Partial(_shares, claims))), marked=None
+    )
 
 
 def _centred(tally: Tally, shares: np.ndarray) -> Tally:

@@ -1,6 +1,6 @@
 """The chain of cells: its members' rates, averaged, and what it makes each cell worth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -160,6 +160,15 @@ class CellChain:
             visits += rows.T @ inside
         return Solved(np.abs(visits) / leaving, np.abs(values), seconds)
 
+    def _once_open(self, inside: np.ndarray) -> np.ndarray:
+        """With no horizon, the values from the time at which the target begins to count."""
+        jumps, amounts = self.averages
+        ended = np.zeros(len(amounts), bool)
+        ended[self.open] = inside > 0.5
+        averages = Averages(_by_rows(1.0 * ~ended, jumps), amounts * ~ended[:, None])
+        worths = self.worths + self.payoff * ended
+        return replace(self, averages=averages, worths=worths, killing=0.0).solved.values
+
     def over_time(
         self, task: Task, continuous: bool, moves: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -170,6 +179,8 @@ class CellChain:
         most = int(np.clip(_MOST_TABLE_ENTRIES // len(self.open), 8, 48 if continuous else 1024))
         before = float(task.after or 0)
         window = 0.0 if task.horizon is None else float(task.horizon) - before
+        if task.horizon is None:
+            values = self._once_open(inside)[kept]
         times, tables, work = [np.zeros(1)], [values[None]], 0
 
         def advance(rates: Any, inflow: np.ndarray, values: np.ndarray, length: float) -> Any:

@@ -17,7 +17,16 @@ from jax import Array
 
 from jaxrare.engine.task import holds
 from jaxrare.guides.circuits import MOST_LEVELS, Circuit, Condition
-from jaxrare.guides.formula import FALSE, TRUE, Formula, Reader, Value, atoms_in, margins_of, negated
+from jaxrare.guides.formula import (
+    FALSE,
+    TRUE,
+    Formula,
+    Reader,
+    Value,
+    atoms_in,
+    margins_of,
+    negated,
+)
 from jaxrare.guides.search.listing import Lister, in_batches
 from jaxrare.guides.search.scouting import Sighting
 
@@ -94,7 +103,9 @@ class _Program:
             used = np.unique(owners[atoms // 2])
             places = np.cumsum(np.isin(owners, used)) - 1
             gaps = jnp.concatenate([reader.gaps[owner] for owner in used])[places[atoms // 2]]
-            return margins_of(gaps, np.array(reader.relations)[atoms], np.array(reader.whole)[atoms])
+            return margins_of(
+                gaps, np.array(reader.relations)[atoms], np.array(reader.whole)[atoms]
+            )
 
         return jax.jit(margins)
 

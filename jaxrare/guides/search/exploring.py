@@ -16,6 +16,8 @@ _NEGLECTED = 2e-3
 _FIRST_SLOTS = 6
 _SLOTS = (4, 512)
 _PASSES = 16
+_DEEP_STAKE, _DEEPEST = 1e-8, 1e-60
+_DEEPER_SECONDS = 0.7
 _WITNESSES = 512
 _FADING = 0.75
 _TIMED_MOVES = 1.5e8
@@ -61,12 +63,15 @@ class Exploration:
     random: np.random.Generator
     alike: bool = False
     """Whether one state may stand for each cell, until that is found to be wrong."""
-    depth: float = 1.0
+    deep: bool = False
+    """Whether a cell may hold paths for so long that no chance of entering it is too small."""
     complete: bool = field(default=False, init=False)
     exact: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
-        self.lumping = Lumping(self.lister, self.cells, 1 if self.alike else _FIRST_SLOTS, self.killing, self.random)
+        self.lumping = Lumping(
+            self.lister, self.cells, 1 if self.alike else _FIRST_SLOTS, self.killing, self.random
+        )
         self.richest = self.seen.richest
         self._earlier: Averages | None = None
         self._stake = 0.0
@@ -110,7 +115,7 @@ class Exploration:
     def _ceiling(self) -> float:
         """The most that a state can be worth, as far as is known."""
         chain, task = self.chain, self.lister.task
-        span = 1 / self.killing if self.killing else 10 * self.depth * chain.solved.times[chain.open].sum()
+        span = 1 / self.killing if self.killing else 10 * chain.solved.times[chain.open].sum()
         paid = self._payoff * (task.target is not None) + self.richest @ [span, 1]
         return max(paid, chain.solved.values.max(), 1e-300)
 
@@ -128,6 +133,8 @@ class Exploration:
         self._stake = self.worth / self._ceiling
         if self.hidden <= _NEGLECTED * self._stake and self.lister.task.timed:
             self._stake = min(self._stake, self.values.answer / self._ceiling)
+        if self.deep:
+            self._stake = min(self._stake, _DEEP_STAKE)
         return self.hidden <= _NEGLECTED * self._stake
 
     def explore(self, seconds: float, most_cells: int) -> bool:
@@ -143,9 +150,20 @@ class Exploration:
                 self.complete, due = self._is_complete(), 2 * lumping.size
                 if not self.complete and not lumping.advance(self._floor):
                     break
+        if self.complete and self.deep:
+            self._deepen()
         if self.complete:
             self.exact = _are_alike(lumping.members()) and self._agrees_with(self.seen.states)
         return self.complete
+
+    def _deepen(self) -> None:
+        """Go on past what is needed, as far as a little more work allows."""
+        lumping, lister = self.lumping, self.lister
+        limit, most = lister.work + _DEEPER_SECONDS, lumping.size + 4096
+        while lister.work < limit and lumping.size < most and lumping.advance(_DEEPEST):
+            pass
+        self._solve()
+        self._stake = min(self._stake, max(self.hidden, _DEEPEST) / _NEGLECTED)
 
     def _agrees_with(self, states: np.ndarray) -> bool:
         """Whether other states, which may be unlikely ones, behave as their cells' members do."""
@@ -155,7 +173,9 @@ class Exploration:
         chosen = np.flatnonzero(np.isin(self.lumping.words[members.cells], words))[:most]
         if not len(chosen):
             return True
-        known = dict(zip(*_signatures(self.lister, self.cells, members.states[chosen]), strict=True))
+        known = dict(
+            zip(*_signatures(self.lister, self.cells, members.states[chosen]), strict=True)
+        )
         return all(abs(known.get(w, s) - s) < 1e-4 for w, s in zip(words, signatures, strict=True))
 
     def refine(self, seconds: float) -> None:

@@ -3,14 +3,16 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from jaxrare.guides.cells import CellGuide, Cells, cuckoo_table
+from jaxrare.guides.cells import LEFT_OUT, CellGuide, Cells, CellSet, cuckoo_table
 from jaxrare.guides.circuits import MOST_LEVELS
 from jaxrare.guides.search.exploring import Exploration
 from jaxrare.guides.search.landmarks import Landmark, landmarks_of, variable_sets
+from jaxrare.guides.search.listing import in_batches
 from jaxrare.guides.table import TableGuide
 
 _RARE = 50.0
@@ -19,9 +21,22 @@ _RARE_SHARE = 1e-3
 _BARREN = 12.0
 """How far, in logarithms, a cell that led to nothing is valued below the least of the others."""
 _TINY = 1e-300
+_OFTEN = 8
 _FAITHFUL = 0.25
 _ENDLESS = 1e5
 _USUAL_ENTRIES = 2**21
+
+
+def has_rare_part(chain: CellChain) -> bool:
+    times, values, _ = chain.solved
+    whole = float(chain.start @ values)
+    earned = times * np.where(chain.open, chain.gains, chain.worths)
+    usual = whole / max(chain.start.sum(), _TINY)
+    return bool(earned[values > _RARE * usual].sum() > _RARE_SHARE * whole)
+
+
+def _looked_up(guide: CellGuide, states: Any) -> tuple[Any, Any, Any]:
+    return *guide.cells.words(states), guide.log_values(states, np.inf, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +85,32 @@ class Findings:
     @property
     def has_rare_part(self) -> bool:
         """Whether some of the answer is earned where few plain paths go."""
-        chain = self.exploration.chain
-        times, values, _ = chain.solved
-        whole = float(chain.start @ values)
-        earned = times * np.where(chain.open, chain.gains, chain.worths)
-        rare = earned[values > _RARE * whole].sum() > _RARE_SHARE * whole
-        return bool(rare or not self.answer > whole / _RARE)
+        found = self.exploration
+        return has_rare_part(found.chain) or not self.answer > found.worth / _RARE
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether the cells leave out a variable that matters, or were not all explored."""
+        left_out = (self.cells.groups == LEFT_OUT) & self.exploration.lister.matters
+        return not self.exploration.complete or (bool(left_out.any()) and not self.exact)
+
+    def dead_end(self) -> np.ndarray | None:
+        """A state that was reached, and that has no way out."""
+        found = self.exploration
+        members = found.lumping.members()
+        stuck = np.concatenate([members.states[members.stuck], found.seen.dead_ends])
+        return stuck[0] if len(stuck) else None
+
+    def usual_cells(self, states: np.ndarray) -> tuple[CellSet, np.ndarray]:
+        """The cells that hold several of `states` and are worth least, and the mask of those in them."""
+        guide, lister = self.guide, self.exploration.lister
+        parts = in_batches(_looked_up, (guide,), states, lister.most_at_once)
+        words, levels, values = (np.concatenate(p)[: len(states)] for p in zip(*parts, strict=True))
+        promise = -levels if self.rough else values
+        _, places, counts = np.unique(words, return_inverse=True, return_counts=True)
+        often = counts[places] >= min(_OFTEN, np.quantile(counts[places], 0.8))
+        inside = often & (promise <= np.median(promise[often]))
+        return CellSet.of(self.cells, np.unique(words[inside])), inside
 
     @cached_property
     def scatter(self) -> float:
@@ -87,12 +122,17 @@ class Findings:
         onward = members.holds * (members.rates @ values + gains)
         ratios = np.clip(onward / np.maximum(values[members.cells], _TINY), 1e-3, 1e3)
         shares = members.visits / np.bincount(members.cells, members.visits)[members.cells]
-        return math.sqrt(np.sum(self._visits[members.cells] * shares * (ratios - 1) * np.log(ratios)))
+        return math.sqrt(
+            np.sum(self._visits[members.cells] * shares * (ratios - 1) * np.log(ratios))
+        )
 
     @cached_property
     def landmarks(self) -> list[tuple[Landmark, float]]:
         found = self.exploration
-        masks, start = variable_sets(found.cells.groups), found.starts[0][np.argmax(found.starts[1])]
+        masks, start = (
+            variable_sets(found.cells.groups),
+            found.starts[0][np.argmax(found.starts[1])],
+        )
         return landmarks_of(found.chain, found.lumping.members(), masks, start)
 
     def _cells_in(self, landmark: Landmark) -> np.ndarray:
@@ -115,7 +155,9 @@ class Findings:
     def example(self, landmark: Landmark) -> np.ndarray:
         """The state at the landmark that the answer's paths visit most."""
         members = self.exploration.lumping.members()
-        return members.states[np.argmax(landmark.holds(members.states) * self._visits[members.cells])]
+        return members.states[
+            np.argmax(landmark.holds(members.states) * self._visits[members.cells])
+        ]
 
     def sample(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """A state from each of the cells that matter most, and its log value."""
@@ -134,7 +176,9 @@ class Findings:
     def guide(self) -> CellGuide:
         found = self.exploration
         chain, lumping, (times, table, _) = found.chain, found.lumping, found.values
-        if found.lister.dynamics.continuous and len(times) > 1:
+        if len(times) > 1 and found.lister.task.horizon is None:
+            times = np.append(times[1] / 64, times[1:])
+        elif len(times) > 1 and found.lister.dynamics.continuous:
             times, table = times[1:], table[1:]
         cells = np.flatnonzero(chain.open)
         table, levels = table[:, cells], np.minimum(lumping.levels[cells], MOST_LEVELS - 1)
@@ -150,7 +194,9 @@ class Findings:
         nearest = known[np.abs(np.arange(count)[:, None] - known).argmin(axis=1)]
         by_level = np.log(np.maximum(means @ np.exp(logs).T, _TINY))[nearest].T
 
-        held = cuckoo_table(lumping.words[cells], 2 ** min(17, (_USUAL_ENTRIES // len(table)).bit_length() + 1))
+        held = cuckoo_table(
+            lumping.words[cells], 2 ** min(17, (_USUAL_ENTRIES // len(table)).bit_length() + 1)
+        )
         words = np.where(held >= 0, np.append(lumping.words[cells], np.uint32(0))[held], 0)
         columns = np.concatenate([np.where(held >= 0, count + held, 0), np.arange(count)])
         # Sizes are rounded up, so that other cells and nearby models share their compiled kernels.

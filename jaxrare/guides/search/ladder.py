@@ -29,7 +29,10 @@ def rung_of(groups: np.ndarray, seen: Sighting, like: Likeness, features: tuple 
     """`groups` need be right only for the first variable of each part."""
     groups = np.where(like.shapes == LEFT_OUT, LEFT_OUT, groups)
     _, first, places, counts = np.unique(groups, True, True, True)
-    groups, spans = np.where(groups == LEFT_OUT, LEFT_OUT, first[places]), seen.highest - seen.lowest
+    groups, spans = (
+        np.where(groups == LEFT_OUT, LEFT_OUT, first[places]),
+        seen.highest - seen.lowest,
+    )
     own = {part[0]: part for part in like.parts}
     for lead, part in own.items():
         groups[part] = own.get(groups[lead], LEFT_OUT)
@@ -67,9 +70,16 @@ class Reading:
     ) -> None:
         self._seen, self._like, self._own = seen, like, np.arange(len(start))
         self._features = (*(circuit for circuit, _ in circuits), *pointers)
-        self._selected = np.isin(self._own, [part for pointer in pointers for part in pointer.parts])
+        self._selected = np.isin(
+            self._own, [part for pointer in pointers for part in pointer.parts]
+        )
         self._aimed = circuits[0][1] if circuits else np.zeros(len(start), bool)
-        traits = [like.shapes, start * ~seen.counts, self._selected, *(reads for _, reads in circuits)]
+        traits = [
+            like.shapes,
+            start * ~seen.counts,
+            self._selected,
+            *(reads for _, reads in circuits),
+        ]
         kinds = np.unique(np.column_stack(traits), axis=0, return_inverse=True)[1]
         self._kinds = np.where(like.shapes == LEFT_OUT, LEFT_OUT, kinds + len(start))
         self.wide = like.wide(seen)
@@ -93,5 +103,12 @@ class Reading:
         """Rungs that leave variables out. The last leaves out all."""
         many = self._seen.highest - self._seen.lowest > _FEW
         family, wide = self.family, self.wide
-        for without in (family, wide, wide | family, wide | family | self._aimed, many | family, True):
+        for without in (
+            family,
+            wide,
+            wide | family,
+            wide | family | self._aimed,
+            many | family,
+            True,
+        ):
             yield self._rung(self._kinds, without)

@@ -36,7 +36,9 @@ class Likeness(NamedTuple):
         return leads
 
     def wide(self, seen: Sighting) -> np.ndarray:
-        return np.isin(np.arange(len(self.shapes)), self.leads[seen.wide]) & (self.shapes != LEFT_OUT)
+        return np.isin(np.arange(len(self.shapes)), self.leads[seen.wide]) & (
+            self.shapes != LEFT_OUT
+        )
 
 
 def _shapes(seen: Sighting, matters: np.ndarray) -> np.ndarray:

@@ -31,7 +31,9 @@ class Listing(NamedTuple):
     rewards: np.ndarray  # (n, 2) the rate of earning, and the final reward
 
 
-def _list(dynamics: Dynamics, task: Task, groups: Array, marks: Array, packing: Any, states: Array) -> Listing:
+def _list(
+    dynamics: Dynamics, task: Task, groups: Array, marks: Array, packing: Any, states: Array
+) -> Listing:
     def at(x: Array) -> Listing:
         moves = dynamics.moves(x)
         listed = jnp.concatenate([x[None], moves.successors])

@@ -33,6 +33,7 @@ class Members(NamedTuple):
     visits: np.ndarray  # (n,) only their ratios within a cell mean anything
     holds: np.ndarray  # (n,) the mean time of a visit
     rewards: np.ndarray  # (n, 3) the rate of earning, the final reward, and 1 in the target
+    stuck: np.ndarray  # (n,) whether it has no way out
     rates: Any  # (n, cells) sparse
 
 
@@ -166,7 +167,9 @@ class Lumping:
         )
         rewards = np.column_stack([np.nan_to_num(listing.rewards), listing.target[:, 0]])
         totals[stuck] = 1
-        self._members.append(Members(states, cells, visits, 1 / totals, rewards, matrix))
+        self._members.append(
+            Members(states, cells, visits, 1 / totals, rewards, ~listing.rates.any(axis=1), matrix)
+        )
 
     def begin_pass(self, starts: np.ndarray, chances: np.ndarray, floor: float, slots: int) -> None:
         """Start afresh from the states that wait, in cells whose flow is above `floor`."""
@@ -220,7 +223,7 @@ class Lumping:
         if not self._members:
             nothing, rates = np.zeros(0), sparse.csr_array((0, self.size))
             cells, rewards = np.zeros(0, int), np.zeros((0, 3))
-            return Members(self._states[:0], cells, nothing, nothing, rewards, rates)
+            return Members(self._states[:0], cells, nothing, nothing, rewards, nothing > 0, rates)
         *arrays, matrices = zip(*self._members, strict=True)
         for matrix in matrices:
             matrix.resize(matrix.shape[0], self.size)

@@ -28,7 +28,9 @@ def _residuals(exploration: Exploration, states: np.ndarray) -> np.ndarray:
     at = np.nonzero(listing.rates)
     own = known[exploration.lumping.find(listing, (rows, 0 * rows), listing.target[:, 0] & False)]
     values = known[exploration.lumping.find(listing, at, listing.avoid[at])]
-    onward = np.bincount(at[0], listing.rates[at] * np.where(np.isnan(values), own[at[0]], values), len(rows))
+    onward = np.bincount(
+        at[0], listing.rates[at] * np.where(np.isnan(values), own[at[0]], values), len(rows)
+    )
     earn, final = np.abs(np.nan_to_num(listing.rewards)).T
     onward += earn + chain.killing * (final + chain.payoff * listing.target[:, 0])
     with np.errstate(divide="ignore", invalid="ignore"):

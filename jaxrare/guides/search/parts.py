@@ -21,7 +21,9 @@ _STRONGEST = 5.0
 _MARGIN = 0.2
 
 
-def _bearings(lister: Lister, seen: Sighting, chosen: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def _bearings(
+    lister: Lister, seen: Sighting, chosen: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
     """How much each variable changes the log rates at which each other rises and falls."""
     size = len(lister.matters)
     count = int(np.clip(_MOST_ELEMENTS / lister.elements / len(chosen), 4, _BASES))
@@ -33,7 +35,8 @@ def _bearings(lister: Lister, seen: Sighting, chosen: np.ndarray, random: np.ran
         source, move = np.nonzero(listing.rates)
         changes = listing.states[source, move] - states[source]
         flows = sparse.csr_array(
-            (listing.rates[source, move], (source, np.arange(len(source)))), (len(states), len(source))
+            (listing.rates[source, move], (source, np.arange(len(source)))),
+            (len(states), len(source)),
         )
         for way in (changes > 0, changes < 0):
             logs = np.log(flows @ way + 1e-300)

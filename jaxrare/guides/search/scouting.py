@@ -27,6 +27,7 @@ class Sighting(NamedTuple):
     highest: np.ndarray  # (D,)
     steps: np.ndarray  # (D, 5) whether the variable changes by -2 or less, -1, ..., 2 or more
     richest: np.ndarray  # (2,) the largest rate of earning and final reward, by size
+    dead_ends: np.ndarray  # (n, D) states with no way out
 
     @property
     def wide(self) -> np.ndarray:
@@ -43,7 +44,9 @@ class Sighting(NamedTuple):
         nearest = np.argsort(np.sum(self.states != np.median(self.states, axis=0), axis=1))
         return self.states[nearest[: len(nearest) // 16 + 1]]
 
-    def nudged(self, base: np.ndarray, chosen: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def nudged(
+        self, base: np.ndarray, chosen: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
         """`base`, with each of the `chosen` variables in turn at another of its values."""
         low, spans = self.lowest[chosen], (self.highest - self.lowest + 1)[chosen]
         near = np.where(base[chosen] < self.highest[chosen], 1, -1)
@@ -62,7 +65,7 @@ def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Si
     seen, steps = np.zeros((size, 2 * _WINDOW + 1), bool), np.zeros((size, 5), bool)
     lowest, highest = starts.min(axis=0).astype(int), starts.max(axis=0).astype(int)
     current, found, brinks, limit = origins, [], [], lister.work + _SECONDS
-    richest = np.zeros(2)
+    richest, dead_ends = np.zeros(2), []
     for wave in range(4 * (size + _WINDOW)):
         listing = lister(current, columns)
         source, move = np.nonzero(listing.rates)
@@ -73,8 +76,11 @@ def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Si
         steps[variable, np.clip(values - before, -2, 2) + 2] = True
         np.minimum.at(lowest, variable, values)
         np.maximum.at(highest, variable, values)
-        going = ~listing.avoid[source, move] & ~(listing.target[source, move] & (task.after is None))
+        going = ~listing.avoid[source, move] & ~(
+            listing.target[source, move] & (task.after is None)
+        )
         found.append(current)
+        dead_ends.append(current[~listing.rates.any(axis=1)])
         richest = np.maximum(richest, np.abs(np.nan_to_num(listing.rewards)).max(axis=0))
         turning = (listing.target != listing.target[:, :1]) & (listing.rates > 0)
         brinks.append(turning.any(axis=1))
@@ -93,12 +99,20 @@ def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Si
         scores[source, move] = np.where(going, drawn, -np.inf)
         onward = listing.states[np.arange(dives), scores[:dives].argmax(axis=1)]
         # Half the dives go on along the brink, and the others look for another.
-        again = (scores[:dives].max(axis=1) == -np.inf) | brinks[-1][:dives] & (columns.size > 1) & (
-            random.random(dives) < 0.3
-        )
+        again = (scores[:dives].max(axis=1) == -np.inf) | brinks[-1][:dives] & (
+            columns.size > 1
+        ) & (random.random(dives) < 0.3)
         onward = np.where(again[:, None], origins, onward)
         current = np.concatenate([onward, successors[np.unique(edge[new])]])
         if lister.work > limit * (1 if not len(new) else 3) and wave > _WINDOW:
             break
     states, first = np.unique(np.concatenate(found), axis=0, return_index=True)
-    return Sighting(states, np.concatenate(brinks)[first], lowest, highest, steps, richest)
+    return Sighting(
+        states,
+        np.concatenate(brinks)[first],
+        lowest,
+        highest,
+        steps,
+        richest,
+        np.concatenate(dead_ends),
+    )

@@ -32,6 +32,17 @@ _LITTLE_COARSER = 1.0
 _SPLITS = 3
 
 
+def variables_of(dynamics: Dynamics, task: Task, size: int) -> np.ndarray:
+    """The mask of the variables that can bear on a task."""
+
+    def read(x: Array) -> Any:
+        earned = task.earn and task.earn(x, dynamics.moves(x), dynamics.params)
+        paid = task.final and task.final(x, dynamics.params)
+        return holds(task.target, x), holds(task.avoid, x), earned, paid
+
+    return relevant_variables(dynamics, read, size)
+
+
 @dataclass(eq=False)
 class Search:
     """Its `effort` scales every budget. Budgets count work, so the `seed` fixes what is found."""
@@ -43,8 +54,10 @@ class Search:
     effort: float = 1.0
     groups: np.ndarray | None = None
     """The groups of variables that served an earlier search, to be tried first."""
-    depth: float = 1.0
-    """How many times longer than usual a path may last, for all that is known."""
+    deep: bool = False
+    """Whether to look for basins too."""
+    matters: np.ndarray | None = None
+    """The mask of the variables that can bear on the task, if it is known."""
     _passed_over: list[tuple[Rung, Exploration]] = field(default_factory=list)
 
     @cached_property
@@ -53,19 +66,17 @@ class Search:
 
     @cached_property
     def lister(self) -> Lister:
-        task, dynamics = self.task, self.dynamics
-
-        def read(x: Array) -> Any:
-            earned = task.earn and task.earn(x, dynamics.moves(x), dynamics.params)
-            paid = task.final and task.final(x, dynamics.params)
-            return holds(task.target, x), holds(task.avoid, x), earned, paid
-
-        return Lister(dynamics, task, relevant_variables(dynamics, read, self.starts[0].shape[1]))
+        matters = self.matters
+        if matters is None:
+            matters = variables_of(self.dynamics, self.task, self.starts[0].shape[1])
+        return Lister(self.dynamics, self.task, matters)
 
     @property
     def _killing(self) -> float:
         """The steady rate of ending that stands in for a time bound, or that a discount means."""
         task = self.task
+        if task.fading is not None:
+            return task.fading
         if task.discount is not None:
             return -math.log(task.discount) if self.dynamics.continuous else 1 / task.discount - 1
         return 1 / (task.horizon or task.after) if task.horizon or task.after else 0.0
@@ -99,7 +110,14 @@ class Search:
     def _explored(self, rung: Rung) -> Exploration:
         """With a little work, and less where there is little hope."""
         exploration = Exploration(
-            self.lister, rung.cells, self.starts, self._killing, self.seen, self._random, rung.alike, self.depth
+            self.lister,
+            rung.cells,
+            self.starts,
+            self._killing,
+            self.seen,
+            self._random,
+            rung.alike,
+            self.deep,
         )
         share = 0.25 if self._counts(rung) > _MOST_COUNTS else 1
         exploration.explore(share * _QUICK_SECONDS * self.effort, int(share * _FEW_CELLS))
@@ -130,6 +148,7 @@ class Search:
 
     def finer(self) -> Findings | None:
         """With much more work, the coarsest cells that were passed over as too many."""
+        self._passed_over.sort(key=lambda pair: -pair[0].log_size)
         while self._passed_over:
             rung, exploration = self._passed_over.pop()
             if self._counts(rung) <= _MOST_COUNTS or rung.log_size < math.log(_MANY_CELLS):
@@ -162,7 +181,11 @@ class Search:
             exploration = self._explored(rung)
             if exploration.exact:
                 return [exploration]
-            if exploration.complete or not (views or kept.any()):
+            # Nothing else would look at the parts that the views so far leave out.
+            needed = bool(views) and np.any(unseen & kept & ~self.seen.counts)
+            if needed:
+                exploration.explore(_LONG_SECONDS * self.effort / 2, _MANY_CELLS // 4)
+            if exploration.complete or needed or not (views or kept.any()):
                 views.append(exploration)
                 unseen = unseen & ~kept
         return views or [self._explored(rung)]
@@ -173,6 +196,9 @@ class Search:
         if whole := self._whole():
             return [self._findings(self._split(whole))]
         views = self._partial()
-        if not views[0].exact and (finer := self.finer()):
+        covered = np.all(
+            np.any([view.cells.groups != LEFT_OUT for view in views], 0) | ~self.lister.matters
+        )
+        if not views[0].exact and not (covered and views[-1].complete) and (finer := self.finer()):
             return [finer]
         return [self._findings(self._split(view) if view.complete else view) for view in views]
