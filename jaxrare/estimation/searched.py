@@ -32,7 +32,8 @@ _CAUTIOUS_STEPS = 0.4
 _POOLED = 256
 _KEPT_STATES = 4096
 _LEAST_PATHS = (1024, 32768)
-_AMPLE_WORK = 1.5e9
+_AMPLE_WORK = 1e9
+_EVEN_ENOUGH = 0.5
 
 
 def _level(guide: Guide, remaining: Array, log_ceiling: Array, x: Array) -> Array:
@@ -130,26 +131,27 @@ class Searched:
             self.quantity, walk, recipe, scatter, resampled, self.model, self.session
         )
         # Cells whose states differ may undervalue a few paths, so where paths are cheap, more are run.
-        cheap = _AMPLE_WORK / step_cost(walk) / (findings.length + 10)
+        cheap = _AMPLE_WORK / step_cost(walk) / (findings.length + 10 + 30 * walk.holds_at_random)
         least = _LEAST_PATHS[0] if findings.exact else int(np.clip(cheap, *_LEAST_PATHS))
-        return replace(stream, least_paths=least, edition=stream.recipe, log_values=log_values)
+        return replace(stream, least_paths=least, blind_spot=max(stream.blind_spot, least / 100), edition=stream.recipe, log_values=log_values)
 
-    def _tried(self, findings: Findings, resampled: bool) -> Trial:
+    def _tried(self, findings: Findings, resampled: bool = False) -> Trial:
+        resampled |= findings.rough or (not findings.exact and findings.scatter > _EVEN_ENOUGH)
         return Trial.of(self._stream(findings, resampled), findings, self.model, self.session)
 
     def _finer(self) -> Trial | None:
         finer = self._search.finer()
-        return finer and self._tried(finer, finer.rough)
+        return finer and self._tried(finer)
 
     @cached_property
     def best(self) -> Trial:
         """Of the ways to sample by cells, the first that does well and that misses no view."""
-        best = self._tried(self.findings, self.findings.rough)
+        best = self._tried(self.findings)
         if not best.is_good and self.session.has_time and (finer := self._finer()):
             best = better(best, finer)
         for view in self._search.views:
             if view is not self.findings and not best.reaches(view.answer / _MORE):
-                best = better(best, self._tried(view, view.rough))
+                best = better(best, self._tried(view))
         if not best.is_usable and not best.is_resampled and self.session.has_time:
             best = better(best, self._tried(best.findings, True))
         return best

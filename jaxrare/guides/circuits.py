@@ -79,14 +79,19 @@ class Circuit:
     context: Any
     costs: Any  # (atoms,) float32 minus the log chance of closing one unit of an atom's margin
     width: Any  # float32 of a level, in the same logarithms
+    cut_sets: Any = None  # (sets, atoms) float32
 
     @property
     def size(self) -> int:
-        return len(self.costs)
+        return len(self.costs) + (0 if self.cut_sets is None else len(self.cut_sets) // 2)
 
     def levels(self, states: Array) -> Array:
         """For (n, D) states; zero where the condition holds."""
         margins = jax.vmap(self.condition.margins, (0, None), 1)(states, self.context)
-        chance = self.condition.chance(jnp.exp(-jnp.asarray(self.costs)[:, None] * margins))
+        logs = -jnp.asarray(self.costs)[:, None] * margins
+        chance = self.condition.chance(jnp.exp(logs))
+        if self.cut_sets is not None:
+            total = jnp.sum(jnp.exp(self.cut_sets @ logs), axis=0)
+            chance = jnp.maximum(chance, total / (1 + total))
         levels = jnp.ceil(-jnp.log(jnp.maximum(chance, 1e-37)) / self.width - 0.01)
         return jnp.clip(jnp.nan_to_num(levels), 0, MOST_LEVELS - 1).astype(jnp.int32)

@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxrare.engine.task import holds
 from jaxrare.guides.circuits import MOST_LEVELS, Circuit, Condition
+from jaxrare.guides.cut_sets import cut_sets
 from jaxrare.guides.formula import (
     FALSE,
     TRUE,
@@ -190,11 +191,13 @@ def _circuit(program: _Program, context: Any, measured: _Measured, formula: Form
     width = max(min(_WIDTH, by_move.min()), 2 * depth / MOST_LEVELS)
     scale = _DEEPEST / max(depth, _DEEPEST)
     costs, width = np.float32(scale * costs), np.float32(scale * width)
-    return Circuit(program.condition(formula), context, costs, width)
+    cuts = cut_sets(formula, costs * measured.start[rows])
+    cuts = None if cuts is None else cuts.astype(np.float32)
+    return Circuit(program.condition(formula), context, costs, width, cuts)
 
 
 def circuits(
-    lister: Lister, seen: Sighting, start: np.ndarray, killing: float, random: np.random.Generator
+    lister: Lister, seen: Sighting, start: np.ndarray, killing: float, covered: np.ndarray, random: np.random.Generator
 ) -> Iterator[tuple[Circuit, np.ndarray]]:
     """The target's circuit, and those of conditions on other variables, each with what it reads."""
     task = replace(lister.task, avoid=None, horizon=None, after=None, discount=None)
@@ -203,7 +206,7 @@ def circuits(
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     count = min(_PROBES, lister.most_at_once)
     states = np.concatenate([start[None], random.permutation(seen.states)[:count]])
-    covered, found = ~lister.matters, 0
+    covered, found = covered | ~lister.matters, 0
     for function in (_target, _rewards, _moves):
         aimed = function is _target or (function is _rewards and not found)
         if not aimed and (np.sum(~covered) < _MANY_VARIABLES or lister.elements > _MOST_ELEMENTS):

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from jaxrare.guides.cells import LEFT_OUT, CellGuide, Cells, CellSet, cuckoo_table
 from jaxrare.guides.circuits import MOST_LEVELS
+from jaxrare.guides.search.chain import CellChain
 from jaxrare.guides.search.exploring import Exploration
 from jaxrare.guides.search.landmarks import Landmark, landmarks_of, variable_sets
 from jaxrare.guides.search.listing import in_batches

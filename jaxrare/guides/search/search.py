@@ -93,8 +93,10 @@ class Search:
     def _reading(self) -> Reading:
         lister, seen, like = self.lister, self.seen, self._likeness
         start = self.starts[0][np.argmax(self.starts[1])]
-        read = list(circuits(lister, seen, start, self._killing, self._random))
-        return Reading(seen, like, start, read, pointers(lister, seen, like.shapes, self._random))
+        found = pointers(lister, seen, like.shapes, self._random)
+        selected = np.isin(np.arange(len(start)), [part for each in found for part in each.parts])
+        read = list(circuits(lister, seen, start, self._killing, selected, self._random))
+        return Reading(seen, like, start, read, found)
 
     def _whole_rungs(self) -> Iterator[Rung]:
         seen, like = self.seen, self._likeness
