@@ -50,7 +50,7 @@ def step_cost(process: TableWalk | Walk) -> int:
 def lane_count(cost: int) -> int:
     """Enough lanes to hide a step's overhead, and few enough for the cache or the device."""
     factor = 1 if on_cpu() else _ACCELERATOR_FACTOR
-    wanted = factor * 2 ** int(np.clip(np.log2(_CPU_LANE_ELEMENTS / (8 * cost)), 6, 11))
+    wanted = factor * 2 ** int(np.clip(np.log2(_CPU_LANE_ELEMENTS / (8 * cost)), 4, 11))
     room = device_memory() / (_BYTES_PER_LANE_ELEMENT * cost)
     return 2 ** int(np.log2(np.clip(room, 1, wanted)))
 

@@ -32,7 +32,7 @@ from jaxrare.stats.intervals import Term
 
 _PILOT_PATHS = 512
 _PILOT_STEPS = 4096
-_PILOT_STRIDE = 31  # prime, so that it sees every phase of a periodic chain
+PILOT_STRIDE = 31  # prime, so that it sees every phase of a periodic chain
 _LEAST_VISITS = 8
 _MOST_CLASSES = 16
 
@@ -42,6 +42,7 @@ class Pilot(NamedTuple):
     counts: np.ndarray  # (n,)
     finished: float  # the share of paths that ended
     cycle: float = math.nan  # on an event model, the steps between visits to the first state
+    seen: Any = None  # and its snapshots, `PILOT_STRIDE` steps apart
 
     @property
     def recurs(self) -> bool:
@@ -50,7 +51,7 @@ class Pilot(NamedTuple):
 
 def _snapshots(walk: Walk, key: Array) -> Any:
     return snapshots(
-        walk, key, _PILOT_PATHS // SHARDS, _PILOT_STEPS // _PILOT_STRIDE, _PILOT_STRIDE
+        walk, key, _PILOT_PATHS // SHARDS, _PILOT_STEPS // PILOT_STRIDE, PILOT_STRIDE
     )
 
 
@@ -92,7 +93,7 @@ def pilot(
     counts = np.minimum(early, late)
     order = np.argsort(-counts, kind="stable")
     finished, cycle = np.mean(seen.phase[-1] > Phase.SEEKING), early.sum() / counts.max(initial=1)
-    return Pilot(states[order], counts[order], float(finished), float(cycle))
+    return Pilot(states[order], counts[order], float(finished), float(cycle), seen)
 
 
 def _starts_at(model: Model, state: np.ndarray) -> bool:

@@ -1,12 +1,13 @@
 """Where the cycles of an event model begin and end: at a state that recurs, or in a set."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxrare.engine import settling
 from jaxrare.engine.outcome import Phase
@@ -14,6 +15,7 @@ from jaxrare.engine.settling import BLOCK, SNAPSHOTS, Run, watched
 from jaxrare.engine.spread import map_batches
 from jaxrare.engine.task import Starts, Task
 from jaxrare.engine.walk import Walk, Walker
+from jaxrare.estimation.cycles import PILOT_STRIDE
 from jaxrare.estimation.session import Session
 from jaxrare.guides.search.findings import Findings
 from jaxrare.models.event import EventModel
@@ -33,10 +35,6 @@ class Home(NamedTuple):
     """For a set: the plain runs that give the starts of its cycles."""
 
 
-def _watch(run: Run, key: Array) -> Walker:
-    return watched(run, key)
-
-
 @dataclass(eq=False)
 class Settled:
     """Plain runs from `starts` that are long enough to have forgotten them, if any are."""
@@ -45,35 +43,42 @@ class Settled:
     starts: tuple[np.ndarray, np.ndarray]
     matters: np.ndarray
     session: Session
+    first: Walker | None = None
+    """The snapshots of a pilot that has been run already."""
 
     def _run(self, states: np.ndarray, chances: np.ndarray, burn_in: int, stride: int) -> Run:
         walk = Walk(self.model.dynamics, Task(), Starts.of(states, chances), 2**30)
         return Run(walk, np.int32(burn_in), np.int32(stride))
 
     def _seen(self, run: Run, purpose: str) -> Walker:
-        parts = map_batches(_watch, run, self.session.key(purpose), _BATCHES)
+        parts = map_batches(watched, run, self.session.key(purpose), _BATCHES)
         seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
         if np.any(seen.phase == Phase.FAULT):
             raise self.model.fault(seen.state[seen.phase == Phase.FAULT][0])
         self.session.setup_steps += int(seen.steps[-1].sum())
         return seen
 
+    def _stages(self) -> Iterator[tuple[Walker, int]]:
+        """Snapshots of ever longer runs, and the blocks between them."""
+        if self.first is not None:
+            yield self.first, math.ceil(PILOT_STRIDE / BLOCK)
+        for stride in _STRIDES[self.first is not None :]:
+            self.session.report("preparing", "running plain paths until they settle")
+            yield self._seen(self._run(*self.starts, 0, stride), f"settle {stride}"), stride
+
     @cached_property
     def _pilot(self) -> tuple[np.ndarray, int, int | None]:
         """The states seen, their stride, and the snapshot from which nothing drifts."""
-        self.session.report("preparing", "running plain paths until they settle")
-        for stride in _STRIDES:
-            seen = self._seen(self._run(*self.starts, 0, stride), f"settle {stride}")
-            states = seen.state[..., self.matters].astype(float)
+        for seen, stride in self._stages():
+            if np.any(seen.phase != Phase.SEEKING):
+                break
+            states = seen.state[..., self.matters].astype(np.float32)
             late = states[SNAPSHOTS // 2 :].mean(axis=0)
-            for first in (1, 2, 4, 8, 16) if np.all(seen.phase == Phase.SEEKING) else ():
-                drifts = [states[n : 2 * n].mean(axis=0) - late for n in (first, SNAPSHOTS // 4)]
-                bounds = [_DRIFT * drift.std(axis=0) / np.sqrt(len(late)) for drift in drifts]
-                if all(
-                    np.all(np.abs(d.mean(axis=0)) <= b) for d, b in zip(drifts, bounds, strict=True)
-                ):
+            for first in (1, 2, 4, 8, 16):
+                drifts = np.array([states[n : 2 * n].mean(0) - late for n in (first, SNAPSHOTS // 4)])
+                if np.all(np.abs(drifts.mean(axis=1)) <= _DRIFT * drifts.std(axis=1) / len(late) ** 0.5):
                     return seen.state, stride, first
-            if np.any(seen.phase != Phase.SEEKING) or not self.session.has_time:
+            if not self.session.has_time:
                 break
         return seen.state, stride, None
 
@@ -87,7 +92,7 @@ class Settled:
     def states(self) -> np.ndarray:
         """(n, D) from the second half of the runs."""
         seen = self._pilot[0]
-        return seen[SNAPSHOTS // 2 :].reshape(-1, seen.shape[-1])
+        return seen[SNAPSHOTS // 2 :, : 8 * settling.LANES].reshape(-1, seen.shape[-1])
 
     def home(self, findings: Findings) -> Home:
         """The cells that these runs often visit, less the half of them that promise more."""
@@ -101,7 +106,7 @@ class Settled:
         """A state in which runs from the states `far` settle, and which these runs never near."""
         _, stride, _ = self._pilot
         far = np.resize(far, (settling.LANES * _BATCHES, far.shape[1]))
-        run = self._run(far, np.full(len(far), 1 / len(far)), 3 * SNAPSHOTS * stride, stride)
+        run = self._run(far, np.full(len(far), 1 / len(far)), SNAPSHOTS * stride, stride)
         seen = self._seen(run, "settle from afar")
         own, found = (
             part[SNAPSHOTS // 2 :, :, self.matters].mean(axis=0)
@@ -112,4 +117,4 @@ class Settled:
         return seen.state[-1, np.argmax(apart)] if apart.max() > 0 else None
 
     def at(self, state: np.ndarray) -> "Settled":
-        return replace(self, starts=(state[None], np.ones(1)))
+        return replace(self, starts=(state[None], np.ones(1)), first=None)

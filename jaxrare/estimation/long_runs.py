@@ -60,7 +60,7 @@ class LongRunPlanner:
 
     @cached_property
     def _settled(self) -> Settled:
-        return Settled(self.model, self.model.starts, self._matters, self.session)
+        return Settled(self.model, self.model.starts, self._matters, self.session, self._pilot.seen)
 
     @cached_property
     def _is_mostly_inside(self) -> bool:

@@ -88,7 +88,8 @@ def _wanted(
         if options.rel_error is None:
             more = have * best * 1e18 / (have * best).sum()
         elif verdict.status == "no_hits" or verdict.accurate:
-            more = have * (1 if verdict.accurate else 3 * (verdict.interval.shares > 0))
+            doubted = np.isin(np.arange(len(streams)), verdict.doubted) | (not verdict.doubted)
+            more = have * doubted * (1 if verdict.accurate else 3)
         else:
             excess = min(verdict.interval.rel_error / options.rel_error, 1e6) ** 2
             # Far from the goal the variance is poorly known, so stop short and look again.

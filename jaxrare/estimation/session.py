@@ -98,6 +98,10 @@ class Session:
         return time.monotonic() - self.began
 
     @property
+    def left(self) -> float:
+        return (self.options.time_limit or math.inf) - self.seconds
+
+    @property
     def has_time(self) -> bool:
         """Whether more may be spent on finding a better way to sample."""
         return self.seconds < _PREPARING_SHARE * (self.options.time_limit or math.inf)
@@ -134,9 +138,8 @@ class Session:
         _, lesson, curve = courses[place] if place < len(courses) else (name, learner.begin(), [])
         key, curves = self.key(f"learn {name}"), self.details.setdefault("learning", {})
         curves[name] = curve
-        left = (self.options.time_limit or math.inf) - self.seconds
         try:
-            with resources(seconds=_LEARNING_SHARE * left):
+            with resources(seconds=_LEARNING_SHARE * self.left):
                 while not lesson.done:
                     spread = f", spread {lesson.spread:.2g}" if lesson.spread < math.inf else ""
                     self.report("learning", f"{name}: round {lesson.rounds + 1}{spread}")

@@ -1,12 +1,14 @@
 """Trying a stream on some paths, and comparing what they pass with what the search found."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from jaxrare.engine.samplers import PopulationSampler, step_cost
+from jaxrare.engine.spread import OutOfTime, resources
 from jaxrare.estimation.plan import Stream
 from jaxrare.estimation.sampling import tallies_of
 from jaxrare.estimation.session import Session
@@ -18,8 +20,10 @@ from jaxrare.stats.tally import Tally
 
 _PATHS = (256, 2048)
 _POPULATIONS = 8
-_WORK = 6e8
+_WORK = 3e8
 """The array elements that a trial's paths should touch."""
+_TIME_SHARE, _COMPILING = 0.4, 12.0
+"""A trial is cut short at this share of the time left, though not within these seconds."""
 _LONGEST = 64
 """A trial's path is cut at this many times the length that the search expects."""
 _GOOD_SPREAD, _USABLE_SPREAD = 3.0, 8.0
@@ -30,6 +34,8 @@ _ERRORS = 4.0
 
 def _columns(tally: Tally, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The means and standard errors of the whole, and of its part at each of `count` landmarks."""
+    if not tally.samples:
+        return np.zeros(1 + count), np.zeros(1 + count)
     first = len(tally.mean) - MOST_LANDMARKS
     kept = np.append(0, first + np.arange(count))
     return tally.mean[kept], np.sqrt(np.diag(tally.comoments)[kept]) / max(tally.samples - 1, 1)
@@ -48,8 +54,9 @@ class Trial:
         marks = Passing.of([mark for mark, _ in findings.landmarks], len(model.variables))
         stream = replace(stream.walking(replace(stream.walk, marks=marks)), marked=Tally())
         sampler, length = stream.sampler, findings.length + 10
-        size, each = sampler.batch_sizes(1)[0], sampler.paths_per_sample
+        (least, most), each = sampler.batch_sizes(1), sampler.paths_per_sample
         paths = np.clip(_WORK / step_cost(stream.walk) / length, *_PATHS)
+        size = int(np.clip(paths / each / 2, least, most))
         count = math.ceil(max(paths / each, _POPULATIONS) / size)
         longest = stream.walk.max_steps
         if not findings.rough:
@@ -57,8 +64,9 @@ class Trial:
         brief = stream.walking(replace(stream.walk, max_steps=longest))
         session.report("preparing", f"trying {stream.recipe}")
         key = session.key(f"try {stream.quantity.name}, {stream.recipe}")
-        for _ in tallies_of(brief, key, [(number, size) for number in range(count)]):
-            stream.marked = brief.marked
+        with suppress(OutOfTime), resources(seconds=max(_TIME_SHARE * session.left, _COMPILING)):
+            for _ in tallies_of(brief, key, [(number, size) for number in range(count)]):
+                stream.marked = brief.marked
         trial = cls(stream, findings, model)
         session.setup_steps += trial.tally.steps
         return trial
@@ -85,7 +93,7 @@ class Trial:
     @property
     def cost(self) -> float:
         """Of a given accuracy, in array elements."""
-        steps = self.tally.steps / self.tally.paths + 10
+        steps = self.tally.steps / max(self.tally.paths, 1) + 10
         return (self.spread**2 + 0.25) * steps * step_cost(self.stream.walk)
 
     @property
@@ -123,7 +131,7 @@ class Trial:
             return None
         means = _columns(tally, len(findings.landmarks))[0]
         shares = np.abs(means[1:]) / max(abs(means[0]), 1e-300)
-        shares += 1 / max(effective_size(tally) * tally.paths / tally.samples, 1)
+        shares += 1 / max(effective_size(tally) * tally.paths / max(tally.samples, 1), 1)
         leeway = 30 if findings.rough else 3 if findings.exact else 8
         for place, (landmark, entries) in enumerate(findings.landmarks):
             least = max(_SUSPECT_SHARE, leeway * shares[place])

@@ -91,7 +91,6 @@ class Circuit:
         logs = -jnp.asarray(self.costs)[:, None] * margins
         chance = self.condition.chance(jnp.exp(logs))
         if self.cut_sets is not None:
-            total = jnp.sum(jnp.exp(self.cut_sets @ logs), axis=0)
-            chance = jnp.maximum(chance, total / (1 + total))
+            chance = jnp.maximum(chance, jnp.exp(jnp.max(self.cut_sets @ logs, axis=0)))
         levels = jnp.ceil(-jnp.log(jnp.maximum(chance, 1e-37)) / self.width - 0.01)
         return jnp.clip(jnp.nan_to_num(levels), 0, MOST_LEVELS - 1).astype(jnp.int32)

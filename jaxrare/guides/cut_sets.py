@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxrare.guides.formula import Formula, atoms_in
 
-MOST_CUT_SETS = 128
-_KEPT = 192
+MOST_CUT_SETS = 64
+_KEPT = 128
 _MOST_PRODUCTS = 400
 
 

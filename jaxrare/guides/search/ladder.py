@@ -101,14 +101,7 @@ class Reading:
 
     def partial(self) -> Iterator[Rung]:
         """Rungs that leave variables out. The last leaves out all."""
-        many = self._seen.highest - self._seen.lowest > _FEW
-        family, wide = self.family, self.wide
-        for without in (
-            family,
-            wide,
-            wide | family,
-            wide | family | self._aimed,
-            many | family,
-            True,
-        ):
+        family, wide, many = self.family, self.wide, self._seen.counts & ~self.family
+        both = wide | family
+        for without in (family, wide, many, both, both | self._aimed, many | family, True):
             yield self._rung(self._kinds, without)

@@ -23,8 +23,8 @@ from jaxrare.guides.search.scouting import Sighting, scout
 from jaxrare.models.event import Dynamics
 from jaxrare.models.influence import relevant_variables
 
-_FEW_CELLS, _MANY_CELLS = 24_000, 300_000
-_QUICK_SECONDS, _LONG_SECONDS = 1.5, 7.0
+_FEW_CELLS, _MANY_CELLS = 24_000, 100_000
+_QUICK_SECONDS, _LONG_SECONDS = 1.5, 6.0
 _REFINING_SECONDS = 1.5
 _MOST_COUNTS = 3
 """With more counts than this, cells that keep them all are too many to try for long."""
@@ -107,7 +107,10 @@ class Search:
         yield from self._reading.whole()
 
     def _counts(self, rung: Rung) -> int:
-        return int(np.sum(self.seen.wide & (rung.cells.groups != LEFT_OUT)))
+        """How many variables of many values it keeps apart."""
+        groups = rung.cells.groups
+        wide = np.sum(self.seen.wide & (groups != LEFT_OUT))
+        return int(max(wide, len(set(groups[self.seen.counts]) - {LEFT_OUT}) // 2))
 
     def _explored(self, rung: Rung) -> Exploration:
         """With a little work, and less where there is little hope."""
@@ -171,36 +174,35 @@ class Search:
                 self._passed_over.append((rung, exploration))
         return None
 
-    def _partial(self) -> list[Exploration]:
+    def _partial(self) -> Iterator[Exploration]:
         """Views that each leave variables out, and that between them leave out few."""
-        views: list[Exploration] = []
-        unseen, tried = self.lister.matters, {self.lister.matters.tobytes()}
+        matters, found = self.lister.matters, False
+        unseen, tried = matters, {matters.tobytes()}
         for rung in self._reading.partial():
             kept = rung.cells.groups != LEFT_OUT
-            if kept.tobytes() in tried or (views and not np.any(unseen & kept)):
+            if kept.tobytes() in tried or (found and not np.any(unseen & kept)):
                 continue
             tried.add(kept.tobytes())
             exploration = self._explored(rung)
-            if exploration.exact:
-                return [exploration]
-            # Nothing else would look at the parts that the views so far leave out.
-            needed = bool(views) and np.any(unseen & kept & ~self.seen.counts)
+            # Nothing coarser would look at the parts that the views so far leave out.
+            needed = found and not np.any(kept & self.seen.counts)
             if needed:
-                exploration.explore(_LONG_SECONDS * self.effort / 2, _MANY_CELLS // 4)
-            if exploration.complete or needed or not (views or kept.any()):
-                views.append(exploration)
-                unseen = unseen & ~kept
-        return views or [self._explored(rung)]
+                exploration.explore(_LONG_SECONDS * self.effort / 2, _MANY_CELLS // 2)
+            if exploration.complete or needed or not kept.any():
+                yield exploration
+                unseen, found = unseen & ~kept, True
+        if not found:
+            yield self._explored(rung)
 
     @cached_property
     def views(self) -> list[Findings]:
         """The finest cells that can be explored; or if all of those leave variables out, several."""
         if whole := self._whole():
             return [self._findings(self._split(whole))]
-        views = self._partial()
-        covered = np.all(
-            np.any([view.cells.groups != LEFT_OUT for view in views], 0) | ~self.lister.matters
-        )
-        if not views[0].exact and not (covered and views[-1].complete) and (finer := self.finer()):
-            return [finer]
+        partial = self._partial()
+        views = [next(partial)]
+        if not views[0].exact:
+            if finer := self.finer():
+                return [finer]
+            views += partial
         return [self._findings(self._split(view) if view.complete else view) for view in views]
