@@ -137,7 +137,9 @@ class SettledSampler:
 
     @property
     def _size(self) -> int:
-        return min(self.inner.batch_sizes(1)[0], 128) * (4 if self.inner.paths_per_sample == 1 else 1)
+        return min(self.inner.batch_sizes(1)[0], 128) * (
+            4 if self.inner.paths_per_sample == 1 else 1
+        )
 
     @property
     def paths_per_sample(self) -> int:

@@ -50,9 +50,7 @@ class Pilot(NamedTuple):
 
 
 def _snapshots(walk: Walk, key: Array) -> Any:
-    return snapshots(
-        walk, key, _PILOT_PATHS // SHARDS, _PILOT_STEPS // PILOT_STRIDE, PILOT_STRIDE
-    )
+    return snapshots(walk, key, _PILOT_PATHS // SHARDS, _PILOT_STEPS // PILOT_STRIDE, PILOT_STRIDE)
 
 
 def pilot(

@@ -75,8 +75,12 @@ class Settled:
             states = seen.state[..., self.matters].astype(np.float32)
             late = states[SNAPSHOTS // 2 :].mean(axis=0)
             for first in (1, 2, 4, 8, 16):
-                drifts = np.array([states[n : 2 * n].mean(0) - late for n in (first, SNAPSHOTS // 4)])
-                if np.all(np.abs(drifts.mean(axis=1)) <= _DRIFT * drifts.std(axis=1) / len(late) ** 0.5):
+                drifts = np.array(
+                    [states[n : 2 * n].mean(0) - late for n in (first, SNAPSHOTS // 4)]
+                )
+                if np.all(
+                    np.abs(drifts.mean(axis=1)) <= _DRIFT * drifts.std(axis=1) / len(late) ** 0.5
+                ):
                     return seen.state, stride, first
             if not self.session.has_time:
                 break

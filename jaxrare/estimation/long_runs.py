@@ -225,7 +225,7 @@ class LongRunPlanner:
                 )
         doubts = [doubt] if doubt else []
         uneven = not doubt and any(
-            Excursions.of(view, near.contains).is_uneven for view in views if not view.rough
+            Excursions.of(view, near.contains).is_uneven for view in views if not view.is_partial
         )
         if not (rare or uneven or pilot.recurs):
             return self._by_windows(doubts)

@@ -133,11 +133,21 @@ class Searched:
         # Cells whose states differ may undervalue a few paths, so where paths are cheap, more are run.
         cheap = _AMPLE_WORK / step_cost(walk) / (findings.length + 10 + 30 * walk.holds_at_random)
         least = _LEAST_PATHS[0] if findings.exact else int(np.clip(cheap, *_LEAST_PATHS))
-        return replace(stream, least_paths=least, blind_spot=max(stream.blind_spot, least / 100), edition=stream.recipe, log_values=log_values)
+        return replace(
+            stream,
+            least_paths=least,
+            blind_spot=max(stream.blind_spot, least / 100),
+            edition=stream.recipe,
+            log_values=log_values,
+        )
 
     def _tried(self, findings: Findings, resampled: bool = False) -> Trial:
         resampled |= findings.rough or (not findings.exact and findings.scatter > _EVEN_ENOUGH)
-        return Trial.of(self._stream(findings, resampled), findings, self.model, self.session)
+        trial = Trial.of(self._stream(findings, resampled), findings, self.model, self.session)
+        curve = self.session.details.setdefault("learning", {}).setdefault(self.quantity.name, [])
+        if not self.session.has_learned(self.quantity.name):
+            curve.append({"steps": self.session.setup_steps, "spread": trial.spread})
+        return trial
 
     def _finer(self) -> Trial | None:
         finer = self._search.finer()

@@ -115,6 +115,9 @@ class Session:
         proposal = self.options.proposal
         return proposal.parts.get(name) if isinstance(proposal, LearnedProposal) else None
 
+    def has_learned(self, name: str) -> bool:
+        return any(course.name == name for course in self.checkpoint.courses[: self._courses_begun])
+
     def has_course(self, name: str) -> bool:
         """Whether the checkpoint holds a lesson of this name that is yet to be taken up."""
         return any(course.name == name for course in self.checkpoint.courses[self._courses_begun :])

@@ -47,7 +47,9 @@ def cut_sets(formula: Formula, costs: np.ndarray) -> np.ndarray | None:
     [[True, False, False], [False, True, True]]
     """
     gates = _gates(formula, {})
-    products = sum(len(g.parts) * min(g.count, len(g.parts) - g.count + 1) for g in gates if g.count > 1)
+    products = sum(
+        len(g.parts) * min(g.count, len(g.parts) - g.count + 1) for g in gates if g.count > 1
+    )
     if products > _MOST_PRODUCTS or not any(map(_shares_atoms, gates)):
         return None
     size = len(costs)
@@ -58,6 +60,8 @@ def cut_sets(formula: Formula, costs: np.ndarray) -> np.ndarray | None:
             least = max(1, gate.count - (len(gate.parts) - place - 1))
             for count in range(min(place + 1, gate.count), least - 1, -1):
                 joined = (reached[count - 1][:, None] | sets[part]).reshape(-1, size)
-                reached[count] = _best(np.concatenate([reached.get(count, joined[:0]), joined]), costs)
+                reached[count] = _best(
+                    np.concatenate([reached.get(count, joined[:0]), joined]), costs
+                )
         sets[gate] = reached[gate.count]
     return sets[formula][:MOST_CUT_SETS]

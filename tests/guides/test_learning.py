@@ -1,5 +1,6 @@
 """Learned and given guides. Small models stand in for large ones, by never being enumerated."""
 
+import shutil
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import pytest
 
 import jaxrare as jr
 from jaxrare.estimation import estimate as driver
+from jaxrare.estimation.event_streams import EventStreams
 from jaxrare.guides.networks import training
 from tests import oracles
 from tests.oracles import assert_right
@@ -16,11 +18,17 @@ FAILURES = np.array([1e-2, 2e-2])
 POOLS = jr.families.repairable([5, 5], FAILURES, 1.0)
 BEFORE_REPAIR = jr.Reach("down", avoid="perfect")
 OPTIONS = {"method": "simulate", "rel_error": 0.02, "seed": 0}
+STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.fixture(autouse=True)
 def never_enumerate(monkeypatch):
     monkeypatch.setattr(driver, "enumerated_if_small", lambda model, query, session: model)
+
+
+@pytest.fixture
+def by_network(monkeypatch):
+    monkeypatch.setattr(EventStreams, "_network_is_asked", True)
 
 
 def joint_rates(failures):
@@ -37,7 +45,7 @@ def before_repair(failures):
     return rates[0] @ hitting / rates[0].sum()
 
 
-def test_two_failure_modes_are_learned_saved_and_reused(tmp_path):
+def test_two_failure_modes_are_learned_saved_and_reused(tmp_path, by_network):
     result = jr.estimate(POOLS, BEFORE_REPAIR, **OPTIONS)
     assert_right(result, before_repair(FAILURES), 0.02)
     assert "2 failure modes" in result.details["recipe"]
@@ -52,10 +60,32 @@ def test_two_failure_modes_are_learned_saved_and_reused(tmp_path):
 
 
 def test_a_network_stored_in_format_1_is_still_a_good_guide():
-    stored = jr.LearnedProposal.load(Path(__file__).parents[1] / "stored" / "network-1.zip")
+    stored = jr.LearnedProposal.load(STORED / "network-1.zip")
     result = jr.estimate(POOLS, BEFORE_REPAIR, proposal=stored, **OPTIONS)
     assert_right(result, before_repair(FAILURES), 0.02)
     assert result.details["learning"]["target"][0]["spread"] < 0.3
+
+
+@pytest.mark.parametrize(("name", "paths"), [("checkpoint", 5000), ("learning", 0)])
+def test_a_networks_checkpoint_in_format_1_goes_on(name, paths, tmp_path):
+    shutil.copy(STORED / f"network-{name}-1.zip", tmp_path / "checkpoint.zip")
+    result = jr.estimate(POOLS, BEFORE_REPAIR, paths=9000, checkpoint=tmp_path)
+    assert_right(result, before_repair(FAILURES))
+    assert (result.details["resumed"]["paths"], result.paths) == (paths, 9000)
+    assert "2 failure modes" in result.details["recipe"]
+
+
+def test_cells_are_saved_reused_and_resumed(tmp_path):
+    first = jr.estimate(POOLS, BEFORE_REPAIR, paths=3000, checkpoint=tmp_path, seed=0)
+    result = jr.estimate(POOLS, BEFORE_REPAIR, paths=6000, checkpoint=tmp_path)
+    assert "cells" in result.details["recipe"]
+    assert (result.details["resumed"]["paths"], result.paths) == (3000, 6000)
+    assert_right(result, before_repair(FAILURES))
+    first.proposal.save(tmp_path / "cells.proposal")
+    earlier = jr.LearnedProposal.load(tmp_path / "cells.proposal")
+    nearby = POOLS.with_params(failure=1.1 * FAILURES)
+    result = jr.estimate(nearby, BEFORE_REPAIR, proposal=earlier, **OPTIONS)
+    assert_right(result, before_repair(1.1 * FAILURES), 0.02)
 
 
 def test_the_gradient_under_a_learned_guide():
@@ -100,8 +130,8 @@ def sloped(x, slopes):
 def test_a_bad_guide_never_gives_a_confident_wrong_answer(guide, must_fail):
     result = jr.estimate(POOLS, BEFORE_REPAIR, guide=guide, paths=20_000, seed=0)
     if must_fail:
-        assert result.status == "unreliable"
-        assert "independently learned" in result.warnings[0]
+        assert_right(result, before_repair(FAILURES))
+        assert "given guide, resampled was given up" in result.warnings[0]
     elif result.status == "ok":
         assert_right(result, before_repair(FAILURES))
     else:
@@ -118,7 +148,7 @@ def test_failures_just_before_a_deadline_are_not_missed():
     assert_right(result, truth, 0.004)
 
 
-def test_a_steep_start_that_loses_the_target_gives_way_at_once(monkeypatch):
+def test_a_steep_start_that_loses_the_target_gives_way_at_once(monkeypatch, by_network):
     def wreck_once(walk, samples, lengths, solver, count, key, fit=training.fit):
         weights, solver = fit(walk, samples, lengths, solver, count, key)
         wrecked.append(wrecked[-1] and not walk.guide.levels.any())

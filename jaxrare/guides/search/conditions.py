@@ -197,7 +197,12 @@ def _circuit(program: _Program, context: Any, measured: _Measured, formula: Form
 
 
 def circuits(
-    lister: Lister, seen: Sighting, start: np.ndarray, killing: float, covered: np.ndarray, random: np.random.Generator
+    lister: Lister,
+    seen: Sighting,
+    start: np.ndarray,
+    killing: float,
+    covered: np.ndarray,
+    random: np.random.Generator,
 ) -> Iterator[tuple[Circuit, np.ndarray]]:
     """The target's circuit, and those of conditions on other variables, each with what it reads."""
     task = replace(lister.task, avoid=None, horizon=None, after=None, discount=None)

@@ -1,0 +1,87 @@
+"""Long runs of event models in which no state recurs, or which plain paths misjudge."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrare as jr
+from jaxrare.estimation import estimate as driver
+from jaxrare.stats.intervals import Term, delta_interval
+from jaxrare.stats.tally import Tally
+from tests.oracles import assert_right
+
+OPTIONS = {"method": "simulate", "rel_error": 0.05, "seed": 0}
+
+
+@pytest.fixture(autouse=True)
+def never_enumerate(monkeypatch):
+    monkeypatch.setattr(driver, "enumerated_if_small", lambda model, query, session: model)
+
+
+def test_a_rare_share_and_its_derivative_when_no_state_recurs():
+    count, most = 28, 25
+
+    def lamps(x, params):
+        return jnp.abs(x - np.eye(count, dtype=np.int32)), jnp.where(x == 0, params["on"], 1.0)
+
+    def truth(on):
+        return stats.binom.sf(most - 1, count, on / (1 + on))
+
+    model = jr.EventModel(lamps, [0] * count, {"on": 0.6})
+    result = jr.estimate(model, jr.LongRun(lambda x: x.sum() >= most), gradient="on", **OPTIONS)
+    assert_right(result, truth(0.6), 0.05)
+    assert "from a set" in result.details["recipe"]
+    slope, found = (truth(0.601) - truth(0.599)) / 0.002, result.gradient["on"]
+    assert abs(found.estimate - slope) < found.ci_high - found.ci_low < 0.3 * slope
+
+
+def test_two_basins_are_weighed():
+    top = 40
+    counts = np.arange(top + 1)
+    births, deaths = (top - counts) * 0.012 * np.exp(0.2212 * counts), 1.0 * counts
+
+    def herd(x, params):
+        return x + np.array([[1], [-1]]), jnp.stack(
+            [jnp.asarray(r)[x[0]] for r in (births, deaths)]
+        )
+
+    law = np.cumprod(np.append(1, births[:-1] / deaths[1:]))
+    assert 0.2 < law[top // 2 :].sum() / law.sum() < 0.8
+    result = jr.estimate(jr.EventModel(herd, [0]), jr.LongRun(lambda x: x[0]), **OPTIONS)
+    assert_right(result, law @ counts / law.sum(), 0.05)
+
+
+def test_a_state_with_no_way_back_is_named():
+    def queue(x, params):
+        changes, working = np.array([[1, 0], [-1, 0], [0, 1]]), x[1] == 0
+        return x + changes, jnp.array([1.0, 3.0 * working * (x[0] > 0), 1e-11 * working]) * (
+            x[0] < 9 + 99 * working
+        )
+
+    model = jr.EventModel(queue, [0, 0], variables=["jobs", "broken"])
+    result = jr.estimate(model, jr.LongRun(lambda x: x[0] == 0), **OPTIONS)
+    assert result.status == "unreliable"
+    assert "broken=1" in result.warnings[0]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_ratio_of_sums_has_the_gradient_of_its_formula(seed):
+    means = np.random.default_rng(seed).uniform(0.5, 2, (4, 2))
+    tallies = [Tally(9, 9, mean=mean, comoments=np.eye(2)) for mean in means]
+    terms = [
+        Term(2.0, {0: 1, 1: 1}),
+        Term(-1.0, {2: 1}),
+        Term(1.0, {1: 1}, True),
+        Term(3.0, {3: 1}, True),
+    ]
+
+    def formula(step):
+        a, b, c, d = means @ [1, step]
+        return (2 * a * b - c) / (b + 3 * d)
+
+    found = delta_interval(terms, tallies, 0.95)
+    assert found.unscaled(found.estimate) == pytest.approx(formula(0))
+    assert found.unscaled(found.gradient[0]) == pytest.approx(
+        (formula(1e-6) - formula(-1e-6)) / 2e-6
+    )

@@ -1,0 +1,108 @@
+"""The search alone, with no sampling."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrare as jr
+from jaxrare.engine.questions import task_of
+from jaxrare.guides.cells import Cells, CellSet
+from jaxrare.guides.cut_sets import cut_sets
+from jaxrare.guides.formula import AtLeast, atoms_in
+from jaxrare.guides.search.search import Search
+from tests import oracles
+from tests.guides import farms
+
+
+@pytest.fixture(autouse=True)
+def in_float64():
+    with jax.enable_x64(True):
+        yield
+
+
+def searched(model, query):
+    return Search(model.dynamics, task_of(model, query), model.starts, 0).views[0]
+
+
+def test_a_cause_that_the_target_does_not_name_is_found_in_any_order_of_variables():
+    order = np.random.default_rng(0).permutation(farms.SERVERS + 2)
+    back = np.argsort(order)
+
+    def shuffled(x, params):
+        successors, rates = farms.FARM.dynamics.with_params(params).moves(x[back])[:2]
+        return successors[:, order], rates
+
+    model = jr.EventModel(shuffled, [0] * len(order), farms.FARM.params)
+    found = searched(model, jr.Reach(lambda x: farms.down(x[back]), within=20))
+    truth = oracles.transient(farms.twin_rates(), 20, True, farms.DOWN)[0, farms.DOWN].sum()
+    assert found.exact
+    assert found.answer == pytest.approx(truth, rel=0.02)
+    fans = np.sort(back[farms.SERVERS :])
+    routes = [mark for mark, _ in found.landmarks if set(np.flatnonzero(mark.variables)) <= {*fans}]
+    assert max(map(found.share, routes)) > 0.5
+
+
+def test_parts_of_two_variables_are_counted_as_wholes():
+    count = 12
+
+    def pumps(x, params):
+        worn, broken = x[::2], x[1::2]
+        changes = np.eye(2 * count, dtype=np.int32)
+        wearing = jnp.where(worn == 0, 1e-2, 0.5)
+        breaking = jnp.where(broken == 0, jnp.where(worn == 1, 2e-2, 1e-6), 1.0)
+        return jnp.abs(x - changes), jnp.stack([wearing, breaking], axis=1).ravel()
+
+    model = jr.EventModel(pumps, [0] * (2 * count))
+    found = searched(model, jr.Reach(lambda x: x[1::2].sum() >= 4, avoid=lambda x: x.sum() == 0))
+    assert found.exact
+    assert found.cells.packing is not None
+    assert found.size < 400
+
+
+def test_a_rare_cause_among_parts_of_its_own_shape_is_singled_out():
+    rates = np.geomspace(1e-3, 1e-1, 31)
+    rates[7] = 1e-9
+
+    def sources(x, params):
+        queue, on = x[0], x[1:]
+        arrivals = 0.2 + on @ np.where(np.arange(31) == 7, 3.0, np.geomspace(0.001, 0.1, 31))
+        flips = jnp.abs(x - np.eye(32, dtype=np.int32)[1:])
+        moves = jnp.concatenate([x + np.outer([1, -1], np.eye(32, dtype=np.int32)[0]), flips])
+        switching = jnp.where(on == 0, rates, np.where(np.arange(31) == 7, 0.1, 1.0))
+        return moves, jnp.concatenate([jnp.stack([arrivals, 1.0 * (queue > 0)]), switching])
+
+    model = jr.EventModel(sources, [1] + [0] * 31)
+    found = searched(model, jr.Reach(lambda x: x[0] >= 30, avoid=lambda x: x[0] == 0))
+    # With that source on, the queue more likely than not fills before the source stops.
+    assert 1e-10 < found.answer < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_cut_sets_are_those_of_the_truth_table(seed):
+    random, parts = np.random.default_rng(seed), list(range(0, 12, 2))
+    for _ in range(4):
+        chosen = tuple(parts[i] for i in random.choice(len(parts), 3, replace=False))
+        parts.append(AtLeast(int(random.integers(1, 4)), chosen))
+    formula = AtLeast(2, (AtLeast(1, (0, parts[-1])), AtLeast(1, (0, parts[-2]))))
+    atoms = atoms_in(formula)
+
+    def holds(part, true):
+        if isinstance(part, int):
+            return part in true
+        return sum(holds(each, true) for each in part.parts) >= part.count
+
+    subsets = [{a for i, a in enumerate(atoms) if n >> i & 1} for n in range(2 ** len(atoms))]
+    cuts = [each for each in subsets if holds(formula, each)]
+    minimal = {frozenset(cut) for cut in cuts if not any(other < cut for other in cuts)}
+    found = cut_sets(formula, random.uniform(1, 3, len(atoms)))
+    assert {frozenset(np.array(atoms)[mask].tolist()) for mask in found} == minimal
+
+
+def test_a_set_of_cells_holds_its_states_in_any_order_and_no_others():
+    cells, random = Cells(np.zeros(8, np.int32)), np.random.default_rng(0)
+    states = random.integers(5, size=(600, 8)).astype(np.int32)
+    inside = CellSet.of(cells, np.unique(cells.words(states[:200])[0]))
+    known = {tuple(state) for state in np.sort(states[:200])}
+    found = jax.vmap(inside)(random.permuted(states, axis=1))
+    assert found.tolist() == [tuple(state) in known for state in np.sort(states)]
