@@ -23,7 +23,13 @@ def _run(argv: Sequence[str] | None) -> int:
     with interrupts_deferred() as interrupted:
         command = import_module(f"jaxrare.cli.{arguments.command}")
     arguments.interrupted = bool(interrupted)
-    return command.run(arguments)
+    code = command.run(arguments)
+    spread = sys.modules.get("jaxrare.engine.spread")
+    if argv is None and spread is not None and spread.is_busy():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(code)
+    return code
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -13,7 +13,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -34,6 +34,8 @@ Resumable: TypeAlias = Callable[[Any, Array, Array, Any], tuple[Any, Array, Any]
 """`(args, key, size, state) -> (state, done, result)`: a bounded piece of one batch's work."""
 
 _AXIS = "batches"
+_WORKER = "jaxrare batches"
+_GRACE = 0.5
 _LATE, _INTERRUPTED = 1, 2
 
 # Batches already keep every core busy, so splitting one operation among threads only adds waiting.
@@ -164,17 +166,31 @@ def _in_threads(
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     workers = (cores or 1) if on_cpu() and limits.devices is None else 1
     pending: deque[Future[Any]] = deque()
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            for place, (batch, size) in enumerate(batches):
-                own = args[place] if isinstance(args, list) else args
-                pending.append(pool.submit(work, own, batch, size))
-                if len(pending) > 2 * workers:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            cancelled.set()
+    pool = ThreadPoolExecutor(workers, _WORKER)
+
+    def awaited() -> Any:
+        left = limits.deadline + _GRACE - time.monotonic()
+        if not wait([pending[0]], max(left, 0) if left < 1e6 else None).done:
+            raise OutOfTime
+        return pending.popleft().result()
+
+    try:
+        for place, (batch, size) in enumerate(batches):
+            own = args[place] if isinstance(args, list) else args
+            pending.append(pool.submit(work, own, batch, size))
+            if len(pending) > 2 * workers:
+                yield awaited()
+        while pending:
+            yield awaited()
+    finally:
+        cancelled.set()
+        # A compilation cannot be stopped, so past the deadline it is left to end by itself.
+        pool.shutdown(wait=time.monotonic() < limits.deadline, cancel_futures=True)
+
+
+def is_busy() -> bool:
+    """Whether work that a deadline abandoned is still running, for which Python's exit would wait."""
+    return any(thread.name.startswith(_WORKER) for thread in threading.enumerate())
 
 
 def _devices() -> list[Any]:

@@ -77,9 +77,9 @@ def _simulated(
             result = simulate(model, query, parameters, session)
         except TooStiffForScores:
             result = simulate(model, query, None, session)
-        if parameters is None or not isinstance(model, Chain):
+        if parameters is None:
             return result
-        result = with_unseen_slopes(result, model, query, parameters)
+        result = with_unseen_slopes(result, model, query, parameters, session)
         return replace(result, seconds=session.seconds)
 
 

@@ -227,7 +227,10 @@ class LongRunPlanner:
         uneven = not doubt and any(
             Excursions.of(view, near.contains).is_uneven for view in views if not view.is_partial
         )
-        if not (rare or uneven or pilot.recurs):
+        stored = (
+            session.checkpoint.ledger is not None and len(session.checkpoint.ledger.tallies) > 1
+        )
+        if found is not None and not (rare or uneven or (pilot.recurs and stored)):
             return self._by_windows(doubts)
         quantities = [
             replace(reward, plain=True) if doubt else reward,

@@ -125,6 +125,15 @@ def _report(ledger: Ledger, verdict: Judgement, session: Session) -> None:
     session.report("sampling", text, min(1.0, max(fractions)))
 
 
+def _turns(pending: list[list[int]]) -> list[tuple[int, int]]:
+    """Streams and counts of their batches. They take turns, lest the time limit starve one."""
+    turns = []
+    for index, batches in enumerate(pending):
+        each = max(2 * _BATCHES_TOGETHER, len(batches) // (4 if len(pending) > 1 else 1))
+        turns += [(first / len(batches), index, each) for first in range(0, len(batches), each)]
+    return [(index, count) for _, index, count in sorted(turns)]
+
+
 def _handed_over(
     streams: list[Stream], ledger: Ledger, verdict: Judgement, session: Session
 ) -> bool:
@@ -147,10 +156,9 @@ def sample(plan: Plan, streams: list[Stream], ledger: Ledger, session: Session) 
     """Add to `ledger`, which is sound at every moment, so that a run may be interrupted."""
     options, reported = session.options, 0
     while True:
-        for index, stream in enumerate(streams):
-            batches = list(enumerate(ledger.pending[index], ledger.next_batch[index]))
-            if not batches:
-                continue
+        for index, count in _turns(ledger.pending):
+            stream, first = streams[index], ledger.next_batch[index]
+            batches = list(enumerate(ledger.pending[index][:count], first))
             key = session.key(f"sample {stream.quantity.name}")
             with closing(tallies_of(stream, key, batches)) as tallies:
                 for tally in tallies:

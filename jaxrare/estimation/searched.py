@@ -104,7 +104,7 @@ class Searched:
         return any(view.has_rare_part for view in self._search.views)
 
     def _stream(self, findings: Findings, resampled: bool) -> Stream:
-        guide, task = findings.guide, self._walk.task
+        (guide, scatter), task = findings.corrected, self._walk.task
         remaining = jnp.asarray(task.horizon or task.after or math.inf)
 
         def log_values(states: np.ndarray) -> np.ndarray:
@@ -126,7 +126,7 @@ class Searched:
             / (min(findings.length, 1e4) + 3),
         )
         recipe = f"importance sampling with a guide from {findings.size:,} cells"
-        scatter = 0.0 if findings.exact else min(findings.scatter, 1.0)
+        recipe, scatter = recipe + ", corrected" * (guide.correction is not None), min(scatter, 1.0)
         stream = guided_stream(
             self.quantity, walk, recipe, scatter, resampled, self.model, self.session
         )
@@ -142,7 +142,7 @@ class Searched:
         )
 
     def _tried(self, findings: Findings, resampled: bool = False) -> Trial:
-        resampled |= findings.rough or (not findings.exact and findings.scatter > _EVEN_ENOUGH)
+        resampled |= findings.rough or findings.corrected[1] > _EVEN_ENOUGH
         trial = Trial.of(self._stream(findings, resampled), findings, self.model, self.session)
         curve = self.session.details.setdefault("learning", {}).setdefault(self.quantity.name, [])
         if not self.session.has_learned(self.quantity.name):

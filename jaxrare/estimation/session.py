@@ -65,6 +65,8 @@ class Session:
         """What each stream's learner would start from another time."""
         self.searches: dict[Any, Any] = {}
         """By quantity, since a plan and a stream may both need one."""
+        self.steepest: Any = 0.0
+        """For each parameter, the largest slope of a log rate that a search has met."""
         self.checkpoint = Checkpoint()
         self.fingerprint: str | None = None
         self._observer = observer

@@ -17,8 +17,10 @@ from jaxrare.estimation.plan import Plan, Stream
 from jaxrare.estimation.planning import plan_for
 from jaxrare.estimation.result import Result
 from jaxrare.estimation.sampling import sample
+from jaxrare.estimation.searched import search_for
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
+from jaxrare.estimation.unseen_slopes import steepest_seen
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.queries import LongRun, Reach, Stay, ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
@@ -82,7 +84,11 @@ def _prepare(
         for quantity in plan.quantities
     ]
     plan, needed = _without_known(plan, [builder.known_value() for builder in builders])
-    return plan, [_stream(builders[i], session) for i in needed]
+    streams = [_stream(builders[i], session) for i in needed]
+    if parameters is not None and not isinstance(model, Chain):
+        searches = [*session.searches.values()] or [search_for(model, plan.quantities[0], session)]
+        session.steepest = steepest_seen(searches[0], parameters)
+    return plan, streams
 
 
 def _describe(stream: Stream, tally: Any) -> dict[str, Any]:

@@ -1,29 +1,40 @@
-"""Derivatives on a chain by parameters that act where paths seldom go.
+"""Derivatives by parameters that act where paths seldom go.
 
 Paths are drawn for the answer, so they skip a route that adds next to nothing to it. That route may
-still be all of a derivative. On a chain, the most that it could add is known from the slopes.
+still be all of a derivative. The most that it could add follows from the slopes of the rates.
 """
 
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.tree import leaves
 
+from jaxrare.engine.scores import ParameterSlopes
 from jaxrare.engine.spread import OutOfTime
+from jaxrare.engine.task import Task
 from jaxrare.errors import TooLargeError
 from jaxrare.estimation.exactly import solved_gradient
 from jaxrare.estimation.result import Result
 from jaxrare.estimation.sensitivities import Parameters
+from jaxrare.estimation.session import Session
 from jaxrare.exact import QUICK
-from jaxrare.models.chain import Chain
+from jaxrare.guides.search.listing import in_batches
+from jaxrare.guides.search.search import Search
+from jaxrare.models.chain import Chain, Model
+from jaxrare.models.event import Dynamics
 from jaxrare.models.queries import InstantReward, Reach, Stay, ValueQuery
 
 _UNSEEN_PATHS = 10
 """The paths' worth of the answer that a route never taken is allowed, once for each of its moves."""
 
 _TOLERATED = 0.05
+_PROBES = 512
 
 
 def _steepest(chain: Chain, query: ValueQuery, parameters: Parameters) -> np.ndarray:
@@ -34,8 +45,32 @@ def _steepest(chain: Chain, query: ValueQuery, parameters: Parameters) -> np.nda
         reward = (chain.reward_rate if on_moves else chain.state_reward)(query.reward)
         slopes = np.vstack([slopes, parameters.reward_slopes(chain, query.reward, on_moves)])
         amounts = np.append(amounts, reward)
+    return _largest_ratio(slopes, amounts)
+
+
+def _largest_ratio(slopes: np.ndarray, amounts: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.where(slopes == 0, 0, np.abs(slopes / amounts[:, None])).max(axis=0, initial=0)
+
+
+def _local(dynamics: Dynamics, task: Task, slopes: ParameterSlopes, states: Array) -> Any:
+    def at(x: Array) -> tuple[Array, Array]:
+        moves, found = dynamics.moves(x), slopes(dynamics, task, x)
+        earn = 0.0 if task.earn is None else task.earn(x, moves, dynamics.params)
+        final = 0.0 if task.final is None else task.final(x, dynamics.params)
+        amounts = jnp.append(moves.rates, jnp.array([earn, final], float).ravel())
+        return jnp.vstack([found.rates.T, found.earn, found.final]), amounts
+
+    return jax.vmap(at)(states)
+
+
+def steepest_seen(search: Search, parameters: Parameters) -> np.ndarray:
+    """The same on a model that is not listed, at the states that a search has scouted."""
+    states = search.seen.states
+    arguments = (search.dynamics, search.task, ParameterSlopes(parameters.names))
+    parts = in_batches(_local, arguments, states[:: 1 + len(states) // _PROBES], _PROBES // 8)
+    slopes, amounts = (np.concatenate(own) for own in zip(*parts, strict=True))
+    return _largest_ratio(np.nan_to_num(slopes).reshape(amounts.size, -1), amounts.ravel())
 
 
 def _sampled(result: Result, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +87,7 @@ def _sampled(result: Result, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def with_unseen_slopes(
-    result: Result, chain: Chain, query: ValueQuery, parameters: Parameters
+    result: Result, model: Model, query: ValueQuery, parameters: Parameters, session: Session
 ) -> Result:
     """Widen each derivative for the routes not taken, and solve for it if they could decide it."""
     streams = result.details.get("streams")
@@ -61,15 +96,19 @@ def with_unseen_slopes(
     slopes, errors = _sampled(result, len(parameters.values))
     paths = min((max(stream["hits"], 1) for stream in streams or ()), default=1)
     size = max(abs(result.ci_low), abs(result.ci_high))
-    steepest = _steepest(chain, query, parameters)
+    if isinstance(model, Chain):
+        steepest = _steepest(model, query, parameters)
+    else:
+        steepest = session.steepest
+        paths = max(result.paths // max(len(streams or ()), 1), 1)
     unseen = np.where(steepest > 0, size, 0) * steepest * _UNSEEN_PATHS / paths
     unsampled = errors == math.inf
     doubtful = unsampled | (unseen > np.maximum(errors, _TOLERATED * np.abs(slopes)))
     unknown = unsampled | (doubtful & (unseen > np.abs(slopes)))
     errors, details, warnings = np.where(unknown, math.inf, errors + unseen), result.details, []
-    if doubtful.any():
+    if doubtful.any() and isinstance(model, Chain):
         with suppress(TooLargeError, OutOfTime):
-            solved = solved_gradient(chain, query, parameters, QUICK / doubtful.sum(), doubtful)
+            solved = solved_gradient(model, query, parameters, QUICK / doubtful.sum(), doubtful)
             slopes, errors = np.where(doubtful, solved, [slopes, errors])
             recipe = f"{details.get('recipe')}; a numerical solve for derivatives that paths miss"
             details, unknown = details | {"recipe": recipe}, np.zeros_like(unknown)
@@ -80,6 +119,6 @@ def with_unseen_slopes(
         ]
         warnings.append(
             f"the derivative by {', '.join(names)} is not known: it may come from routes that no "
-            "path took, and solving for it would take too long; try the method 'exact'"
+            "path took; allow more paths, or try the method 'exact'"
         )
     return replace(result, gradient=gradient, details=details, warnings=result.warnings + warnings)

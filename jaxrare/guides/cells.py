@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.guides.circuits import Circuit
+from jaxrare.guides.correction import Correction
 from jaxrare.guides.table import TableGuide
 
 LEFT_OUT = -1
@@ -144,11 +145,14 @@ class CellGuide:
     cells: Cells
     words: Any  # (slots,) uint32 the first word of the key that each slot holds
     values: TableGuide  # by slot, and after the slots by level
+    correction: Correction | None = None
 
     def log_values(self, states: Array, remaining: Any, mode: Any) -> Array:
         words, levels = self.cells.words(states)
         unknown = jnp.minimum(len(self.words) + levels, len(self.values.columns) - 1)
-        return self.values.log_values(_places(self.words, words, unknown)[:, None], remaining, mode)
+        places = _places(self.words, words, unknown)[:, None]
+        values = self.values.log_values(places, remaining, mode)
+        return values if self.correction is None else values + self.correction(states, values)
 
     def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
         return in_target, jnp.asarray(1.0)

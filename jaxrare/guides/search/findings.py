@@ -11,6 +11,7 @@ from scipy import sparse
 from jaxrare.guides.cells import LEFT_OUT, CellGuide, Cells, CellSet, cuckoo_table
 from jaxrare.guides.circuits import MOST_LEVELS
 from jaxrare.guides.search.chain import CellChain
+from jaxrare.guides.search.correcting import learned_correction
 from jaxrare.guides.search.exploring import Exploration
 from jaxrare.guides.search.landmarks import Landmark, landmarks_of, variable_sets
 from jaxrare.guides.search.listing import in_batches
@@ -23,7 +24,7 @@ _BARREN = 12.0
 """How far, in logarithms, a cell that led to nothing is valued below the least of the others."""
 _TINY = 1e-300
 _OFTEN = 8
-_FAITHFUL = 0.25
+_EVEN, _FAITHFUL = 0.05, 0.25
 _ENDLESS = 2e4
 _USUAL_ENTRIES = 2**21
 
@@ -126,6 +127,14 @@ class Findings:
         return math.sqrt(
             np.sum(self._visits[members.cells] * shares * (ratios - 1) * np.log(ratios))
         )
+
+    @cached_property
+    def corrected(self) -> tuple[CellGuide, float]:
+        """The guide, with a learned correction if the cells need one and it helps; and its scatter."""
+        needed = not self.exact and self.scatter > _EVEN
+        if not needed or (found := learned_correction(self.exploration)) is None:
+            return self.guide, 0.0 if self.exact else self.scatter
+        return replace(self.guide, correction=found[0]), self.scatter * math.sqrt(found[1])
 
     @cached_property
     def landmarks(self) -> list[tuple[Landmark, float]]:

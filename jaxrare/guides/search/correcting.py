@@ -1,0 +1,131 @@
+"""Learning a correction to the values of cells, by LSTD on the logarithm of Bellman's equation.
+
+The equation is taken at states near those that the answer's paths visit: the cells' members, moved
+on under the guide, and weighted as in the cross-entropy method.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from jaxrare.guides.correction import TERMS, Correction, terms
+from jaxrare.guides.search.exploring import Exploration
+from jaxrare.proposals.cross_entropy import tempering_power
+from jaxrare.values.lstd import LinearSystem, lstd_solve, lstd_sums
+
+_ROUNDS = 4
+_STEPS = 2
+_STATES = 768
+_MOST_VARIABLES = 128
+_RIDGE = 3e-3
+_FADING = 0.6
+_LARGEST_RESIDUAL = 3.0
+_WORTHWHILE = 0.5
+"""The most that may be left of the residuals' variance."""
+
+
+class _Step(NamedTuple):
+    """Bellman's equation at some states, and where a guided move from each leads."""
+
+    residuals: np.ndarray  # (n,) the log of what the moves are worth, over the state's value
+    plain: np.ndarray  # (n,) the same with no correction
+    features: np.ndarray  # (n, P)
+    onward: np.ndarray  # (n, P) their mean after a guided move
+    successors: np.ndarray  # (n, D) or the state itself, where the path ends
+
+
+def _step(exploration: Exploration, correction: Correction, states: np.ndarray) -> _Step:
+    lister, chain, lumping = exploration.lister, exploration.chain, exploration.lumping
+    listing, rows = lister(states, exploration.cells.groups), np.arange(len(states))
+    source, move = at = np.nonzero(listing.rates)
+    own, cells = (
+        lumping.find(listing, (rows, 0 * rows), np.zeros(len(rows), bool)),
+        lumping.find(listing, at, listing.avoid[at]),
+    )
+    known = (cells >= 0) & (chain.open | lumping.ends)[cells]
+    cells = np.where(known, cells, own[source])
+    logs, going = np.log(np.maximum(chain.solved.values, 1e-300)), chain.open[cells]
+    weights = correction.weights.reshape(2, -1)
+
+    def corrected(states: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+        steps = (states - correction.lowest).astype(np.float32)
+        basis, far = np.concatenate(terms(steps, np), axis=1), correction.farness(logs[cells], np)
+        return basis, far, basis @ weights[0] + far * (basis @ weights[1])
+
+    basis, far, here = corrected(states, own)
+    bases, fars, there = corrected(listing.states[at], cells)
+    earn, final = np.abs(np.nan_to_num(listing.rewards)).T
+    gains = earn + chain.killing * (final + chain.payoff * listing.target[:, 0])
+    plain = listing.rates[at] * np.exp(np.minimum(logs[cells] - logs[own][source], 300))
+    worths = plain * np.exp(np.clip(going * there - here[source], -30, 30))
+    gains, leaving = gains * np.exp(-logs[own]), listing.rates.sum(axis=1) + chain.killing + 1e-300
+    totals = np.bincount(source, worths, len(rows)) + gains * np.exp(-here) + 1e-300
+    before = np.bincount(source, plain, len(rows)) + gains + 1e-300
+    shares = going * worths / totals[source]
+    means = [
+        sparse.csr_array(
+            (part.astype(np.float32), (source, np.arange(len(source)))), (len(rows), len(source))
+        )
+        @ bases
+        for part in (shares, shares * fars)
+    ]
+    bids = np.zeros(listing.rates.shape)
+    bids[at] = shares * known / exploration.random.exponential(size=len(source))
+    lister.work += 1.5e-8 * bases.size
+    return _Step(
+        *(
+            np.clip(np.log(part / leaving), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+            for part in (totals, before)
+        ),
+        np.column_stack([basis, basis * far[:, None]]),
+        np.column_stack(means),
+        listing.states[rows, bids.argmax(axis=1)],
+    )
+
+
+def learned_correction(exploration: Exploration) -> tuple[Correction, float] | None:
+    """The correction and the share of the residuals' variance that it leaves, if that is small."""
+    members, values = exploration.lumping.members(), exploration.chain.solved.values
+    size, worths = members.states.shape[1], members.visits * values[members.cells]
+    if size > _MOST_VARIABLES or not worths.sum() > 0:
+        return None
+    best = math.log(values.max())
+    span = max(best - math.log(exploration.worth / exploration.chain.start.sum()), 1.0)
+    lowest, weights = (
+        exploration.seen.lowest.astype(np.int32),
+        np.zeros((2, TERMS, size), np.float32),
+    )
+    correction = Correction(lowest, weights, np.float32(best), np.float32(span))
+    matters = np.tile(exploration.lister.matters, 2 * TERMS)
+    system = LinearSystem(jnp.zeros((weights.size, weights.size)), jnp.zeros(weights.size))
+    count = min(_STATES, exploration.lister.most_at_once)
+    for number in range(_ROUNDS + 1):
+        states = exploration.random.choice(members.states, count, p=worths / worths.sum())
+        steps, log_weights = [], [np.zeros(count)]
+        for _ in range(_STEPS):
+            steps.append(_step(exploration, correction, states))
+            states = steps[-1].successors
+            log_weights.append(log_weights[-1] + steps[-1].residuals)
+        seen, logs = (
+            _Step(*map(np.concatenate, zip(*steps, strict=True))),
+            np.concatenate(log_weights[1:]),
+        )
+        shares = np.exp(tempering_power(logs) * (logs - logs.max()))
+        shares /= shares.sum()
+        if number == _ROUNDS:
+            break
+        differences = (seen.features - seen.onward) * matters
+        targets = seen.residuals + differences @ correction.weights.ravel()
+        sums = lstd_sums(*map(jnp.asarray, (differences, differences, targets, shares)))
+        system = LinearSystem(*(_FADING * old + new for old, new in zip(system, sums, strict=True)))
+        floor = _RIDGE * jnp.mean(jnp.diagonal(system.matrix)) * jnp.eye(weights.size)
+        theta = lstd_solve(system._replace(matrix=system.matrix + floor)).theta
+        correction = replace(
+            correction, weights=np.asarray(theta, np.float32).reshape(weights.shape)
+        )
+    left = (shares @ seen.residuals**2) / max(shares @ seen.plain**2, 1e-300)
+    return (correction, float(left)) if left < _WORTHWHILE else None
