@@ -27,7 +27,6 @@ class Transition(NamedTuple):
     earning: Array  # whether rewards count now
     rate: Array  # of earning
     log_values: Array  # (K,) the guide at the successors; minus infinity with no guide
-    log_survival: Array | None = None  # the log weight of outliving the discount by a guide's leave
 
 
 class Slopes(NamedTuple):
@@ -111,15 +110,16 @@ def accrue(
     slopes: Slopes | None,
     timed: bool,
     random_holds: bool,
+    spends: bool,
 ) -> tuple[Array, Array | None]:
     """The weighted reward of one step followed by its derivatives, and the path's new score.
 
     The derivative has the guide as its baseline: a term of mean zero, which cancels the score's
-    noise as the guide becomes exact. With no clock, a visit is paid with the weight after its
-    move, since only then does a perfect guide give zero variance.
+    noise as the guide becomes exact. Unless there is a clock or the walk `spends`, a visit is paid
+    with the weight after its move, whose tilt allows for that pay.
     """
     span, ramp = _integrals(step.drift, step.hold) if timed else (1 / step.leaving, jnp.zeros(()))
-    log_pay = log_weight if timed else log_weight + step.log_ratio
+    log_pay = log_weight if timed or spends else log_weight + step.log_ratio
     earned = _scaled(step.rate * span, log_pay)[None]
     if slopes is None or score is None:
         return earned, None

@@ -81,6 +81,12 @@ class Walk:
         return exact and self.guide is None and self.proposal is None
 
     @property
+    def _spends(self) -> bool:
+        """Whether the tilt holds on while a path earns, so that its worth dwindles until roulette
+        ends it. Under a perfect guide, every path then earns the same."""
+        return self.log_hopeless is not None
+
+    @property
     def _may_dawdle(self) -> bool:
         """Earnings are integrated over a hold whose law is a single exponential."""
         return self.caution is not None and self.holds_at_random and self.task.earn is None
@@ -190,7 +196,7 @@ class Walk:
         if self.task.linger:
             tilts = jnp.where(lane.phase == Phase.SEEKING, values, 0)
             values = jnp.where(lane.phase == Phase.SEEKING, values, -jnp.inf)
-        elif self.task.earn is not None and not self.task.timed:
+        elif self.task.earn is not None and not self.task.timed and not self._spends:
             # What has been earned fades the tilt, which would otherwise keep the path from ending.
             assert lane.earned is not None
             past = jnp.log(jnp.abs(lane.earned.value[0])) + self.log_unit - lane.log_weight.value
@@ -237,7 +243,7 @@ class Walk:
             move, chance = choose(weights, noise[0], possible)
             can_move, norm = jnp.any(possible), tilted if self.holds_at_random else total
             log_ratio = jnp.where(can_move, jnp.log(moves.rates[move] / (norm * chance)), 0)
-        jumped, hold, log_survival = can_move, jnp.zeros(()), None
+        jumped, hold = can_move, jnp.zeros(())
         if task.timed:
             longest = self._longest_hold(lane)[1]
             speed = tilted
@@ -247,10 +253,8 @@ class Walk:
             natural = exponential(noise[1 + self._plain]) / speed if self.holds_at_random else 1
             jumped &= natural <= longest
             hold = jnp.where(jumped, natural, longest)
-        elif task.discount is not None:
-            outlives = self._outliving(lane, values[move], survival, rate / leaving)
-            can_move &= uniform(noise[1 + self._plain]) < outlives
-            log_survival = jnp.log(survival / outlives) if self.guide is not None else None
+        elif task.discount is not None and not self._spends:
+            can_move &= uniform(noise[1 + self._plain]) < survival
         drift = tilted - total if self.holds_at_random and not self._plain else jnp.zeros(())
         log_ratio = jnp.where(jumped, log_ratio, 0) + jnp.where(drift == 0, 0, drift * hold)
         if self._may_dawdle:
@@ -270,16 +274,7 @@ class Walk:
             earning,
             rate,
             values,
-            log_survival,
         )
-
-    def _outliving(self, lane: Walker, log_value: Array, survival: Array, gain: Array) -> Array:
-        """The chance of going on. A guided path does so while most of its worth is yet to come."""
-        if self.guide is None or lane.earned is None:
-            return survival
-        past = jnp.log(jnp.abs(lane.earned.value[0])) + self.log_unit - lane.log_weight.value
-        share = jax.nn.sigmoid(log_value - jnp.logaddexp(past, jnp.log(jnp.abs(gain))))
-        return jnp.maximum(survival, jnp.nan_to_num(share))
 
     def _leaving(self, total: Array) -> tuple[Array, Array]:
         """The rate at which a visit ends, and the chance that the path outlives the discount."""
@@ -341,9 +336,9 @@ class Walk:
             steps=lane.steps + drawn.jumped,
             log_weight=lane.log_weight if self._plain else lane.log_weight.plus(drawn.log_ratio),
         )
-        if drawn.log_survival is not None:
+        if task.discount is not None and self._spends:
             moved = moved._replace(
-                log_weight=moved.log_weight.plus(jnp.nan_to_num(drawn.log_survival))
+                log_weight=moved.log_weight.plus(jnp.log(drawn.survival + 1e-30))
             )
         if lane.clock is not None:
             boundary, clock = self._longest_hold(lane)[0], lane.clock.plus(drawn.hold)
@@ -353,7 +348,13 @@ class Walk:
             slopes = None if self.slopes is None else self.slopes(self.dynamics, task, x)
             log_weight = lane.log_weight.value - self.log_unit
             earned, score = scores.accrue(
-                drawn, log_weight, lane.score, slopes, task.timed, self.holds_at_random
+                drawn,
+                log_weight,
+                lane.score,
+                slopes,
+                task.timed,
+                self.holds_at_random,
+                self._spends,
             )
             moved = moved._replace(earned=lane.earned.plus(_marked(earned, lane)), score=score)
         if self.marks is not None:

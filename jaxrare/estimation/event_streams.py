@@ -199,7 +199,7 @@ class EventStreams:
         quantity = self.quantity
         if quantity.has_target and self.session.options.guide is not None:
             return self._settled(self._with_users_guide())
-        if quantity.ceiling == 1:
+        if quantity.ceiling == 1 or (quantity.has_target and self._searched.findings.rough):
             is_rare = not self._guided.is_common()
         else:
             is_rare = self._searched.has_rare_part

@@ -27,6 +27,7 @@ from jaxrare.models.influence import relevant_variables
 from jaxrare.models.queries import LongRun
 from jaxrare.stats.intervals import Term
 
+_SELDOM = 1e-3
 _SHORT_CYCLE = 300
 """In steps. With longer cycles, a rare reward is sought from a set."""
 
@@ -94,6 +95,13 @@ class LongRunPlanner:
         reward = self._cycles(self._single(states[0]), None)[0][0]
         task = replace(reward.task, target=None, linger=False, avoid=None, fading=1 / span)
         return replace(reward, name="ongoing reward", task=task, deep=True)
+
+    @property
+    def _is_unseen(self) -> bool:
+        """Whether plain paths hardly ever earn."""
+        earn, dynamics = self._ongoing.task.earn, self.model.dynamics
+        earning = jax.jit(jax.vmap(lambda x: earn(x, dynamics.moves(x), dynamics.params) != 0))
+        return float(np.mean(earning(self._settled.states[::4]))) < _SELDOM
 
     def _from_set(self) -> tuple[Home, list[Findings]] | None:
         if self._settled.steps is None:
@@ -205,7 +213,7 @@ class LongRunPlanner:
                 "still drifting or being absorbed; the model may be unstable or have several "
                 "closed classes, which the method 'exact' handles if the model is small"
             )
-        rare = found is not None and any(view.has_rare_part for view in found[1])
+        rare = found is not None and (self._is_unseen or any(v.has_rare_part for v in found[1]))
         home = found[0] if found and (rare or not pilot.recurs) else self._single(pilot.states[0])
         (reward, length), terms = self._cycles(home, home.contains)
         if found is None:

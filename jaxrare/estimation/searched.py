@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import jax
@@ -19,13 +19,15 @@ from jaxrare.estimation.guided import guided_stream
 from jaxrare.estimation.plan import Quantity, Stream
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.trials import Trial
+from jaxrare.guides.correction import Correction
 from jaxrare.guides.search.findings import Findings
 from jaxrare.guides.search.search import Search
 from jaxrare.models.event import EventModel
 
 _AMPLE_SECONDS = 40.0
 """With a shorter time limit, the search does less."""
-_HOPELESS = 10.0
+_HOPELESS, _SPENT = 10.0, 5.0
+"""How far, in logarithms, a path's worth may fall before roulette; and that of one that earns."""
 _MORE = 1.5
 """A view whose answer is this many times what paths have found is tried too."""
 _CAUTIOUS_STEPS = 0.4
@@ -103,8 +105,8 @@ class Searched:
     def has_rare_part(self) -> bool:
         return any(view.has_rare_part for view in self._search.views)
 
-    def _stream(self, findings: Findings, resampled: bool) -> Stream:
-        (guide, scatter), task = findings.corrected, self._walk.task
+    def _stream(self, findings: Findings, resampled: bool, correction: Correction | None) -> Stream:
+        guide, task = replace(findings.guide, correction=correction), self._walk.task
         remaining = jnp.asarray(task.horizon or task.after or math.inf)
 
         def log_values(states: np.ndarray) -> np.ndarray:
@@ -120,13 +122,15 @@ class Searched:
             starts=Starts.of(states, chances, log_values(states) if len(states) > 1 else None),
             log_unit=log_unit,
             log_negligible=-1e30,
-            log_hopeless=log_unit - _HOPELESS * (4 if findings.rough else 1),
+            log_hopeless=log_unit
+            - (_SPENT if task.earn else _HOPELESS) * (4 if findings.rough else 1),
             caution=_CAUTIOUS_STEPS
             * (0.02 if findings.exact else 1)
             / (min(findings.length, 1e4) + 3),
         )
         recipe = f"importance sampling with a guide from {findings.size:,} cells"
-        recipe, scatter = recipe + ", corrected" * (guide.correction is not None), min(scatter, 1.0)
+        recipe += ", corrected" * (correction is not None and bool(correction.weights.any()))
+        scatter = 0.0 if findings.exact else min(findings.scatter, 1.0)
         stream = guided_stream(
             self.quantity, walk, recipe, scatter, resampled, self.model, self.session
         )
@@ -141,13 +145,22 @@ class Searched:
             log_values=log_values,
         )
 
-    def _tried(self, findings: Findings, resampled: bool = False) -> Trial:
-        resampled |= findings.rough or findings.corrected[1] > _EVEN_ENOUGH
-        trial = Trial.of(self._stream(findings, resampled), findings, self.model, self.session)
+    def _trial(self, stream: Stream, findings: Findings) -> Trial:
+        trial = Trial.of(stream, findings, self.model, self.session)
         curve = self.session.details.setdefault("learning", {}).setdefault(self.quantity.name, [])
         if not self.session.has_learned(self.quantity.name):
             curve.append({"steps": self.session.setup_steps, "spread": trial.spread})
         return trial
+
+    def _tried(self, findings: Findings, resampled: bool = False) -> Trial:
+        """A correction is kept only if paths bear it out. Set to zero, it needs no new kernel."""
+        resampled |= findings.rough or (not findings.exact and findings.scatter > _EVEN_ENOUGH)
+        found = findings.correction
+        corrections = (
+            [None] if found is None else [replace(found, weights=0 * found.weights), found]
+        )
+        streams = [self._stream(findings, resampled, correction) for correction in corrections]
+        return reduce(better, (self._trial(stream, findings) for stream in streams))
 
     def _finer(self) -> Trial | None:
         finer = self._search.finer()

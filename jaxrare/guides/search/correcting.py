@@ -41,7 +41,8 @@ class _Step(NamedTuple):
 def _step(exploration: Exploration, correction: Correction, states: np.ndarray) -> _Step:
     lister, chain, lumping = exploration.lister, exploration.chain, exploration.lumping
     listing, rows = lister(states, exploration.cells.groups), np.arange(len(states))
-    source, move = at = np.nonzero(listing.rates)
+    at = np.nonzero(listing.rates)
+    source = at[0]
     own, cells = (
         lumping.find(listing, (rows, 0 * rows), np.zeros(len(rows), bool)),
         lumping.find(listing, at, listing.avoid[at]),
@@ -87,8 +88,8 @@ def _step(exploration: Exploration, correction: Correction, states: np.ndarray) 
     )
 
 
-def learned_correction(exploration: Exploration) -> tuple[Correction, float] | None:
-    """The correction and the share of the residuals' variance that it leaves, if that is small."""
+def learned_correction(exploration: Exploration) -> Correction | None:
+    """The correction, if it leaves little of the residuals on states that it was not fitted to."""
     members, values = exploration.lumping.members(), exploration.chain.solved.values
     size, worths = members.states.shape[1], members.visits * values[members.cells]
     if size > _MOST_VARIABLES or not worths.sum() > 0:
@@ -128,4 +129,4 @@ def learned_correction(exploration: Exploration) -> tuple[Correction, float] | N
             correction, weights=np.asarray(theta, np.float32).reshape(weights.shape)
         )
     left = (shares @ seen.residuals**2) / max(shares @ seen.plain**2, 1e-300)
-    return (correction, float(left)) if left < _WORTHWHILE else None
+    return correction if left < _WORTHWHILE else None

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from jaxrare.guides.cells import LEFT_OUT, CellGuide, Cells, CellSet, cuckoo_table
 from jaxrare.guides.circuits import MOST_LEVELS
+from jaxrare.guides.correction import Correction
 from jaxrare.guides.search.chain import CellChain
 from jaxrare.guides.search.correcting import learned_correction
 from jaxrare.guides.search.exploring import Exploration
@@ -24,7 +25,8 @@ _BARREN = 12.0
 """How far, in logarithms, a cell that led to nothing is valued below the least of the others."""
 _TINY = 1e-300
 _OFTEN = 8
-_EVEN, _FAITHFUL = 0.05, 0.25
+_EVEN, _FAITHFUL = 0.3, 0.02
+_RICH = 1e3
 _ENDLESS = 2e4
 _USUAL_ENTRIES = 2**21
 
@@ -88,6 +90,10 @@ class Findings:
     def has_rare_part(self) -> bool:
         """Whether some of the answer is earned where few plain paths go."""
         found = self.exploration
+        if self.rough:  # Its chances mean little, but a reward far above the rest is suspect.
+            amounts = np.abs(found.lumping.members().rewards[:, :2])
+            if found.richest.max() > _RICH * amounts.min(where=amounts > 0, initial=np.inf):
+                return True
         return has_rare_part(found.chain) or not self.answer > found.worth / _RARE
 
     @property
@@ -129,12 +135,9 @@ class Findings:
         )
 
     @cached_property
-    def corrected(self) -> tuple[CellGuide, float]:
-        """The guide, with a learned correction if the cells need one and it helps; and its scatter."""
+    def correction(self) -> Correction | None:
         needed = not self.exact and self.scatter > _EVEN
-        if not needed or (found := learned_correction(self.exploration)) is None:
-            return self.guide, 0.0 if self.exact else self.scatter
-        return replace(self.guide, correction=found[0]), self.scatter * math.sqrt(found[1])
+        return learned_correction(self.exploration) if needed else None
 
     @cached_property
     def landmarks(self) -> list[tuple[Landmark, float]]:

@@ -31,7 +31,9 @@ class Sighting(NamedTuple):
 
     @property
     def wide(self) -> np.ndarray:
-        return self.highest - self.lowest >= WIDE
+        """The counts with many values, and the other counts that move as one of those does."""
+        moving = self.steps @ 2 ** np.arange(5)
+        return self.counts & np.isin(moving, moving[self.highest - self.lowest >= WIDE])
 
     @property
     def counts(self) -> np.ndarray:
