@@ -39,7 +39,7 @@ def test_a_rare_share_and_its_derivative_when_no_state_recurs():
 def test_two_basins_are_weighed():
     top = 40
     counts = np.arange(top + 1)
-    births, deaths = (top - counts) * 0.012 * np.exp(0.2212 * counts), 1.0 * counts
+    births, deaths = (top - counts) * 0.012 * np.exp(0.2266 * counts), 1.0 * counts
 
     def herd(x, params):
         return x + np.array([[1], [-1]]), jnp.stack(
