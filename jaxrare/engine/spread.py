@@ -189,7 +189,7 @@ def _in_threads(
 
 
 def is_busy() -> bool:
-    """Whether work that a deadline abandoned is still running, for which Python's exit would wait."""
+    """Whether work that a deadline abandoned still runs. Python's exit would wait for it."""
     return any(thread.name.startswith(_WORKER) for thread in threading.enumerate())
 
 

@@ -63,7 +63,7 @@ class Walk:
     log_hopeless: Any = None
     """Below this log of its weight times the guide's value, a path plays Russian roulette too."""
     marks: Any = None
-    """`(x, earlier marks) -> (M,)`. A path's value is repeated in a last column for each, times it."""
+    """`(x, earlier marks) -> (M,)`. Each adds a last column: the path's value times the mark."""
 
     @property
     def draws(self) -> int:

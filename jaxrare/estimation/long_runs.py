@@ -30,6 +30,9 @@ from jaxrare.stats.intervals import Term
 _SELDOM = 1e-3
 _SHORT_CYCLE = 300
 """In steps. With longer cycles, a rare reward is sought from a set."""
+_ADVICE = "ask about a bounded time, or use the method 'exact' if the model is small"
+_CLOSED = "the model can come to the state {}, from which it never returns; " + _ADVICE
+_BASINS = "the model has basins that could not be weighed against the first, around {}; " + _ADVICE
 
 
 @dataclass(eq=False)
@@ -75,7 +78,7 @@ class LongRunPlanner:
         return Home(questions.only(self.model, state, self._matters), state)
 
     def _cycles(self, home: Home, ends: Any, label: str = "") -> tuple[list[Quantity], list[Term]]:
-        """The reward and the length of a cycle from `home` to `ends`, and the terms of their ratio."""
+        """The reward and length of a cycle from `home` to `ends`, and their ratio's terms."""
         parts, terms = cycles.average(
             self.model, self.query, home.state, self._is_mostly_inside, 0, label, ends
         )
@@ -103,19 +106,13 @@ class LongRunPlanner:
         earning = jax.jit(jax.vmap(lambda x: earn(x, dynamics.moves(x), dynamics.params) != 0))
         return float(np.mean(earning(self._settled.states[::4]))) < _SELDOM
 
-    def _from_set(self) -> tuple[Home, list[Findings]] | None:
-        if self._settled.steps is None:
-            return None
-        views = self._views(self._ongoing)
-        return self._settled.home(views[0]), views
-
     def _by_windows(self, doubts: list[str]) -> Plan:
         """With nothing rare: the average over a late window of each path."""
         span = 1 / self._ongoing.task.fading
         span = span if self.model.continuous else float(np.ceil(span))
         self.session.warnings.append(
-            f"no state recurs often, so the average is over the times {span:.4g} to {2 * span:.4g}, "
-            "by when plain paths were seen to have settled"
+            f"no state recurs often, so the average is over the times {span:.4g} to "
+            f"{2 * span:.4g}, by when plain paths were seen to have settled"
         )
         task = Task(
             earn=questions.earning(self.model, self.query.reward), after=span, horizon=2 * span
@@ -136,7 +133,7 @@ class LongRunPlanner:
         return settled.home(findings)
 
     def _weighed(self, first: Home, second: Home) -> Plan:
-        """Each home is visited in proportion to the chance that a cycle from the other ends there."""
+        """Each home counts by the chance that a cycle from the other ends there."""
         ends, quantities = questions.union(first.contains, second.contains), []
         for number, (home, other) in enumerate([(first, second), (second, first)], 1):
             parts, terms = self._cycles(home, ends, f" {number}")
@@ -172,79 +169,87 @@ class LongRunPlanner:
         terms = cycles.times(plan.terms, len(plan.quantities))
         return replace(plan, quantities=[*plan.quantities, entry], terms=terms)
 
-    def _afar(self, reward: Quantity, views: list[Findings], home: Home) -> tuple[Any, str | None]:
-        """A state in a second basin, and why the long run is in doubt even if that is weighed."""
-        name, advice = self.model.state_name, "ask about a bounded time, or use the method 'exact'"
-        closed = (
-            "the model can come to the state {}, and never return from there, so its long run may differ from what paths see; "
-            + advice
-        )
-        for view in views:
+    def _afar(self, searched: Quantity, home: Home) -> tuple[np.ndarray | None, str | None]:
+        """A state in a second basin; or else why the long run is in doubt, if it is."""
+        search, name = search_for(self.model, searched, self.session), self.model.state_name
+        for view in search.views:
             if (state := view.dead_end()) is not None:
-                return None, closed.format(name(state))
+                return None, _CLOSED.format(name(state))
             excursions = Excursions.of(view, home.contains)
-            cell = excursions.basin
-            if cell is not None and excursions.is_closed(cell):
-                return None, closed.format(name(excursions.state_in(cell)))
-            if cell is not None and not view.rough:
-                third = excursions.beyond(cell)
-                if third is None:
-                    return excursions.state_in(cell), None
-                states = " and ".join(name(excursions.state_in(each)) for each in (cell, third))
-                return (
-                    None,
-                    f"the model has several basins that paths seldom enter or leave, around the states {states}; {advice}",
-                )
-        if views[0].is_partial and self._settled.steps is not None:
-            return self._settled.elsewhere(
-                search_for(self.model, reward, self.session).seen.states
-            ), None
+            if (cell := excursions.basin) is None:
+                continue
+            state = excursions.state_in(cell)
+            if excursions.is_closed(cell):
+                return None, _CLOSED.format(name(state))
+            if not view.rough and (third := excursions.beyond(cell)) is not None:
+                return None, _BASINS.format(f"{name(state)} and {name(excursions.state_in(third))}")
+            if not view.rough:
+                return state, None
+        if search.views[0].is_partial and self._settled.steps is not None:
+            return self._settled.elsewhere(search.seen.states), None
         return None, None
 
-    def plan(self) -> Plan:
-        pilot, session = self._pilot, self.session
-        resumes = session.has_course("cycle reward") or session.options.features is not None
-        found = (
-            None if pilot.recurs and (pilot.cycle < _SHORT_CYCLE or resumes) else self._from_set()
-        )
-        if found is None and not pilot.recurs:
-            raise InputError(
-                "the long-run average cannot be simulated: no state recurs often, and paths are "
-                "still drifting or being absorbed; the model may be unstable or have several "
-                "closed classes, which the method 'exact' handles if the model is small"
-            )
-        rare = found is not None and (self._is_unseen or any(v.has_rare_part for v in found[1]))
-        home = found[0] if found and (rare or not pilot.recurs) else self._single(pilot.states[0])
+    def _with_basins(self, searched: Quantity, home: Home) -> Plan | list[str]:
+        """The plan that weighs a second basin; or if there is none, any doubts."""
+        state, doubt = self._afar(searched, home)
+        if state is None:
+            return [doubt] if doubt else []
+        findings = self._views(searched)[0]
+        second = self._second_home(state, findings)
+        if second and not (home.contains(second.state) or second.contains(home.state)):
+            return self._entered(self._weighed(home, second), [home, second])
+        came_home = second is not None and findings.is_partial
+        return [] if came_home else [_BASINS.format(self.model.state_name(state))]
+
+    def _is_uneven(self, searched: Quantity, home: Home) -> bool:
+        views = [view for view in self._views(searched) if not view.is_partial]
+        return any(Excursions.of(view, home.contains).is_uneven for view in views)
+
+    def _from_state(self) -> Plan:
+        home = self._single(self._pilot.states[0])
         (reward, length), terms = self._cycles(home, home.contains)
-        if found is None:
-            searched = reward = replace(reward, deep=True)
-            views, near = self._views(reward), home
-        else:
-            searched, (near, views), reward = self._ongoing, found, replace(reward, plain=not rare)
-        state, doubt = self._afar(searched, views, near)
-        if state is not None:
-            second = self._second_home(state, views[0])
-            if second and not (home.contains(second.state) or second.contains(home.state)):
-                return self._entered(self._weighed(home, second), [home, second])
-            if second is None or not views[0].is_partial:
-                doubt = (
-                    f"the model has a second basin, around the state {self.model.state_name(state)}, "
-                    "which could not be weighed against the first; use the method 'exact' if it is small"
-                )
-        doubts = [doubt] if doubt else []
-        uneven = not doubt and any(
-            Excursions.of(view, near.contains).is_uneven for view in views if not view.is_partial
-        )
-        stored = (
-            session.checkpoint.ledger is not None and len(session.checkpoint.ledger.tallies) > 1
-        )
-        if found is not None and not (rare or uneven or (pilot.recurs and stored)):
-            return self._by_windows(doubts)
-        quantities = [
-            replace(reward, plain=True) if doubt else reward,
-            replace(length, plain=not uneven),
-        ]
+        reward = replace(reward, deep=True)
+        doubts = self._with_basins(reward, home)
+        if isinstance(doubts, Plan):
+            return doubts
+        length = replace(length, plain=bool(doubts) or not self._is_uneven(reward, home))
+        quantities = [replace(reward, plain=True) if doubts else reward, length]
         return self._entered(Plan(quantities, terms, self._bounds, doubts), [home])
+
+    def _from_set(self) -> Plan:
+        views = self._views(self._ongoing)
+        home = self._settled.home(views[0])
+        doubts = self._with_basins(self._ongoing, home)
+        if isinstance(doubts, Plan):
+            return doubts
+        rare = self._is_unseen or any(view.has_rare_part for view in views)
+        uneven = self._is_uneven(self._ongoing, home)
+        if doubts or not (rare or uneven):
+            return self._by_windows(doubts)
+        (reward, length), terms = self._cycles(home, home.contains)
+        quantities = [replace(reward, plain=not rare), replace(length, plain=not uneven)]
+        return self._entered(Plan(quantities, terms, self._bounds), [home])
+
+    @property
+    def _needs_state(self) -> bool:
+        """A shadow function is fitted on cycles from a state, and a checkpoint may hold them."""
+        checkpoint = self.session.checkpoint
+        stored = checkpoint.ledger is not None or self.session.has_course("cycle reward")
+        return self.session.options.features is not None or (stored and checkpoint.listing == "all")
+
+    def plan(self) -> Plan:
+        pilot = self._pilot
+        if pilot.recurs and (pilot.cycle < _SHORT_CYCLE or self._needs_state):
+            return self._from_state()
+        if self._settled.steps is not None:
+            return self._from_set()
+        if pilot.recurs:
+            return self._from_state()
+        raise InputError(
+            "the long-run average cannot be simulated: no state recurs often, and paths are "
+            "still drifting or being absorbed; the model may be unstable or have several "
+            "closed classes, which the method 'exact' handles if the model is small"
+        )
 
 
 def long_run(model: Any, query: LongRun, session: Session) -> Plan:

@@ -52,7 +52,7 @@ class Quantity:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The answer is the sum of `terms`, over that of those that divide, and lies within `bounds`."""
+    """The answer is what the `terms` come to, and is known beforehand to lie within `bounds`."""
 
     quantities: list[Quantity]
     terms: list[Term]

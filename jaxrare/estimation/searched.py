@@ -1,4 +1,4 @@
-"""What a search of the model's moves gives for one quantity: guides, levels and a second opinion."""
+"""What the search gives for one quantity: guides, levels and a second opinion."""
 
 import math
 from dataclasses import dataclass, replace
@@ -134,7 +134,7 @@ class Searched:
         stream = guided_stream(
             self.quantity, walk, recipe, scatter, resampled, self.model, self.session
         )
-        # Cells whose states differ may undervalue a few paths, so where paths are cheap, more are run.
+        # Cells whose states differ may undervalue a few paths, so more are run if they are cheap.
         cheap = _AMPLE_WORK / step_cost(walk) / (findings.length + 10 + 30 * walk.holds_at_random)
         least = _LEAST_PATHS[0] if findings.exact else int(np.clip(cheap, *_LEAST_PATHS))
         return replace(

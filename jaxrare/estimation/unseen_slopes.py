@@ -31,7 +31,7 @@ from jaxrare.models.event import Dynamics
 from jaxrare.models.queries import InstantReward, Reach, Stay, ValueQuery
 
 _UNSEEN_PATHS = 10
-"""The paths' worth of the answer that a route never taken is allowed, once for each of its moves."""
+"""The paths' worth of the answer that an unseen route is allowed, once for each of its moves."""
 
 _TOLERATED = 0.05
 _PROBES = 512

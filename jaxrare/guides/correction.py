@@ -11,7 +11,7 @@ TERMS = 3
 
 
 def terms(steps: Any, numbers: Any = jnp) -> list[Any]:
-    """Of variables that are `steps` above their least values: the first step, the second, the rest."""
+    """For variables `steps` above their least values: the first step, the second, the rest."""
     return [numbers.clip(steps, 0, 1), numbers.clip(steps - 1, 0, 1), numbers.maximum(steps - 2, 0)]
 
 

@@ -12,7 +12,7 @@ from jaxrare.guides.search.lumping import Lumping, Members
 from jaxrare.guides.search.scouting import Sighting
 
 _NEGLECTED = 2e-3
-"""The share of the answer that unexpanded cells may hide, were each worth all that a state can be."""
+"""The share of the answer that unexpanded cells may hide, were each worth the most possible."""
 _FIRST_SLOTS = 6
 _SLOTS = (4, 512)
 _PASSES = 16

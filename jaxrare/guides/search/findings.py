@@ -50,7 +50,7 @@ class Findings:
 
     @cached_property
     def rough(self) -> bool:
-        """Whether the cells leave out so much that their answer may be off by orders of magnitude."""
+        """Whether the cells leave out so much that their answer may be far off."""
         faithful = self.exact or (self.scatter < _FAITHFUL and self.length < _ENDLESS)
         return not self.exploration.complete or (self.lacks_counts and not faithful)
 
@@ -110,7 +110,7 @@ class Findings:
         return stuck[0] if len(stuck) else None
 
     def usual_cells(self, states: np.ndarray) -> tuple[CellSet, np.ndarray]:
-        """The cells that hold several of `states` and are worth least, and the mask of those in them."""
+        """The least valued of the cells that hold several `states`, and which states they hold."""
         guide, lister = self.guide, self.exploration.lister
         parts = in_batches(_looked_up, (guide,), states, lister.most_at_once)
         words, levels, values = (np.concatenate(p)[: len(states)] for p in zip(*parts, strict=True))

@@ -72,7 +72,7 @@ def parts_of(
 
 
 def packing_of(parts: list[np.ndarray], seen: Sighting) -> np.ndarray | None:
-    """The matrix that puts all of a part's values, as digits, in the place of its first variable."""
+    """The matrix that puts a part's values, as digits, in the place of its first variable."""
     if not parts:
         return None
     spans = seen.highest - seen.lowest + 1

@@ -196,7 +196,7 @@ class Search:
 
     @cached_property
     def views(self) -> list[Findings]:
-        """The finest cells that can be explored; or if all of those leave variables out, several."""
+        """The finest cells that can be explored; or several, if they leave variables out."""
         if whole := self._whole():
             return [self._findings(self._split(whole))]
         partial = self._partial()
