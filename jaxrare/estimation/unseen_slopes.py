@@ -7,9 +7,10 @@ still be all of a derivative. On a chain, the most that it could add is known fr
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
+import jax
 import numpy as np
-from jax.tree import leaves
 
 from jaxrare.engine.spread import OutOfTime
 from jaxrare.errors import TooLargeError
@@ -21,7 +22,7 @@ from jaxrare.models.chain import Chain
 from jaxrare.models.queries import InstantReward, Reach, Stay, ValueQuery
 
 _UNSEEN_PATHS = 10
-"""The paths' worth of the answer that a route never taken is allowed, once for each of its moves."""
+"""A route never taken may be worth a few paths, and a parameter may act on it a few times."""
 
 _TOLERATED = 0.05
 
@@ -38,16 +39,15 @@ def _steepest(chain: Chain, query: ValueQuery, parameters: Parameters) -> np.nda
         return np.where(slopes == 0, 0, np.abs(slopes / amounts[:, None])).max(axis=0, initial=0)
 
 
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
 def _sampled(result: Result, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The flat derivatives and their half-widths."""
     if result.gradient is None:
         return np.zeros(count), np.full(count, math.inf)
-    middle, high = (
-        np.concatenate(
-            [np.ravel(leaf) for leaf in leaves([d[i] for d in result.gradient.values()])]
-        )
-        for i in (0, 2)
-    )
+    middle, _, high = map(_flat, zip(*result.gradient.values(), strict=True))
     return middle, high - middle
 
 
@@ -75,9 +75,7 @@ def with_unseen_slopes(
             details, unknown = details | {"recipe": recipe}, np.zeros_like(unknown)
     gradient = parameters.by_name(slopes, errors)
     if unknown.any():
-        names = [
-            n for n, d in gradient.items() if any(np.isinf(e).any() for e in leaves(d.ci_high))
-        ]
+        names = [name for name, found in gradient.items() if np.isinf(_flat(found)).any()]
         warnings.append(
             f"the derivative by {', '.join(names)} is not known: it may come from routes that no "
             "path took, and solving for it would take too long; try the method 'exact'"

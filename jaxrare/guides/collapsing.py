@@ -72,7 +72,7 @@ def _tidied(
 
 
 def _removable(jumps: sparse.csr_array, crowded: np.ndarray, room: int) -> np.ndarray:
-    """The mask of some states on cycles of `crowded` ones: none adjacent, and the cheapest first."""
+    """The mask of some states on cycles of `crowded` ones: none adjacent, the cheapest first."""
     size, sources, targets = len(crowded), row_indices(jumps), jumps.indices
     inner = crowded[sources] & crowded[targets]
     links = sparse.csr_array((np.ones(inner.sum()), (sources[inner], targets[inner])), jumps.shape)

@@ -29,7 +29,7 @@ from jaxrare.proposals.learner import Lesson, spread_of
 from jaxrare.proposals.tilting import cashed_tilt, log_abs, most_likely_values
 
 _ROUNDS = ((0.5, 1.5e9), (10.0, 8e9))
-"""With no time bound: the effort that elimination may take, and failing that the work of backups."""
+"""With no time bound: the effort that elimination may take, and then the work of backups."""
 
 _PATHS = 256
 _LONGEST_PATH = 2**13
@@ -103,7 +103,7 @@ class TableLearner:
         return tabulate(problem.cashed, cashed_tilt(problem, log_values), max_steps=max_steps)
 
     def path_length(self, lesson: Lesson) -> float:
-        """The mean moves of a path with no clock: worked out, or else as the last round saw them."""
+        """The mean moves of a path with no clock: worked out, or as the last round saw them."""
         length = mean_length(self.problem, lesson.arrays["log_values"])
         return float(lesson.arrays.get("length", 0)) if length is None else length
 
@@ -209,7 +209,7 @@ class TableLearner:
         return Lesson(arrays, lesson.rounds + 1, done=bool(done), settled=settled)
 
     def improve(self, lesson: Lesson, key: Array) -> Lesson:
-        """With no time bound, the first round only measures the spread that learning starts from."""
+        """With no time bound, the first round only measures the spread before learning."""
         if self.task.timed:
             return self._over_time(lesson)
         root, log_values, settled = self.problem.root, lesson.arrays["log_values"], False

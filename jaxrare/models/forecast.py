@@ -34,7 +34,7 @@ def _stretch(listing: Listing, sources: np.ndarray, column: int, sign: int) -> f
 def _stretches(listing: Listing, source: np.ndarray, destination: np.ndarray) -> list[float]:
     """One for each end of a variable's range that the latest states have pushed out."""
     done, found = listing.expanded, []
-    for column in np.flatnonzero(listing.distinct):
+    for column in np.flatnonzero(listing.distinct).tolist():
         for sign in (1, -1):
             values = sign * listing.states[:, column].astype(np.int64)
             furthest = values[:done].max()

@@ -35,7 +35,7 @@ def test_a_line_of_tight_cycles_is_collapsed(ring):
     chain = jr.Chain.from_rates(matrix)
     result = simulated(chain, jr.Reach(size))
     assert_right(result, 3.0**-count, 0.01)
-    assert count / 2 < result.details["streams"][0]["samples"] ** -1 * result.steps < 1000
+    assert result.steps - result.details["learning_steps"] <= (count + ring) * result.paths
     time = ring / (3 * leak) * 1.5
     assert_right(simulated(chain, jr.TotalReward(1, until=[size, size + 1])), time, 0.01)
 
