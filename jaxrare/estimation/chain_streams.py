@@ -17,11 +17,12 @@ from jaxrare.engine.visits import table_visits
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
 from jaxrare.estimation.checkpoints import Course
-from jaxrare.estimation.leaping import LONG_PATH, in_leaps, is_stiff
+from jaxrare.estimation.leaping import in_leaps, is_stiff
 from jaxrare.estimation.plan import Quantity, Stream
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
 from jaxrare.guides.backups import TOLERANCE
+from jaxrare.guides.collapsing import LONG_PATH
 from jaxrare.guides.table import TableLearner
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain

@@ -13,10 +13,8 @@ from jaxrare.errors import TooLargeError
 from jaxrare.exact.approximation import known
 from jaxrare.exact.budget import Budget
 from jaxrare.exact.transient import after_time
+from jaxrare.guides.collapsing import LONG_PATH
 from jaxrare.models.chain import Chain
-
-LONG_PATH = 4096
-"""The number of moves past which it pays to make paths shorter."""
 
 _MOST_STATES = 1500
 _EFFORT = 8.0

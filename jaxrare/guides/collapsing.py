@@ -16,11 +16,16 @@ from jaxrare.exact.approximation import divide_rows, off_diagonal
 from jaxrare.exact.budget import Budget, seconds
 from jaxrare.exact.linear import until_exit
 from jaxrare.models.absorbing import Absorbing
+from jaxrare.models.graph import closed_classes
 from jaxrare.models.matrices import row_indices, with_data
 from jaxrare.proposals.tilting import cashed_tilt
 
+LONG_PATH = 4096
+"""The number of moves past which it pays to make paths shorter."""
+
 _MEASURING_EFFORT = 0.5
-_EFFORT = 6.0
+_EFFORT = 10.0
+_UNLIKELY = 0.01
 _SWEEPS = 64
 _CROWDED = 0.1
 _SPARE_MOVES = 2**21
@@ -43,6 +48,14 @@ def mean_length(problem: Absorbing, log_values: np.ndarray) -> float | None:
     except TooLargeError:
         return None
     return float(np.nan_to_num(length, nan=np.inf))
+
+
+def _tight(problem: Absorbing, log_values: np.ndarray) -> np.ndarray:
+    """The mask of the sets of states that a guided path can leave only by an unlikely move."""
+    law = _guided_law(problem, log_values)
+    likeliest = np.maximum.reduceat(law.data, law.indptr[:-1])[row_indices(law)]
+    likely = with_data(law, 1.0 * (law.data >= _UNLIKELY * likeliest))
+    return closed_classes(likely)[: len(log_values)] >= 0
 
 
 def _crowded(problem: Absorbing, log_values: np.ndarray) -> np.ndarray:
@@ -71,10 +84,10 @@ def _tidied(
     return replace(problem, jumps=moves, gain=kept * gain / leaving)
 
 
-def _removable(jumps: sparse.csr_array, crowded: np.ndarray, room: int) -> np.ndarray:
-    """The mask of some states on cycles of `crowded` ones: none adjacent, the cheapest first."""
-    size, sources, targets = len(crowded), row_indices(jumps), jumps.indices
-    inner = crowded[sources] & crowded[targets]
+def _removable(jumps: sparse.csr_array, among: np.ndarray, room: int) -> np.ndarray:
+    """The mask of some states on cycles within `among`: none adjacent, the cheapest first."""
+    size, sources, targets = len(among), row_indices(jumps), jumps.indices
+    inner = among[sources] & among[targets]
     links = sparse.csr_array((np.ones(inner.sum()), (sources[inner], targets[inner])), jumps.shape)
     component = csgraph.connected_components(links, connection="strong")[1]
     least_in, least_out = np.ones(size), np.minimum.reduceat(jumps.data, jumps.indptr[:-1])
@@ -100,19 +113,26 @@ def _without(problem: Absorbing, states: np.ndarray) -> Absorbing:
 def collapsed(problem: Absorbing, log_values: np.ndarray) -> Absorbing:
     """The same expectation, without the cycles in which paths guided by `log_values` would linger.
 
-    What cannot be removed within a fixed effort and amount of memory is left as it is.
+    Tight cycles go first. If paths are still long, so do the floors of wells, which have no one
+    rare exit. What cannot be removed within a fixed effort and amount of memory is left as it is.
     """
     most_moves, effort = 2 * problem.jumps.nnz + _SPARE_MOVES, _EFFORT
     problem = _tidied(problem, problem.jumps, problem.gain, problem.live & problem.reached)
-    removed = True
-    while removed and effort > 0:
-        crowded, removed = _crowded(problem, log_values), False
-        effort -= seconds(np.float64, calls=1000, entries=4 * _SWEEPS * problem.jumps.nnz)
-        while effort > 0:
-            check_deadline()
-            states = _removable(problem.jumps, crowded, most_moves - problem.jumps.nnz)
-            if not states.any():
+    crowded = np.zeros(len(log_values), bool)
+    while effort > 0:
+        check_deadline()
+        jumps, room = problem.jumps, most_moves - problem.jumps.nnz
+        effort -= seconds(np.float64, calls=1500, entries=120 * jumps.nnz)
+        states = _removable(jumps, _tight(problem, log_values), room)
+        if not states.any():
+            states = _removable(jumps, crowded, room)
+        if not states.any():
+            if (mean_length(problem, log_values) or np.inf) <= LONG_PATH:
                 break
-            problem, removed = _without(problem, states), True
-            effort -= seconds(np.float64, calls=1000, entries=80 * problem.jumps.nnz)
+            effort -= seconds(np.float64, entries=2000 * jumps.nnz)
+            crowded = _crowded(problem, log_values)
+            states = _removable(jumps, crowded, room)
+        if not states.any():
+            break
+        problem = _without(problem, states)
     return problem

@@ -35,9 +35,20 @@ def test_a_line_of_tight_cycles_is_collapsed(ring):
     chain = jr.Chain.from_rates(matrix)
     result = simulated(chain, jr.Reach(size))
     assert_right(result, 3.0**-count, 0.01)
-    assert result.steps - result.details["learning_steps"] <= (count + ring) * result.paths
+    assert result.steps - result.details["learning_steps"] <= 4 * count * result.paths
     time = ring / (3 * leak) * 1.5
     assert_right(simulated(chain, jr.TotalReward(1, until=[size, size + 1])), time, 0.01)
+
+
+def test_a_fast_switch_beside_a_slow_grid_is_collapsed():
+    """The switch lets the queue go up or down. A second queue only adds states."""
+    up, down = (sparse.diags_array(np.full(60, r), offsets=k) for r, k in ((1.0, 1), (2.0, -1)))
+    queue = sparse.kron(np.diag([1, 0]), up) + sparse.kron(np.diag([0, 1]), down)
+    queue += sparse.kron(1e9 * (1 - np.eye(2)), sparse.eye_array(61))
+    length = np.arange(122 * 61) % 61
+    chain = jr.Chain.from_rates(sparse.kronsum(queue, up + down), start=1)
+    result = simulated(chain, jr.Reach(length == 60, length == 0))
+    assert_right(result, oracles.ruin(1 / 3, 60)[1], 0.01)
 
 
 def test_a_deep_well_is_collapsed():
