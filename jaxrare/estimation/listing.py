@@ -57,6 +57,11 @@ def effort_for(states: int, session: Session) -> float:
     return min(QUICK * max(1, states / SMALL_MODEL), _MOST_EFFORT, _allowance(session))
 
 
+def _spent(listing: Listing) -> float:
+    work = listing.elements + 100 * listing.edges + 1000 * len(listing.states)
+    return seconds(np.float64, entries=work)
+
+
 def _expected_cost(listing: Listing, query: ValueQuery) -> float:
     """Of the rest of the listing, and of then solving or making a table of values."""
     size, model, bound = len(listing.states), listing.model, time_bound(query)
@@ -66,8 +71,7 @@ def _expected_cost(listing: Listing, query: ValueQuery) -> float:
     if states > STATE_LIMIT:
         return math.inf
     edges = states * listing.edges / listing.expanded
-    work = listing.elements * states / size + 100 * edges + 500 * states
-    cost = seconds(np.float64, entries=work * (1 - size / states))
+    cost = _spent(listing) * (states / size - 1)
     if bound is None:
         eliminating = seconds(np.float64, entries=400 * edges + 1000 * states, flops=10 * width**3)
         iterating = seconds(np.float64, entries=_SWEEPS * edges) if nearly_done else math.inf
@@ -98,7 +102,7 @@ def _listed(model: EventModel, query: ValueQuery, session: Session, merge: bool)
         while excess := listing.excess(limit):
             if not may_grow or limit == STATE_LIMIT:
                 raise TooLargeError(excess)
-            affordable = min(_MOST_EFFORT, _allowance(session))
+            affordable = min(_MOST_EFFORT, _allowance(session) - _spent(listing))
             if not (before or listing.finished) and _expected_cost(listing, query) > affordable:
                 raise TooLargeError(excess)
             limit = min(int(_FORECAST_GROWTH * limit), STATE_LIMIT)

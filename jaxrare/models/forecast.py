@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.models.enumeration import Listing
+from jaxrare.models.enumeration import STATE_LIMIT, Listing
 
 _STRETCHES = 2 ** (np.arange(1, 33) / 4)
 _RECENT = 0.2
@@ -62,6 +62,6 @@ def forecast(listing: Listing) -> Forecast:
     if nearly_done:
         states = max(size, done + frontier / shrinking)
     else:  # There is at least as far to go again, and more if each state finds many new ones.
-        states = size * max(2, (1 + frontier / done) ** 2)
+        states = max(min(2 * size, STATE_LIMIT), size * (1 + frontier / done) ** 2)
     width = frontier * growth / max(stretches, default=1)
     return Forecast(float(max(states, size * growth)), float(width), bool(nearly_done))
