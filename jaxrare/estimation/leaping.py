@@ -18,17 +18,20 @@ from jaxrare.models.chain import Chain
 
 _MOST_STATES = 1500
 _EFFORT = 8.0
-_MOST_BACKUPS = 2e6
+_MOST_BACKUPS = 1e5
+"""A table over time that needs more steps than this takes longer than the leaps."""
+
 _RUN = 256
 _LIKELY = 0.01
 
 
 def is_stiff(chain: Chain, task: Task, live: np.ndarray) -> bool:
-    """Whether paths may make long runs of moves that are fast beside the time bound."""
+    """Whether moves that are fast beside the time bound make paths long, or a table slow."""
     moves = live * chain.exit_rates * (task.horizon or task.after)
-    if chain.size > _MOST_STATES or moves.max() <= LONG_PATH:
+    if chain.size > _MOST_STATES:
         return False
-    fast = lasting = 1.0 * (moves > LONG_PATH)
+    unbounded = task.horizon is None and live & ~task.target.values
+    fast = lasting = 1.0 * ((moves > LONG_PATH) | unbounded)
     for _ in range(_RUN):
         lasting = fast * (chain.jumps @ lasting)
     return bool(lasting.max() > _LIKELY or moves.max() > _MOST_BACKUPS)

@@ -23,7 +23,7 @@ from jaxrare.proposals.tilting import cashed_tilt
 LONG_PATH = 4096
 """The number of moves past which it pays to make paths shorter."""
 
-_MEASURING_EFFORT = 0.5
+_MEASURING_EFFORT = 1.0
 _EFFORT = 10.0
 _UNLIKELY = 0.01
 _SWEEPS = 64
@@ -37,14 +37,19 @@ def _guided_law(problem: Absorbing, log_values: np.ndarray) -> sparse.csr_array:
     return divide_rows(law, np.maximum(law.sum(axis=1), _SMALLEST_MOVE))
 
 
-def mean_length(problem: Absorbing, log_values: np.ndarray) -> float | None:
-    """The mean number of moves in a guided path, if it is cheap to work out."""
+def moves_ahead(problem: Absorbing, log_values: np.ndarray) -> float | None:
+    """The mean number of moves left at a random move of guided paths, if it is cheap to work out.
+
+    Unlike their mean length, it shows a few very long paths, each of which would hold up a batch.
+    """
     law = _guided_law(problem, log_values)
     active = np.pad(problem.live & problem.reached, (0, law.shape[0] - len(log_values)))
     budget, ones = Budget(_MEASURING_EFFORT, check_deadline), np.ones((len(active), 1))
     try:
         with np.errstate(all="ignore"):
-            length = until_exit(law, active, budget, running=ones).values[problem.root, 0]
+            lengths = until_exit(law, active, budget, running=ones).values
+            summed = until_exit(law, active, budget, running=lengths).values
+            length = summed[problem.root, 0] / lengths[problem.root, 0]
     except TooLargeError:
         return None
     return float(np.nan_to_num(length, nan=np.inf))
@@ -127,7 +132,7 @@ def collapsed(problem: Absorbing, log_values: np.ndarray) -> Absorbing:
         if not states.any():
             states = _removable(jumps, crowded, room)
         if not states.any():
-            if (mean_length(problem, log_values) or np.inf) <= LONG_PATH:
+            if (moves_ahead(problem, log_values) or np.inf) <= LONG_PATH:
                 break
             effort -= seconds(np.float64, entries=2000 * jumps.nnz)
             crowded = _crowded(problem, log_values)

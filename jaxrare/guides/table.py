@@ -22,7 +22,7 @@ from jaxrare.errors import TooLargeError
 from jaxrare.exact.budget import Budget
 from jaxrare.exact.linear import until_exit
 from jaxrare.guides.backups import back_up, back_up_over_time, step_cost
-from jaxrare.guides.collapsing import collapsed, mean_length
+from jaxrare.guides.collapsing import collapsed, moves_ahead
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
 from jaxrare.proposals.learner import Lesson, spread_of
@@ -103,8 +103,8 @@ class TableLearner:
         return tabulate(problem.cashed, cashed_tilt(problem, log_values), max_steps=max_steps)
 
     def path_length(self, lesson: Lesson) -> float:
-        """The mean moves of a path with no clock: worked out, or as the last round saw them."""
-        length = mean_length(self.problem, lesson.arrays["log_values"])
+        """The length of paths with no clock: worked out, or as the last round saw them."""
+        length = moves_ahead(self.problem, lesson.arrays["log_values"])
         return float(lesson.arrays.get("length", 0)) if length is None else length
 
     def guide(self, lesson: Lesson) -> TableGuide:
@@ -170,6 +170,8 @@ class TableLearner:
         later = TableLearner(chain, opened, problem, start)
         log_values, settled = later._solved(most_likely_values(problem), *_ROUNDS[0])
         values = np.exp(log_values[: chain.size])
+        # A path may still be waiting in a start that would stop it on return.
+        values = np.where(problem.stops[: chain.size], chain.jumps @ values, values)
         return replace(task, horizon=task.after, final=Table(values)), settled
 
     def _over_time(self, lesson: Lesson) -> Lesson:

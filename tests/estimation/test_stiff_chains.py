@@ -130,6 +130,27 @@ def test_a_rare_until_with_a_lower_time_bound(name, continuous):
     assert_right(simulated(jr.Chain(matrix, continuous=continuous), query), truth, 0.01)
 
 
+def test_a_path_may_wait_in_an_avoided_start_until_the_window_opens():
+    """State 1 is reached after time 2, or earlier and is not left by then."""
+    chain = jr.Chain.from_rates([[0, 0.1, 0.2], [1.0, 0, 0], [0, 0, 0]])
+    truth = np.exp(-0.6) / 3 + 0.1 * (np.exp(-0.6) - np.exp(-2)) / 0.7
+    assert_right(simulated(chain, jr.Reach(1, avoid=0, after=2)), truth, 0.01)
+
+
+def test_a_tight_cycle_after_the_window_opens():
+    rates = np.zeros((4, 4))
+    rates[0, 1], rates[1, [0, 2, 3]] = 1, (1, 1e-12, 3e-12)
+    assert_right(simulated(jr.Chain.from_rates(rates), jr.Reach(2, after=1)), 0.25, 0.01)
+
+
+def test_a_trap_that_few_paths_enter_is_collapsed():
+    rates = np.zeros((5, 5))
+    rates[0, [1, 3, 4]], rates[1, 2], rates[2, [1, 3]] = (1e-4, 1, 1), 1, (1, 1e-7)
+    result = simulated(jr.Chain.from_rates(rates), jr.Reach(3))
+    assert_right(result, (1 + 1e-4) / (2 + 1e-4), 0.01)
+    assert "tight cycles" in result.details["recipe"]
+
+
 def test_an_avoided_target_may_be_entered_by_the_step_that_opens_the_window():
     matrix, _ = oracles.ruin(1e-3, 6)
     query = jr.Reach(6, avoid=[0, 6], within=5, after=5)
