@@ -109,7 +109,7 @@ def _as_one(summary: Summary, pool: Pool) -> Summary:
     """A batch as a single sample."""
     mean, size = summary.mean, np.float32(abs(summary.mean.values[0]))
     limbs = (pool.steps >> (LIMB_BITS * np.arange(3))) & [2**LIMB_BITS - 1, 2**LIMB_BITS - 1, -1]
-    fault = mean.fault if pool.fault is None else np.append(1, pool.fault)
+    fault: Any = mean.fault if pool.fault is None else np.append(1, pool.fault)
     largest = np.pad([size], (0, len(summary.largest) - 1))
     mean = mean._replace(steps=mean.steps + limbs, fault=fault)
     parts: Any = mean, int(summary.hits > 0), 0 * summary.comoments, 0.0, 0.0, largest

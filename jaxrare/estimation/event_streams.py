@@ -54,7 +54,7 @@ class EventStreams:
 
     @property
     def _slopes(self) -> ParameterSlopes | None:
-        return self.parameters and ParameterSlopes(self.parameters.names)
+        return None if self.parameters is None else ParameterSlopes(self.parameters.names)
 
     def _settled(self, stream: Stream | None) -> Any:
         """The stream with fresh starts for each sample, if its home is a set."""

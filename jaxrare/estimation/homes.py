@@ -50,7 +50,7 @@ class Settled:
         walk = Walk(self.model.dynamics, Task(), Starts.of(states, chances), 2**30)
         return Run(walk, np.int32(burn_in), np.int32(stride))
 
-    def _seen(self, run: Run, purpose: str) -> Walker:
+    def _seen(self, run: Run, purpose: str) -> Any:
         parts = map_batches(watched, run, self.session.key(purpose), _BATCHES)
         seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
         if np.any(seen.phase == Phase.FAULT):
@@ -58,7 +58,7 @@ class Settled:
         self.session.setup_steps += int(seen.steps[-1].sum())
         return seen
 
-    def _stages(self) -> Iterator[tuple[Walker, int]]:
+    def _stages(self) -> Iterator[tuple[Any, int]]:
         """Snapshots of ever longer runs, and the blocks between them."""
         if self.first is not None:
             yield self.first, math.ceil(PILOT_STRIDE / BLOCK)

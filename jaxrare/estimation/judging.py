@@ -142,7 +142,7 @@ def judge(
 
     doubts = plan.doubts + [doubt for stream in streams for doubt in stream.doubts]
     settled = bool(doubts) or not holds
-    doubted = []
+    doubted: list[int] = []
     for index, (stream, tally) in enumerate(pairs):
         exact_count = counted or (_counts_hits(stream, tally) and tally.hits >= 24)
         doubt = None if exact_count else diagnostics.doubt(tally, stream.quantity.signed)

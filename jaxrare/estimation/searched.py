@@ -164,7 +164,7 @@ class Searched:
 
     def _finer(self) -> Trial | None:
         finer = self._search.finer()
-        return finer and self._tried(finer)
+        return None if finer is None else self._tried(finer)
 
     @cached_property
     def best(self) -> Trial:

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree import leaves
 
 from jaxrare.engine.scores import ParameterSlopes
 from jaxrare.engine.spread import OutOfTime
@@ -31,7 +30,7 @@ from jaxrare.models.event import Dynamics
 from jaxrare.models.queries import InstantReward, Reach, Stay, ValueQuery
 
 _UNSEEN_PATHS = 10
-"""The paths' worth of the answer that an unseen route is allowed, once for each of its moves."""
+"""A route never taken may be worth a few paths, and a parameter may act on it a few times."""
 
 _TOLERATED = 0.05
 _PROBES = 512
@@ -73,16 +72,15 @@ def steepest_seen(search: Search, parameters: Parameters) -> np.ndarray:
     return _largest_ratio(np.nan_to_num(slopes).reshape(amounts.size, -1), amounts.ravel())
 
 
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
 def _sampled(result: Result, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The flat derivatives and their half-widths."""
     if result.gradient is None:
         return np.zeros(count), np.full(count, math.inf)
-    middle, high = (
-        np.concatenate(
-            [np.ravel(leaf) for leaf in leaves([d[i] for d in result.gradient.values()])]
-        )
-        for i in (0, 2)
-    )
+    middle, _, high = map(_flat, zip(*result.gradient.values(), strict=True))
     return middle, high - middle
 
 
@@ -114,9 +112,7 @@ def with_unseen_slopes(
             details, unknown = details | {"recipe": recipe}, np.zeros_like(unknown)
     gradient = parameters.by_name(slopes, errors)
     if unknown.any():
-        names = [
-            n for n, d in gradient.items() if any(np.isinf(e).any() for e in leaves(d.ci_high))
-        ]
+        names = [name for name, found in gradient.items() if np.isinf(_flat(found)).any()]
         warnings.append(
             f"the derivative by {', '.join(names)} is not known: it may come from routes that no "
             "path took; allow more paths, or try the method 'exact'"

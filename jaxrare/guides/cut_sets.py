@@ -53,7 +53,9 @@ def cut_sets(formula: Formula, costs: np.ndarray) -> np.ndarray | None:
     if products > _MOST_PRODUCTS or not any(map(_shares_atoms, gates)):
         return None
     size = len(costs)
-    sets = dict(zip(atoms_in(formula), np.eye(size, dtype=bool)[:, None], strict=True))
+    sets: dict[Formula, np.ndarray] = dict(
+        zip(atoms_in(formula), np.eye(size, dtype=bool)[:, None], strict=True)
+    )
     for gate in gates:
         reached = {0: np.zeros((1, size), bool)}
         for place, part in enumerate(gate.parts):

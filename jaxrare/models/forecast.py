@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.models.enumeration import Listing
+from jaxrare.models.enumeration import STATE_LIMIT, Listing
 
 _STRETCHES = 2 ** (np.arange(1, 33) / 4)
 _RECENT = 0.2
@@ -34,7 +34,7 @@ def _stretch(listing: Listing, sources: np.ndarray, column: int, sign: int) -> f
 def _stretches(listing: Listing, source: np.ndarray, destination: np.ndarray) -> list[float]:
     """One for each end of a variable's range that the latest states have pushed out."""
     done, found = listing.expanded, []
-    for column in np.flatnonzero(listing.distinct):
+    for column in np.flatnonzero(listing.distinct).tolist():
         for sign in (1, -1):
             values = sign * listing.states[:, column].astype(np.int64)
             furthest = values[:done].max()
@@ -62,6 +62,6 @@ def forecast(listing: Listing) -> Forecast:
     if nearly_done:
         states = max(size, done + frontier / shrinking)
     else:  # There is at least as far to go again, and more if each state finds many new ones.
-        states = size * max(2, (1 + frontier / done) ** 2)
+        states = max(min(2 * size, STATE_LIMIT), size * (1 + frontier / done) ** 2)
     width = frontier * growth / max(stretches, default=1)
     return Forecast(float(max(states, size * growth)), float(width), bool(nearly_done))

@@ -35,9 +35,20 @@ def test_a_line_of_tight_cycles_is_collapsed(ring):
     chain = jr.Chain.from_rates(matrix)
     result = simulated(chain, jr.Reach(size))
     assert_right(result, 3.0**-count, 0.01)
-    assert count / 2 < result.details["streams"][0]["samples"] ** -1 * result.steps < 1000
+    assert result.steps - result.details["learning_steps"] <= 4 * count * result.paths
     time = ring / (3 * leak) * 1.5
     assert_right(simulated(chain, jr.TotalReward(1, until=[size, size + 1])), time, 0.01)
+
+
+def test_a_fast_switch_beside_a_slow_grid_is_collapsed():
+    """The switch lets the queue go up or down. A second queue only adds states."""
+    up, down = (sparse.diags_array(np.full(60, r), offsets=k) for r, k in ((1.0, 1), (2.0, -1)))
+    queue = sparse.kron(np.diag([1, 0]), up) + sparse.kron(np.diag([0, 1]), down)
+    queue += sparse.kron(1e9 * (1 - np.eye(2)), sparse.eye_array(61))
+    length = np.arange(122 * 61) % 61
+    chain = jr.Chain.from_rates(sparse.kronsum(queue, up + down), start=1)
+    result = simulated(chain, jr.Reach(length == 60, length == 0))
+    assert_right(result, oracles.ruin(1 / 3, 60)[1], 0.01)
 
 
 def test_a_deep_well_is_collapsed():
@@ -117,6 +128,27 @@ def test_a_rare_until_with_a_lower_time_bound(name, continuous):
     query, truth = timed_questions(matrix, continuous, 12)[name]
     assert truth < 1e-12
     assert_right(simulated(jr.Chain(matrix, continuous=continuous), query), truth, 0.01)
+
+
+def test_a_path_may_wait_in_an_avoided_start_until_the_window_opens():
+    """State 1 is reached after time 2, or earlier and is not left by then."""
+    chain = jr.Chain.from_rates([[0, 0.1, 0.2], [1.0, 0, 0], [0, 0, 0]])
+    truth = np.exp(-0.6) / 3 + 0.1 * (np.exp(-0.6) - np.exp(-2)) / 0.7
+    assert_right(simulated(chain, jr.Reach(1, avoid=0, after=2)), truth, 0.01)
+
+
+def test_a_tight_cycle_after_the_window_opens():
+    rates = np.zeros((4, 4))
+    rates[0, 1], rates[1, [0, 2, 3]] = 1, (1, 1e-12, 3e-12)
+    assert_right(simulated(jr.Chain.from_rates(rates), jr.Reach(2, after=1)), 0.25, 0.01)
+
+
+def test_a_trap_that_few_paths_enter_is_collapsed():
+    rates = np.zeros((5, 5))
+    rates[0, [1, 3, 4]], rates[1, 2], rates[2, [1, 3]] = (1e-4, 1, 1), 1, (1, 1e-7)
+    result = simulated(jr.Chain.from_rates(rates), jr.Reach(3))
+    assert_right(result, (1 + 1e-4) / (2 + 1e-4), 0.01)
+    assert "tight cycles" in result.details["recipe"]
 
 
 def test_an_avoided_target_may_be_entered_by_the_step_that_opens_the_window():

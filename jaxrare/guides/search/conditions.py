@@ -85,7 +85,8 @@ class _Program:
     @cached_property
     def formulas(self) -> list[Formula]:
         """The target's own, or else all that the program computes, the largest first."""
-        reader, found = _Collector(), []
+        reader = _Collector()
+        found: list[Formula] = []
 
         def read(x: Array, context: Any) -> None:
             outputs = self._run(reader, x, context)

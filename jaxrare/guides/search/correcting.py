@@ -77,11 +77,10 @@ def _step(exploration: Exploration, correction: Correction, states: np.ndarray) 
     bids = np.zeros(listing.rates.shape)
     bids[at] = shares * known / exploration.random.exponential(size=len(source))
     lister.work += 1.5e-8 * bases.size
+    residuals = np.clip(np.log([totals, before] / leaving), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
     return _Step(
-        *(
-            np.clip(np.log(part / leaving), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
-            for part in (totals, before)
-        ),
+        residuals[0],
+        residuals[1],
         np.column_stack([basis, basis * far[:, None]]),
         np.column_stack(means),
         listing.states[rows, bids.argmax(axis=1)],

@@ -110,7 +110,7 @@ def landmarks_of(
     found: dict[bytes, tuple[Landmark, float]] = {}
     for mask in masks if len(states) else ():
         for series in _series(mask, states, start):
-            furthest = {}
+            furthest: dict[float, tuple[bytes, tuple[Landmark, float]]] = {}
             for landmark in series:
                 inside = landmark._replace(variables=True).holds(states[:, mask])
                 entering = inside[columns] & ~inside[rows]

@@ -86,7 +86,7 @@ class Lumping:
         self._flows, self._bids = np.zeros(0), np.zeros(0)
         self._members: list[Members] = []
         self._passes, self._launched = 0, np.zeros(0, int)
-        self.start = np.zeros(1)
+        self.start: np.ndarray = np.zeros(1)
 
     @property
     def size(self) -> int:
@@ -168,7 +168,9 @@ class Lumping:
         rewards = np.column_stack([np.nan_to_num(listing.rewards), listing.target[:, 0]])
         totals[stuck] = 1
         self._members.append(
-            Members(states, cells, visits, 1 / totals, rewards, ~listing.rates.any(axis=1), matrix)
+            Members(
+                states, cells, visits, 1 / totals, rewards, listing.rates.max(axis=1) == 0, matrix
+            )
         )
 
     def begin_pass(self, starts: np.ndarray, chances: np.ndarray, floor: float, slots: int) -> None:
