@@ -63,7 +63,7 @@ class Walk:
     log_hopeless: Any = None
     """Below this log of its weight times the guide's value, a path plays Russian roulette too."""
     marks: Any = None
-    """`(x, earlier marks) -> (M,)`. Each adds a last column: the path's value times the mark."""
+    """`(x, earlier marks) -> (M,)`. Each adds a last column: the size of the pay, times it."""
 
     @property
     def draws(self) -> int:
@@ -427,7 +427,7 @@ class Walk:
 
 
 def _marked(values: Array, lane: Walker) -> Array:
-    return values if lane.marks is None else jnp.append(values, values[0] * lane.marks)
+    return values if lane.marks is None else jnp.append(values, jnp.abs(values[0]) * lane.marks)
 
 
 def log_rates(rates: Array, dtype: Any) -> Array:
