@@ -100,7 +100,7 @@ def population_kernel(
     return state, done, _when(done, summary)
 
 
-def _zeros(build: Any) -> Any:
+def zeros_like_result(build: Any) -> Any:
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(build))
 
 
@@ -132,7 +132,7 @@ class PathSampler:
     def call(self) -> tuple[Any, Any, Any]:
         """The kernel, its arguments and the state from which a batch starts."""
         cost, lanes, capacity = self._shape()
-        blank = _zeros(lambda: paths.blank_pool(self.process, lanes, capacity))
+        blank = zeros_like_result(lambda: paths.blank_pool(self.process, lanes, capacity))
         return path_kernel, (self.process, np.int32(2 * _calls_every(cost, lanes))), blank
 
     def batches(self, key: Array, batches: Sequence[tuple[int, int]]) -> Iterator[Summary]:
@@ -160,7 +160,7 @@ class PopulationSampler:
     def call(self) -> tuple[Any, Any, Any]:
         """The kernel, its arguments and the state from which a batch starts."""
         count, size = self._count(), self.paths_per_sample
-        blank = _zeros(lambda: populations.blank_populations(self.walk, count, size))
+        blank = zeros_like_result(lambda: populations.blank_populations(self.walk, count, size))
         blocks = np.int32(2 * _calls_every(step_cost(self.walk), count * size))
         return population_kernel, (self.walk, self.distance, blocks), blank
 

@@ -20,6 +20,7 @@ from jaxrare.estimation.homes import Home, Settled
 from jaxrare.estimation.plan import Plan, Quantity
 from jaxrare.estimation.searched import search_for
 from jaxrare.estimation.session import Session
+from jaxrare.estimation.stationary import Stationary
 from jaxrare.guides.search.basins import Excursions
 from jaxrare.guides.search.findings import Findings
 from jaxrare.models.event import EventModel
@@ -121,6 +122,19 @@ class LongRunPlanner:
             "window", task, signed=self._bounds[0] < 0, rewarded="earn", rare=False, plain=True
         )
         return Plan([window], [Term(1 / span, {0: 1})], self._bounds, doubts)
+
+    def _by_population(self) -> Plan | None:
+        """Where cells cannot guide cycles: the average over a population that is split."""
+        options, reward = self.session.options, self._ongoing
+        given = (options.gradient, options.guide, options.distance, options.proposal)
+        if options.method != "simulate" or any(part is not None for part in given):
+            return None
+        search = search_for(self.model, reward, self.session)
+        stream = Stationary(self.model, search, self._settled, self.session).stream(reward)
+        terms = [Term(1.0, {0: 1})]
+        if self._is_mostly_inside:
+            terms = [Term(1.0, {}), Term(-1.0, {0: 1})]
+        return stream and Plan([replace(reward, stream=stream)], terms, self._bounds)
 
     def _second_home(self, state: np.ndarray, findings: Findings) -> Home | None:
         settled = self._settled.at(state)
@@ -226,6 +240,8 @@ class LongRunPlanner:
         uneven = self._is_uneven(self._ongoing, home)
         if doubts or not (rare or uneven):
             return self._by_windows(doubts)
+        if views[0].rough and not uneven and (plan := self._by_population()):
+            return plan
         (reward, length), terms = self._cycles(home, home.contains)
         quantities = [replace(reward, plain=not rare), replace(length, plain=not uneven)]
         return self._entered(Plan(quantities, terms, self._bounds), [home])

@@ -37,6 +37,8 @@ class Quantity:
     home: Any = None
     """A `Home` that is a set. The expectation is then for each step of the stationary model: that
     of the cycle which the step begins, or zero if it is taken from outside the set."""
+    stream: "Stream | None" = None
+    """The way to sample it, if the plan has already tried one."""
 
     def starts(self, model: Any) -> tuple[np.ndarray, np.ndarray]:
         """On an event model, and with no set for a home."""

@@ -47,6 +47,8 @@ def _without_known(plan: Plan, known: list[float | None]) -> tuple[Plan, list[in
 
 def _stream(builder: ChainStreams | EventStreams, session: Session) -> Stream:
     method = session.options.method
+    if builder.quantity.stream is not None:
+        return builder.quantity.stream
     if method == "naive" or not builder.quantity.rare or builder.quantity.plain:
         return builder.naive()
     if method == "ce":

@@ -81,7 +81,9 @@ def margins_of(gaps: Array, relations: np.ndarray, whole: np.ndarray) -> Array:
 
 
 def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
-    return np.array(np.frompyfunc(lambda *items: _Box(function(*items)), len(arrays), 1)(*arrays))
+    spread = np.broadcast_arrays(*arrays)
+    boxes = [_Box(function(*items)) for items in zip(*(a.flat for a in spread), strict=True)]
+    return np.array(boxes, object).reshape(spread[0].shape)
 
 
 class _Box:

@@ -92,7 +92,8 @@ def test_a_networks_learner_and_sampler_lower_with_no_64_bit_float(kernels, monk
             shapes[kernel] = jax.eval_shape(jax.jit(kernel), args, key, np.int32(1), blank)[2]
         if lessons:
             raise spread.OutOfTime
-        return [jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes[kernel])] * len(batches)
+        zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes[kernel])
+        return (zeros for _ in batches)
 
     def improve_once(*arguments):
         lessons.append(improve(*arguments))

@@ -115,6 +115,9 @@ class Lister:
         listing = Listing(
             *(np.concatenate(leaves)[: len(states)] for leaves in zip(*parts, strict=True))
         )
+        listing = listing._replace(
+            rates=np.asarray(listing.rates, float), rewards=np.asarray(listing.rewards, float)
+        )
         moves = np.count_nonzero(listing.rates)
         self.work += 5e-4 + len(parts) * (1e-4 + 5e-9 * self.batch * self.elements) + 1e-7 * moves
         self.count += len(states)
