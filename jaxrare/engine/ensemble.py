@@ -44,6 +44,7 @@ class Totals(NamedTuple):
 
     log_scale: Array
     earned: Array
+    size: Array  # the same, with losses counted as gains
     credits: Array  # (LANES,) the size of what each origin's descendants earned
     aged: Array  # that size, times the rounds since the earner's line left the lowest bin
     time: Array
@@ -54,7 +55,7 @@ class Crowd(NamedTuple):
     """All zeros is one that has not begun."""
 
     lanes: Walker
-    origins: Array  # (LANES,) each lane's ancestor when the totals were last cleared
+    origins: Array  # (LANES,) the ancestor when totals were cleared; LANES after the lowest bin
     ages: Array
     places: Array  # (LANES,) of importance
     rounds: Array
@@ -63,7 +64,7 @@ class Crowd(NamedTuple):
 
 def _cleared(crowd: Crowd) -> Crowd:
     zero = jnp.zeros(())
-    totals = Totals(zero - 1e30, zero, jnp.zeros(LANES), zero, zero, zero)
+    totals = Totals(zero - 1e30, zero, zero, jnp.zeros(LANES), zero, zero, zero)
     return crowd._replace(origins=jnp.arange(LANES, dtype=jnp.int32), totals=totals)
 
 
@@ -107,7 +108,8 @@ def _observed(ensemble: Ensemble, crowd: Crowd, places: Array) -> Totals:
     return Totals(
         log_scale,
         kept * totals.earned + jnp.sum(sizes * jnp.sign(gains)),
-        (kept * totals.credits).at[crowd.origins].add(sizes),
+        kept * totals.size + jnp.sum(sizes),
+        (kept * totals.credits).at[crowd.origins].add(sizes, mode="drop"),
         kept * totals.aged + jnp.sum(sizes * crowd.ages),
         totals.time + jnp.sum(jnp.exp(log_weights) * holds),
         totals.wandered + jnp.mean((places - crowd.places) ** 2),
@@ -129,9 +131,12 @@ def _advanced(ensemble: Ensemble, key: Array, crowd: Crowd, rounds: Any) -> Crow
         word = random_words(own_key, 0, (1,))[0]
         parents, log_weights = resampled(places, lanes.log_weight.value, word)
         parents = jnp.where(jnp.any(ended), jax.lax.argmax(ended, 0, jnp.int32), parents)
+        origins, ages = (
+            jnp.where(places < 1, LANES, crowd.origins),
+            (crowd.ages + 1) * (places >= 1),
+        )
         lanes, origins, ages, places = jax.tree.map(
-            lambda leaf: leaf[parents],
-            (lanes, crowd.origins, jnp.where(places < 1, 0, crowd.ages + 1), places),
+            lambda leaf: leaf[parents], (lanes, origins, ages, places)
         )
         lanes = lanes._replace(log_weight=Sum.of(log_weights), steps=0 * lanes.steps)
         return Crowd(lanes, origins, ages, places, crowd.rounds + 1, totals)

@@ -31,11 +31,10 @@ _PROBES = 1024
 _RARE_MOVE = 1e-3
 _POPULATIONS = 6
 _FIRST_STRIDE, _FIRST_GAP, _WIDEST_GAP = 3, 6, 100
-_WANDERING = 1.5
+_WANDERING = 3.0
 """The mean squared change of bin that a round should bring."""
 _FITS = 2
-_FITTED_STATES = 40_000
-_BURN_IN = 4.0
+_BURN_IN = 3.0
 """In mean times that an earner's line took to climb."""
 _COUNTED = 4
 """A population is counted for this many times its burn-in."""
@@ -45,18 +44,6 @@ def _has_one_way(formula: Formula) -> bool:
     if not isinstance(formula, AtLeast):
         return True
     return formula.count == len(formula.parts) and all(map(_has_one_way, formula.parts))
-
-
-def _credits(seen: Crowd) -> np.ndarray:
-    """For (snapshots, populations, lanes): what each one's descendants earned, fading with time."""
-    totals = seen.totals
-    earned = totals.credits * np.exp(totals.log_scale - totals.log_scale.max())[..., None]
-    credits, rows = np.zeros(earned.shape), np.arange(earned.shape[1])[:, None]
-    for now in range(SNAPSHOTS - 2, -1, -1):
-        credits[now] = earned[now + 1]
-        later = credits[now + 1] * (1 - 4 / SNAPSHOTS)
-        np.add.at(credits[now], (rows, seen.origins[now + 1]), later)
-    return credits
 
 
 @dataclass(eq=False)
@@ -117,19 +104,10 @@ class Stationary:
         seen = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *parts)
         if np.any(seen.lanes.phase == Phase.FAULT):
             raise self.model.fault(seen.lanes.state[seen.lanes.phase == Phase.FAULT][0])
-        self.session.setup_steps += int(seen.rounds[-1].sum()) * ensemble.stride.item() * BLOCK * LANES
-        return seen
-
-    def _fitted(self, importance: Importance, seen: Crowd) -> Importance:
-        middle = slice(SNAPSHOTS // 4, -SNAPSHOTS // 6)
-        states, credits = seen.lanes.state[middle], _credits(seen)[middle].ravel()
-        log_weights = seen.lanes.log_weight.value[middle].ravel()
-        chances = np.minimum(_FITTED_STATES / 2 * (credits / credits.sum() + 1 / len(credits)), 1)
-        kept = self._random.random(len(credits)) < chances
-        states = states.reshape(len(credits), -1)[kept]
-        return fitted(
-            importance, states, (log_weights - np.log(chances))[kept], (credits / chances)[kept]
+        self.session.setup_steps += (
+            int(seen.rounds[-1].sum()) * ensemble.stride.item() * BLOCK * LANES
         )
+        return seen
 
     def _tuned(self, circuit: Circuit) -> EnsembleSampler | None:
         """Pilot populations set the pace and the burn-in, and teach the importance function."""
@@ -142,15 +120,15 @@ class Stationary:
             seen = self._recorded(Ensemble(walk, earn, importance, np.int32(stride)), gap, number)
             late: Any = jax.tree.map(lambda leaf: leaf[SNAPSHOTS // 2 :], seen.totals)
             units = np.exp(late.log_scale - late.log_scale.max())
-            earned = np.sum(units * late.credits.sum(axis=-1))
+            earned = np.sum(units * late.size)
             climb = np.sum(units * late.aged) / earned if earned else math.inf
             burn_in = max(_BURN_IN * climb * stride, (self.settled.steps or 0) / BLOCK)
             pace = _WANDERING * gap / max(late.wandered.mean(), 1e-9)
             arrived = earned > 0 and climb < gap * SNAPSHOTS / 6
             blocks, stride = gap * stride, int(np.clip(stride * pace, 1, 4 * stride))
-            gap = math.ceil((_BURN_IN * burn_in / SNAPSHOTS if arrived else 3 * blocks) / stride)
+            gap = math.ceil((3 * burn_in / SNAPSHOTS if arrived else 3 * blocks) / stride)
             if arrived:
-                importance, fits = self._fitted(importance, seen), fits + 1
+                importance, fits = fitted(importance, seen, self._random), fits + 1
             if fits and (fits == _FITS or not self.session.has_time):
                 rounds = math.ceil(burn_in / stride)
                 ensemble = Ensemble(walk, earn, importance, np.int32(stride))

@@ -11,17 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import logsumexp
 
-from jaxrare.engine.ensemble import BINS
+from jaxrare.engine.ensemble import BINS, LANES, SNAPSHOTS, Crowd
+from jaxrare.engine.spread import compiled
 from jaxrare.guides.circuits import Circuit
 
 _KNOTS = 5
 _MOST_VARIABLES = 32
 _FIRST_BINS = 36
-_BINS_PER_LOG = 1.5
-_RIDGE = 2e-3
-_NEWTON_STEPS = 12
+_BINS_PER_LOG = 2.0
+_RIDGE = 1e-3
+_FITTED_STATES = 60_000
+_BACKUPS, _NEWTON_STEPS = 8, 2
+_TRACE = 0.6
+"""The λ of TD(λ), from one snapshot to the next."""
 
 
 @jax.tree_util.register_dataclass
@@ -33,16 +36,16 @@ class Importance:
     usual_level: Any
     variables: Any  # (V,) int32
     lowest: Any  # (V,)
-    slopes: Any  # (_KNOTS, 1 + 2V) in bins
+    slopes: Any  # (_KNOTS, 1 + V) in bins
     top: Any
 
     @classmethod
     def of(cls, circuit: Circuit, usual: np.ndarray, levels: np.ndarray) -> "Importance":
         """By the level alone, from the `usual` states and their `levels`."""
         count = min(usual.shape[1], _MOST_VARIABLES)
-        slopes = np.zeros((_KNOTS, 1 + 2 * count), np.float32)
+        slopes = np.zeros((_KNOTS, 1 + count), np.float32)
         slopes[:, 0] = np.linspace(0, _FIRST_BINS, _KNOTS)
-        variables = np.argsort(-usual.std(axis=0))[:count].astype(np.int32)
+        variables = np.sort(np.argsort(-usual.std(axis=0))[:count]).astype(np.int32)
         level, lowest = np.float32(max(np.median(levels), 1)), usual.min(axis=0)[variables]
         return cls(circuit, level, variables, lowest, slopes, np.float32(_FIRST_BINS))
 
@@ -52,7 +55,7 @@ class Importance:
         hats = jnp.maximum(1 - jnp.abs(way[:, None] - np.arange(_KNOTS, dtype=np.float32)), 0)
         counts = jnp.maximum(states[:, self.variables] - self.lowest, 0).astype(jnp.float32)
         ones = jnp.ones((len(states), 1), jnp.float32)
-        return hats.astype(jnp.float32), jnp.hstack([ones, counts, jnp.log1p(counts)])
+        return hats.astype(jnp.float32), jnp.hstack([ones, counts])
 
     def __call__(self, states: Array) -> Array:
         hats, features = self.basis(states)
@@ -60,34 +63,62 @@ class Importance:
         return jnp.clip(jnp.sum(hats * along, axis=1), 0, self.top)
 
 
-def fitted(
-    importance: Importance, states: np.ndarray, log_weights: np.ndarray, credits: np.ndarray
-) -> Importance:
-    """From weighted `states`, and the size of what each one's descendants earned."""
-    hats, features = map(np.asarray, jax.jit(Importance.basis)(importance, states))
-    credits, log_weights = credits / credits.sum(), log_weights - logsumexp(log_weights)
-    means = np.append(0, credits @ features[:, 1:])
-    scales = np.sqrt(credits @ (features - means) ** 2) + 0.01
-    design = hats[:, :, None] * ((features - means) / scales).astype(np.float32)[:, None]
-    design = design.reshape(len(states), -1)
+def _credits(seen: Crowd, predicted: np.ndarray | None) -> np.ndarray:
+    """What each lane's descendants earned before the lowest bin; in part as `predicted`, if given."""
+    totals = seen.totals
+    earned = totals.credits * np.exp(totals.log_scale - totals.log_scale.max())[..., None]
+    credits = np.zeros(earned.shape) if predicted is None else predicted.copy()
+    places = seen.origins + (LANES + 1) * np.arange(earned.shape[1])[:, None]
+    for now in range(SNAPSHOTS - 2, -1, -1):
+        later = credits[now + 1]
+        if predicted is not None:
+            later = _TRACE * later + (1 - _TRACE) * predicted[now + 1]
+        inherited = np.bincount(places[now + 1].ravel(), later.ravel(), later.size + len(later))
+        credits[now] = earned[now + 1] + inherited.reshape(len(later), -1)[:, :LANES]
+    return credits
 
-    places = np.round(8 * hats @ np.arange(_KNOTS)).astype(int)
-    log_held = np.full(places.max() + 1, -np.inf)
-    np.logaddexp.at(log_held, places, log_weights)
-    start = np.log(np.bincount(places, credits) + 1e-4)[places] - log_held[places]
-    slopes, ridge = np.zeros((2, _KNOTS, len(means))) + [[[0]], [[_RIDGE]]]
-    slopes[:, 0], ridge[:, 0] = scales[0] * np.linalg.lstsq(hats, start)[0], 1e-9
-    slopes, ridge = slopes.ravel(), ridge.ravel()
+
+def _regressed(
+    design: np.ndarray, log_weights: np.ndarray, credits: np.ndarray, slopes: np.ndarray
+) -> np.ndarray:
+    """Newton's steps towards the slopes at which exp(log_weights + design @ slopes) fits."""
+    ridge = np.where(np.arange(len(slopes)) % (len(slopes) // _KNOTS), _RIDGE, 0) * credits.sum()
     for _ in range(_NEWTON_STEPS):
-        expected = np.exp(np.minimum(log_weights + design @ slopes, 0))
-        curvature = (design.T * expected.astype(np.float32)) @ design + np.diag(ridge + 1e-6)
-        step = np.linalg.solve(curvature, (credits - expected) @ design - ridge * slopes)
-        slopes += step * min(1, 3 / np.abs(design @ step).max())
+        expected = np.exp(np.minimum(log_weights + design @ slopes.astype(np.float32), 30))
+        curvature = (design.T * expected.astype(np.float32)) @ design
+        slope = (credits - expected).astype(np.float32) @ design - ridge * slopes
+        step = np.linalg.solve(curvature + np.diag(ridge + 1e-6 * credits.sum()), slope)
+        slopes = slopes + step * min(1, 3 / np.abs(design @ step.astype(np.float32)).max())
+    return slopes
 
-    values = design @ slopes
-    low, high = np.exp(log_weights) @ values, np.quantile(values[hats[:, -1] == 1], 0.5)
-    unit = min(_BINS_PER_LOG, (BINS - 1) / max(high - low, 1))
-    slopes = slopes.reshape(_KNOTS, -1) / scales
+
+def fitted(importance: Importance, seen: Crowd, random: np.random.Generator) -> Importance:
+    """From the (SNAPSHOTS, populations) crowds `seen`, of which some earned."""
+    states, log_weights = seen.lanes.state, seen.lanes.log_weight.value.astype(float)
+    basis = compiled(Importance.basis, brief=True)(importance, states.reshape(log_weights.size, -1))
+    hats, features = map(np.asarray, basis)
+    rows = np.arange(log_weights[0].size * (SNAPSHOTS // 4), log_weights[:-1].size)
+    rows = np.sort(random.permutation(rows)[:_FITTED_STATES])
+    own_weights, credits = log_weights.ravel()[rows], _credits(seen, None).ravel()[rows]
+    means = np.append(0, features[rows, 1:].mean(axis=0)).astype(np.float32)
+    scales = np.sqrt(np.mean((features[rows] - means) ** 2, axis=0)) + np.float32(0.01)
+    features = (features - means) / scales
+    design = (hats[rows, :, None] * features[rows, None]).reshape(len(rows), -1)
+
+    places = np.round(8 * hats[rows] @ np.arange(_KNOTS)).astype(int)
+    log_held = np.full(places.max() + 1, -np.inf)
+    np.logaddexp.at(log_held, places, own_weights)
+    start = np.log(np.bincount(places, credits) + 1e-4 * credits.sum()) - log_held
+    slopes = np.zeros((_KNOTS, len(means)))
+    slopes[:, 0] = scales[0] * np.linalg.lstsq(hats[rows], start[places])[0]
+    for _ in range(_BACKUPS):
+        slopes = _regressed(design, own_weights, credits, slopes.ravel()).reshape(slopes.shape)
+        values = np.sum(hats * (features @ slopes.T.astype(np.float32)), axis=1)
+        predicted = np.exp(np.minimum(log_weights + values.reshape(log_weights.shape), 30))
+        credits = _credits(seen, predicted).ravel()[rows]
+
+    low = np.average(values[rows], weights=np.exp(own_weights))
+    span = max(np.median(values[hats[:, -1] > 0.99]) - low, 1)
+    unit, slopes = min(_BINS_PER_LOG, (BINS - 1) / span), slopes / scales
     slopes[:, 0] -= slopes @ means + low
-    top = np.float32(np.clip(unit * (high - low), 1, BINS - 1))
-    return replace(importance, slopes=(unit * slopes).astype(np.float32), top=top)
+    return replace(importance, slopes=np.float32(unit * slopes), top=np.float32(unit * span))
