@@ -35,6 +35,13 @@ class Home(NamedTuple):
     """For a set: the plain runs that give the starts of its cycles."""
 
 
+def _overall(states: np.ndarray) -> np.ndarray:
+    """One more variable, which adds up the slight drifts of all the others from their start."""
+    late = states[SNAPSHOTS // 2 :]
+    away = np.sign(late.mean(axis=(0, 1)) - states[0].mean(axis=0))
+    return (states @ (away / (late.std(axis=(0, 1)) + 1e-6)))[..., None]
+
+
 @dataclass(eq=False)
 class Settled:
     """Plain runs from `starts` that are long enough to have forgotten them, if any are."""
@@ -73,6 +80,7 @@ class Settled:
             if np.any(seen.phase != Phase.SEEKING):
                 break
             states = seen.state[..., self.matters].astype(np.float32)
+            states = np.concatenate([states, _overall(states)], axis=-1)
             late = states[SNAPSHOTS // 2 :].mean(axis=0)
             for first in (1, 2, 4, 8, 16):
                 drifts = np.array(

@@ -113,15 +113,15 @@ class LongRunPlanner:
         span = span if self.model.continuous else float(np.ceil(span))
         self.session.warnings.append(
             f"no state recurs often, so the average is over the times {span:.4g} to "
-            f"{2 * span:.4g}, by when plain paths were seen to have settled"
+            f"{3 * span:.4g}, by when plain paths were seen to have settled"
         )
         task = Task(
-            earn=questions.earning(self.model, self.query.reward), after=span, horizon=2 * span
+            earn=questions.earning(self.model, self.query.reward), after=span, horizon=3 * span
         )
         window = Quantity(
             "window", task, signed=self._bounds[0] < 0, rewarded="earn", rare=False, plain=True
         )
-        return Plan([window], [Term(1 / span, {0: 1})], self._bounds, doubts)
+        return Plan([window], [Term(0.5 / span, {0: 1})], self._bounds, doubts)
 
     def _by_population(self) -> Plan | None:
         """Where cells cannot guide cycles: the average over a population that is split."""

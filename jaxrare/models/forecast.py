@@ -10,6 +10,7 @@ from jaxrare.models.enumeration import STATE_LIMIT, Listing
 _STRETCHES = 2 ** (np.arange(1, 33) / 4)
 _RECENT = 0.2
 _WITNESSES = 4
+_MOVES = 50_000
 
 
 class Forecast(NamedTuple):
@@ -19,12 +20,19 @@ class Forecast(NamedTuple):
     nearly_done: bool
 
 
-def _stretch(listing: Listing, sources: np.ndarray, column: int, sign: int) -> float:
-    """How many times its range so far a variable can go on, by the moves out of `sources`."""
+def _stretch(
+    listing: Listing, sources: np.ndarray, column: int, sign: int, fuel: np.ndarray
+) -> float:
+    """How many times its range so far a variable can go on, by the moves out of `sources`.
+
+    Each unit of it changes the others by `fuel`.
+    """
     values = sign * listing.states[: listing.expanded, column].astype(np.int64)
     places = values.min() + np.ceil(np.ptp(values) * _STRETCHES)
     probes = np.repeat(listing.states[sources], len(places), axis=0)
-    probes[:, column] = np.tile(np.clip(sign * places, -(2**30), 2**30), len(sources))
+    further = np.tile(np.clip(sign * places, -(2**30), 2**30), len(sources))
+    probes += np.outer(np.abs(further - probes[:, column]), fuel).astype(np.int32)
+    probes[:, column] = further
     successors, rates = listing.moves(probes)
     onward = (rates > 0) & (sign * (successors[:, :, column] - probes[:, None, column]) > 0)
     goes_on = onward.any(axis=1).reshape(len(sources), -1).any(axis=0)
@@ -33,7 +41,9 @@ def _stretch(listing: Listing, sources: np.ndarray, column: int, sign: int) -> f
 
 def _stretches(listing: Listing, source: np.ndarray, destination: np.ndarray) -> list[float]:
     """One for each end of a variable's range that the latest states have pushed out."""
-    done, found = listing.expanded, []
+    done, found, some = listing.expanded, [], slice(None, None, 1 + len(source) // _MOVES)
+    changes = listing.states[destination[some]] - listing.states[source[some]]
+    one_way = (changes.min(axis=0) >= 0) | (changes.max(axis=0) <= 0)
     for column in np.flatnonzero(listing.distinct).tolist():
         for sign in (1, -1):
             values = sign * listing.states[:, column].astype(np.int64)
@@ -41,8 +51,10 @@ def _stretches(listing: Listing, source: np.ndarray, destination: np.ndarray) ->
             if values[: math.ceil((1 - _RECENT) * done)].max() < furthest:
                 pushing = source[values[destination] == furthest]
                 pushing = np.unique(pushing[values[pushing] < furthest])
+                raising = changes[sign * changes[:, column] > 0]
                 if pushing.size:
-                    found.append(_stretch(listing, pushing[:_WITNESSES], column, sign))
+                    used = np.sign(raising.sum(axis=0)) * np.all(raising != 0, axis=0) * one_way
+                    found.append(_stretch(listing, pushing[:_WITNESSES], column, sign, used))
     return found
 
 

@@ -84,6 +84,16 @@ def test_the_forecast_is_of_the_right_size(sides):
     assert 0.4 < forecast(partial).states / np.prod(sides) < 2.5
 
 
+def test_a_count_that_uses_up_another_is_not_forecast_to_grow_for_ever():
+    def rumour(x, params):
+        return x + jnp.array([[-1, 1], [0, -1]]), jnp.array([1.0 * x[0] * x[1], x[1]])
+
+    partial = Listing(jr.EventModel(rumour, [200, 1]))
+    while len(partial.states) < 5000:
+        partial.advance()
+    assert 0.4 < forecast(partial).states / (201 * 202 / 2) < 2.5
+
+
 def test_the_cost_for_the_question_decides(monkeypatch):
     monkeypatch.setattr(listing, "SMALL_MODEL", 2000)
     busy = lambda x: x.sum() > 0  # noqa: E731

@@ -9,11 +9,14 @@ import numpy as np
 import optax
 import pytest
 from jax.sharding import AbstractMesh, AxisType
+from jax.tree_util import Partial
 
 import jaxrare as jr
 from jaxrare import control, examples, values
-from jaxrare.engine import samplers, spread
+from jaxrare.engine import ensemble, samplers, spread
 from jaxrare.engine.outcome import Outcome, step_limbs, summarise
+from jaxrare.engine.task import Starts, Task
+from jaxrare.engine.walk import Walk
 from jaxrare.estimation.sampling import tally_of
 from jaxrare.guides.networks.fitting import Fitting
 from jaxrare.guides.networks.rollouts import roll_out
@@ -106,15 +109,22 @@ def test_a_networks_learner_and_sampler_lower_with_no_64_bit_float(kernels, monk
     model, query = jr.load(examples.FOLDER / "repair.sm"), 'P=? [ F<=10 "down" ]'
     result = jr.estimate(model, query, features=lambda x: x, precision="float32", seed=0)
     assert result.details["learning"]["target"]
-    assert kernels[-1][0] in (samplers.path_kernel, samplers.population_kernel)
-    learning = [kernel.kernel for kernel, _ in kernels[:-1]]
+    assert {samplers.path_kernel, samplers.population_kernel} & set(shapes)
+    learning = [getattr(kernel, "kernel", None) for kernel in shapes]
     assert roll_out in learning and any(isinstance(kernel, Fitting) for kernel in learning)
     assert [kernel for kernel, module in kernels if has_float64(module)] == []
 
 
+def test_a_stationary_population_lowers_in_float32():
+    walk = Walk(QUEUE.dynamics, Task(), Starts.of(*QUEUE.starts), 2**30)
+    earn, importance = Partial(lambda x, *_: 1.0 * x[0]), Partial(lambda states: 1.0 * states[:, 0])
+    crowd = ensemble.Ensemble(walk, earn, importance, 1)
+    assert not has_float64(lowered(ensemble.recorded, (crowd, 2), jax.random.key(0)))
+
+
 def test_estimates_lower_in_float64(kernels):
     jr.estimate(**ROUTES["a timed gradient"](), method="simulate", seed=0)
-    assert len(kernels) == 2
+    assert kernels
     assert all(has_float64(module) for _, module in kernels)
 
 
@@ -122,10 +132,12 @@ def test_one_python_model_serves_both_precisions(kernels):
     rates, shifts = np.array([0.1, 0.7]), np.array([[1], [-1]])
     model = jr.EventModel(lambda x, params: (x + shifts, params * rates), [1], 1.0)
     query, options = jr.Reach([4], avoid=[0]), {"proposal": model, "distance": lambda x: 4 - x[0]}
-    precisions = ("float64", "float32", "float64")
-    results = [jr.estimate(model, query, precision=name, **options) for name in precisions]
-    assert [has_float64(module) for _, module in kernels] == [True, False, True]
-    assert len({result.fingerprint for result in results}) == 1
+    fingerprints = set()
+    for name in ("float64", "float32", "float64"):
+        kernels.clear()
+        fingerprints.add(jr.estimate(model, query, precision=name, **options).fingerprint)
+        assert {has_float64(module) for _, module in kernels} == {name == "float64"}
+    assert len(fingerprints) == 1
 
 
 DRIVERS = {

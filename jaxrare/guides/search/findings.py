@@ -51,7 +51,8 @@ class Findings:
     @cached_property
     def rough(self) -> bool:
         """Whether the cells leave out so much that their answer may be far off."""
-        faithful = self.exact or (self.scatter < _FAITHFUL and self.length < _ENDLESS)
+        even = self.answer > 0 and self.scatter < _FAITHFUL
+        faithful = self.exact or (even and self.length < _ENDLESS)
         return not self.exploration.complete or (self.lacks_counts and not faithful)
 
     @property
