@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from jaxrare.engine.spread import OutOfTime
 from jaxrare.estimation.options import Options
 from jaxrare.estimation.plan import Plan, Stream
 from jaxrare.stats import diagnostics
@@ -107,6 +108,13 @@ def _unfinished_paths(plan: Plan, stream: Stream, tally: Tally) -> tuple[str, bo
     ), bounded
 
 
+def _cross_checked(stream: Stream, tally: Tally) -> str | None:
+    try:
+        return stream.cross_check and stream.cross_check(tally)
+    except OutOfTime:
+        return f"the paths may miss a route, and no time was left to check; {_REMEDY}"
+
+
 def judge(
     plan: Plan, streams: list[Stream], tallies: list[Tally], options: Options, thorough: bool = True
 ) -> Judgement:
@@ -146,7 +154,7 @@ def judge(
     for index, (stream, tally) in enumerate(pairs):
         exact_count = counted or (_counts_hits(stream, tally) and tally.hits >= 24)
         doubt = None if exact_count else diagnostics.doubt(tally, stream.quantity.signed)
-        missed = thorough and stream.cross_check and stream.cross_check(tally)
+        missed = thorough and _cross_checked(stream, tally)
         found = [text for text in (missed, doubt and f"{doubt}; {_REMEDY}") if text]
         doubts, doubted = doubts + found, doubted + [index] * bool(found)
     if options.rel_error is None:

@@ -219,8 +219,12 @@ class Searched:
         return trial
 
     def lack(self, trial: Trial) -> str | None:
-        """A route that the trial's paths miss. Rough cells are consulted only on suspicion."""
-        if self.findings.rough and "best" not in vars(self) and not trial.suspicion():
+        """A route that the trial's paths miss.
+
+        Rough cells are consulted on suspicion, and where some move is too rare to be met by chance.
+        """
+        consulted = "best" in vars(self) or self._search.seen.has_rare_move
+        if self.findings.rough and not consulted and not trial.suspicion():
             return None
         shortfall = trial.shortfall(self.best)
         return shortfall or (self.best.suspicion() and trial.suspicion())

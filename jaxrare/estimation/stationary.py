@@ -24,6 +24,7 @@ from jaxrare.guides.circuits import Circuit
 from jaxrare.guides.formula import AtLeast, Formula
 from jaxrare.guides.importance import Importance, fitted
 from jaxrare.guides.search.listing import Listing, in_batches
+from jaxrare.guides.search.scouting import Sighting
 from jaxrare.guides.search.search import Search
 from jaxrare.models.event import EventModel
 
@@ -69,8 +70,14 @@ class Stationary:
         return self._random.choice(self.settled.states, _PROBES)
 
     @cached_property
-    def _scouted(self) -> np.ndarray:
-        return self._random.choice(self.search.seen.states, _PROBES)
+    def _seen(self) -> Sighting:
+        """What scouting saw, and what the settled runs did."""
+        seen, states = self.search.seen, self.settled.states
+        lowest, highest = (
+            np.minimum(seen.lowest, states.min(0)),
+            np.maximum(seen.highest, states.max(0)),
+        )
+        return seen._replace(lowest=lowest, highest=highest)
 
     @cached_property
     def _circuit(self) -> Circuit | None:
@@ -79,23 +86,20 @@ class Stationary:
         circuit = features[0] if features else None
         if not isinstance(circuit, Circuit) or not _has_one_way(circuit.condition.formula):
             return None
-        shape, random = self._usual.shape, self._random
-        pushed = (random.random(shape) < random.random((_PROBES, 1)) ** 3) & self.search.seen.counts
-        far = self._usual + pushed * 2 ** random.integers(0, 10, shape)
-        probes = np.concatenate([self._scouted, far]).astype(np.int32)
-        earning = self._listed(probes).rewards[:, 0] != 0
+        probes = self._seen.probes(2 * _PROBES, self._random)
+        earning = np.nan_to_num(self._listed(probes).rewards[:, 0]) != 0
         return None if self._levels(circuit, probes)[earning].any() else circuit
 
     @property
     def _has_rare_cause(self) -> bool:
         """Whether the search met a move, or a state of the flags, that plain paths seldom do."""
-        flags = self.search.lister.matters & ~self.search.seen.counts
+        flags = self.search.lister.matters & ~self._seen.counts
         usual = {state.tobytes() for state in self.settled.states[:, flags]}
-        if any(state.tobytes() not in usual for state in self.search.seen.states[:, flags]):
+        if any(state.tobytes() not in usual for state in self._seen.states[:, flags]):
             return True
-        near, far = (self._listed(states).rates for states in (self._usual, self._scouted))
+        near, possible = self._listed(self._usual).rates, self._seen.chances > 0
         chances = near / np.maximum(near.sum(axis=1, keepdims=True), 1e-300)
-        return bool(np.any(far.any(axis=0) & (chances.mean(axis=0) < _RARE_MOVE)))
+        return bool(np.any(possible & (chances.mean(axis=0) < _RARE_MOVE)))
 
     def _recorded(self, ensemble: Ensemble, gap: int, number: int) -> Crowd:
         self.session.report("learning", f"stationary population: round {number + 1}")

@@ -30,6 +30,8 @@ _GOOD_SPREAD, _USABLE_SPREAD = 3.0, 8.0
 _CHEAP = 3e6
 _SUSPECT_SHARE = 0.01
 _ERRORS = 4.0
+_CLOSE = 1.01
+"""Paths that come within this factor of the answer of exact cells can lack no route."""
 
 
 def _columns(tally: Tally, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -129,13 +131,18 @@ class Trial:
         tally, findings = self.tally, self.findings
         if not findings.answer > 0:
             return None
+        agrees = self.reaches(findings.answer / _CLOSE) and not self.reaches(
+            findings.answer * _CLOSE
+        )
+        if findings.exact and agrees:
+            return None
         means = _columns(tally, len(findings.landmarks))[0]
         shares = np.abs(means[1:]) / max(abs(means[0]), 1e-300)
         shares += 1 / max(effective_size(tally) * tally.paths / max(tally.samples, 1), 1)
         leeway = 30 if findings.rough else 3 if findings.exact else 8
-        for place, (landmark, entries) in enumerate(findings.landmarks):
+        for place, (_, entries) in enumerate(findings.landmarks):
             least = max(_SUSPECT_SHARE, leeway * shares[place])
-            if min(entries, 1) > least and (share := findings.share(landmark)) > least:
+            if min(entries, 1) > least and (share := findings.share(place)) > least:
                 return (
                     f"a search of the model's moves gives {self._route(place)} about {share:.0%} "
                     "of the answer, but the paths hardly take it"

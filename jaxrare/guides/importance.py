@@ -64,7 +64,7 @@ class Importance:
 
 
 def _credits(seen: Crowd, predicted: np.ndarray | None) -> np.ndarray:
-    """What each lane's descendants earned before the lowest bin; in part as `predicted`, if given."""
+    """What each lane's descendants earned above the lowest bin; partly as `predicted`, if given."""
     totals = seen.totals
     earned = totals.credits * np.exp(totals.log_scale - totals.log_scale.max())[..., None]
     credits = np.zeros(earned.shape) if predicted is None else predicted.copy()

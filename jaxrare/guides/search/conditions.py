@@ -7,7 +7,7 @@ a flag leads back to the guard or the update that sets it.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -36,7 +36,7 @@ _MOST_CIRCUITS = 3
 _MOST_CANDIDATES = 64
 _MOST_ELEMENTS = 2**17
 """Moves with more than this are too dear to read."""
-_PROBES = 192
+_PROBES, _EARNERS = 192, 16
 _LEAST_COST = 0.3
 _WIDTH = 0.5
 _DEEPEST = 60.0
@@ -122,6 +122,10 @@ class _Program:
         margins = self._margins(self.atoms)
         return lambda context, states: jax.vmap(margins, (0, None))(states, context)
 
+    def margins_at(self, context: Any, states: np.ndarray) -> np.ndarray:
+        parts = in_batches(self.all_margins, (context,), states, 1024)
+        return np.nan_to_num(np.concatenate(parts)[: len(states)], posinf=1e9)
+
     def condition(self, formula: Formula) -> Condition:
         if formula not in self._conditions:
             margins = self._margins(np.array(atoms_in(formula)))
@@ -138,10 +142,7 @@ class _Measured:
     def __init__(
         self, program: _Program, context: Any, lister: Lister, states: np.ndarray, killing: float
     ) -> None:
-        def margins(states: np.ndarray) -> np.ndarray:
-            parts = in_batches(program.all_margins, (context,), states, 1024)
-            return np.nan_to_num(np.concatenate(parts)[: len(states)], posinf=1e9)
-
+        margins = partial(program.margins_at, context)
         listing, size = lister(states, np.arange(states.shape[1])), states.shape[1]
         source, move = np.nonzero(listing.rates)
         own, rates = margins(states), listing.rates[source, move]
@@ -197,6 +198,16 @@ def _circuit(program: _Program, context: Any, measured: _Measured, formula: Form
     return Circuit(program.condition(formula), context, costs, width, cuts)
 
 
+def _earners(
+    program: _Program, context: Any, lister: Lister, probes: np.ndarray
+) -> list[dict[int, float]]:
+    """The atoms' margins in a few of the `probes` that earn."""
+    rewards = np.nan_to_num(lister(probes, np.arange(probes.shape[1])).rewards)
+    states = probes[rewards.any(axis=1)][:_EARNERS]
+    rows = program.margins_at(context, states) if len(states) else []
+    return [dict(zip(program.atoms.tolist(), row, strict=True)) for row in rows]
+
+
 def circuits(
     lister: Lister,
     seen: Sighting,
@@ -229,7 +240,13 @@ def circuits(
         for formula in sorted(reading, key=lambda f: -reading[f].sum())[:_MOST_CANDIDATES]:
             unmet = formula if _depth(formula, moves) > 0 else negated(formula)
             candidates.append((unmet, reading[formula], _depth(unmet, moves)))
-        for formula, reads, depth in sorted(candidates, key=lambda c: (-c[1].sum(), -c[2])):
+        candidates.sort(key=lambda c: (-c[1].sum(), -c[2]))
+        if function is _rewards:
+            # A reward on moves reads every guard too, so first come the conditions that it needs.
+            probes = seen.probes(lister.most_at_once, np.random.default_rng(0))
+            earners = _earners(program, context, lister, probes)
+            candidates.sort(key=lambda c: c[2] < 2 or any(_depth(c[0], at) > 0 for at in earners))
+        for formula, reads, depth in candidates:
             fresh = np.sum(reads & ~covered)
             least = 1 if aimed else max(_MANY_VARIABLES, math.ceil(reads.sum() / 2))
             if function is _target or (fresh >= least and depth >= 2 and found < _MOST_CIRCUITS):

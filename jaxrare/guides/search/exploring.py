@@ -20,7 +20,7 @@ _DEEP_STAKE, _DEEPEST = 1e-8, 1e-60
 _DEEPER_SECONDS = 0.7
 _WITNESSES = 512
 _FADING = 0.75
-_TIMED_MOVES = 1.5e8
+_TIMED_MOVES, _MOST_TIMED_MOVES, _MOST_STEPS = 1.5e8, 4e9, 4000
 
 
 class Values(NamedTuple):
@@ -92,10 +92,10 @@ class Exploration:
         lumping.reweigh(self.chain.solved.times * self.chain.pace)
         self._values = None
 
-    def values_of(self, chain: CellChain) -> Values:
+    def values_of(self, chain: CellChain, moves: float = _TIMED_MOVES) -> Values:
         task, continuous = self.lister.task, self.lister.dynamics.continuous
         if task.timed:
-            times, table, seconds = chain.over_time(task, continuous, _TIMED_MOVES)
+            times, table, seconds = chain.over_time(task, continuous, moves)
             self.lister.work += seconds
         else:
             times, table = np.zeros(1), chain.solved.values[None]
@@ -105,6 +105,15 @@ class Exploration:
     def values(self) -> Values:
         self._values = self._values or self.values_of(self.chain)
         return self._values
+
+    @property
+    def fine_values(self) -> Values:
+        """With more steps through time, where cells are so many that `values` had too few."""
+        task, chain = self.lister.task, self.chain
+        steps = (task.horizon or task.after or 0) * chain.rates.sum(axis=1).max()
+        if _TIMED_MOVES < steps * chain.rates.nnz < _MOST_TIMED_MOVES and steps < _MOST_STEPS:
+            return self.values_of(chain, _MOST_TIMED_MOVES) if self.exact else self.values
+        return self.values
 
     @property
     def worth(self) -> float:

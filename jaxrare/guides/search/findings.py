@@ -1,7 +1,7 @@
 """What the search found with one choice of cells: a rough answer, its routes, and a guide."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxrare.guides.circuits import MOST_LEVELS
 from jaxrare.guides.correction import Correction
 from jaxrare.guides.search.chain import CellChain
 from jaxrare.guides.search.correcting import learned_correction
-from jaxrare.guides.search.exploring import Exploration
+from jaxrare.guides.search.exploring import Exploration, Values
 from jaxrare.guides.search.landmarks import Landmark, landmarks_of, variable_sets
 from jaxrare.guides.search.listing import in_batches
 from jaxrare.guides.table import TableGuide
@@ -47,6 +47,7 @@ def _looked_up(guide: CellGuide, states: Any) -> tuple[Any, Any, Any]:
 class Findings:
     exploration: Exploration
     lacks_counts: bool
+    _shares: dict[int, float] = field(default_factory=dict)
 
     @cached_property
     def rough(self) -> bool:
@@ -55,10 +56,14 @@ class Findings:
         faithful = self.exact or (even and self.length < _ENDLESS)
         return not self.exploration.complete or (self.lacks_counts and not faithful)
 
+    @cached_property
+    def _values(self) -> Values:
+        return self.exploration.fine_values
+
     @property
     def answer(self) -> float:
         """With rewards counted by their size."""
-        return self.exploration.values.answer
+        return self._values.answer
 
     @property
     def exact(self) -> bool:
@@ -155,8 +160,13 @@ class Findings:
         inside[members.cells[landmark.holds(members.states)]] = True
         return inside
 
-    def share(self, landmark: Landmark) -> float:
-        """The part of the answer that is lost if paths end at the landmark."""
+    def share(self, place: int) -> float:
+        """The part of the answer that is lost if paths end at landmark `place`."""
+        if place not in self._shares:
+            self._shares[place] = self._share(self.landmarks[place][0])
+        return self._shares[place]
+
+    def _share(self, landmark: Landmark) -> float:
         chain, outside = self.exploration.chain, ~self._cells_in(landmark)
         jumps, amounts = chain.averages
         kept = chain.averages._replace(
@@ -164,7 +174,7 @@ class Findings:
             amounts=amounts * outside[:, None],
         )
         rest = self.exploration.values_of(replace(chain, averages=kept)).answer
-        return max(0.0, 1 - rest / max(self.answer, _TINY))
+        return max(0.0, 1 - rest / max(self.exploration.values.answer, _TINY))
 
     def example(self, landmark: Landmark) -> np.ndarray:
         """The state at the landmark that the answer's paths visit most."""
@@ -178,18 +188,18 @@ class Findings:
         members = self.exploration.lumping.members()
         cells, places = np.unique(members.cells, return_index=True)
         kept = np.sort(np.argsort(-self._visits[cells])[:count])
-        values = self.exploration.values.table[-1, cells[kept]]
+        values = self._values.table[-1, cells[kept]]
         return members.states[places[kept]], np.log(np.maximum(values, _TINY))
 
     @property
     def log_ceiling(self) -> float:
         """Of the most that a state is worth."""
-        return math.log(max(self.exploration.values.table.max(), _TINY))
+        return math.log(max(self._values.table.max(), _TINY))
 
     @cached_property
     def guide(self) -> CellGuide:
         found = self.exploration
-        chain, lumping, (times, table, _) = found.chain, found.lumping, found.values
+        chain, lumping, (times, table, _) = found.chain, found.lumping, self._values
         if len(times) > 1 and found.lister.task.horizon is None:
             times = np.append(times[1] / 64, times[1:])
         elif len(times) > 1 and found.lister.dynamics.continuous:

@@ -103,5 +103,8 @@ class Reading:
         """Rungs that leave variables out. The last leaves out all."""
         family, wide, many = self.family, self.wide, self._seen.counts & ~self.family
         both = wide | family
+        summed = self._aimed & self._seen.counts
+        if summed.sum() > _FEW:
+            yield self._rung(self._kinds, summed)
         for without in (family, wide, many, both, both | self._aimed, many | family, True):
             yield self._rung(self._kinds, without)

@@ -18,6 +18,7 @@ _SURELY_SEEN = 6
 _WINDOW = 32
 _DIVES = 64
 _SECONDS = 0.25
+_RARE_MOVE = 1e-4
 
 
 class Sighting(NamedTuple):
@@ -28,6 +29,11 @@ class Sighting(NamedTuple):
     steps: np.ndarray  # (D, 5) whether the variable changes by -2 or less, -1, ..., 2 or more
     richest: np.ndarray  # (2,) the largest rate of earning and final reward, by size
     dead_ends: np.ndarray  # (n, D) states with no way out
+    chances: np.ndarray  # (1 + K,) the largest that each move was seen to have
+
+    @property
+    def has_rare_move(self) -> bool:
+        return bool(np.any((self.chances > 0) & (self.chances < _RARE_MOVE)))
 
     @property
     def wide(self) -> np.ndarray:
@@ -45,6 +51,13 @@ class Sighting(NamedTuple):
         """The states in which the fewest variables are out of the ordinary."""
         nearest = np.argsort(np.sum(self.states != np.median(self.states, axis=0), axis=1))
         return self.states[nearest[: len(nearest) // 16 + 1]]
+
+    def probes(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Scouted states; in half of them some counts are raised, maybe past what can be reached."""
+        states = random.choice(self.states, count)
+        chosen = random.random(states.shape) < random.uniform(-1, 1, (count, 1)) ** 3
+        raised = chosen * self.counts * 2 ** random.uniform(0, 9, states.shape)
+        return states + raised.astype(np.int32)
 
     def nudged(
         self, base: np.ndarray, chosen: np.ndarray, random: np.random.Generator
@@ -67,7 +80,7 @@ def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Si
     seen, steps = np.zeros((size, 2 * _WINDOW + 1), bool), np.zeros((size, 5), bool)
     lowest, highest = starts.min(axis=0).astype(int), starts.max(axis=0).astype(int)
     current, found, brinks, limit = origins, [], [], lister.work + _SECONDS
-    richest, dead_ends = np.zeros(2), []
+    richest, dead_ends, chances = np.zeros(2), [], np.zeros(1)
     for wave in range(4 * (size + _WINDOW)):
         listing = lister(current, columns)
         source, move = np.nonzero(listing.rates)
@@ -84,6 +97,8 @@ def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Si
         found.append(current)
         dead_ends.append(current[~listing.rates.any(axis=1)])
         richest = np.maximum(richest, np.abs(np.nan_to_num(listing.rewards)).max(axis=0))
+        totals = np.maximum(listing.rates.sum(axis=1, keepdims=True), 1e-300)
+        chances = np.maximum(chances, np.max(listing.rates / totals, axis=0))
         turning = (listing.target != listing.target[:, :1]) & (listing.rates > 0)
         brinks.append(turning.any(axis=1))
 
@@ -117,4 +132,5 @@ def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Si
         steps,
         richest,
         np.concatenate(dead_ends),
+        chances,
     )

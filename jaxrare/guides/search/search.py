@@ -23,7 +23,7 @@ from jaxrare.guides.search.scouting import Sighting, scout
 from jaxrare.models.event import Dynamics
 from jaxrare.models.influence import relevant_variables
 
-_FEW_CELLS, _MANY_CELLS = 24_000, 100_000
+_FEW_CELLS, _MANY_CELLS = 24_000, 250_000
 _QUICK_SECONDS, _LONG_SECONDS = 1.5, 6.0
 _REFINING_SECONDS = 1.5
 _MOST_COUNTS = 3
@@ -187,7 +187,7 @@ class Search:
             # Nothing coarser would look at the parts that the views so far leave out.
             needed = found and not np.any(kept & self.seen.counts)
             if needed:
-                exploration.explore(_LONG_SECONDS * self.effort / 2, _MANY_CELLS // 2)
+                exploration.explore(_LONG_SECONDS * self.effort / 2, _MANY_CELLS // 5)
             if exploration.complete or needed or not kept.any():
                 yield exploration
                 unseen, found = unseen & ~kept, True
