@@ -14,10 +14,14 @@ from jaxrare.models.event import Dynamics
 _MOST_MOVES = 64
 
 
+def _successors(x: Array, dynamics: Dynamics) -> Array:
+    return dynamics.events(x, dynamics.params)[0]
+
+
 def increments(dynamics: Dynamics, size: int) -> np.ndarray | None:
     """The (K, D) matrix, if the model's successors are written as `x + matrix`."""
     state = jax.ShapeDtypeStruct((size,), jnp.int32)
-    closed = jax.make_jaxpr(lambda x, d: d.events(x, d.params)[0])(state, dynamics)
+    closed = jax.make_jaxpr(_successors)(state, dynamics)
     jaxpr = closed.jaxpr
     made_by = {out: equation for equation in jaxpr.eqns for out in equation.outvars}
     constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))

@@ -14,6 +14,7 @@ from jaxrare.engine.outcome import Summary, summarise
 from jaxrare.engine.spread import device_memory, on_cpu, run_batches
 from jaxrare.engine.table_walk import TableWalk
 from jaxrare.engine.walk import Walk
+from jaxrare.models.event import Dynamics
 
 # Work is counted in array elements: a step of a table costs about one.
 _CPU_LANE_ELEMENTS = 2**19
@@ -41,7 +42,8 @@ def step_cost(process: TableWalk | Walk) -> int:
         return 1
     state = jax.ShapeDtypeStruct(process.starts.states.shape[1:], jnp.int32)
     uniforms = jax.ShapeDtypeStruct((process.draws,), float) if process.draws else None
-    moves, variables = jax.eval_shape(process.dynamics.moves, state, uniforms).successors.shape
+    listed = jax.eval_shape(Dynamics.moves, process.dynamics, state, uniforms)
+    moves, variables = listed.successors.shape
     if process.guide is None and process.slopes is None:
         return 2 + (moves + variables) // 2
     return 8 + moves * (8 + variables)

@@ -41,11 +41,11 @@ def watched(run: Run, key: Array) -> Walker:
 
         last = run.burn_in + (number + 1) * run.stride
         lanes = jax.lax.fori_loop(jnp.where(number == 0, 0, last - run.stride), last, block, lanes)
-        lanes = jax.vmap(run.walk.settle)(lanes)
         return lanes, lanes
 
     lanes = start_lanes(run.walk, key, 0, LANES)
-    return jax.lax.scan(snapshot, lanes, jnp.arange(SNAPSHOTS, dtype=jnp.int32))[1]
+    lanes, seen = jax.lax.scan(snapshot, lanes, jnp.arange(SNAPSHOTS, dtype=jnp.int32))
+    return seen._replace(phase=seen.phase.at[-1].set(jax.vmap(run.walk.settle)(lanes).phase))
 
 
 def _pool(args: tuple[Run, Any, Task], key: Array) -> tuple[Walker, Array]:

@@ -18,6 +18,7 @@ from jaxrare.engine.walk import Walk, Walker
 from jaxrare.estimation.cycles import PILOT_STRIDE
 from jaxrare.estimation.session import Session
 from jaxrare.guides.search.findings import Findings
+from jaxrare.guides.search.listing import members_of
 from jaxrare.models.event import EventModel
 
 _BATCHES = 8
@@ -33,6 +34,9 @@ class Home(NamedTuple):
     state: np.ndarray
     run: Run | None = None
     """For a set: the plain runs that give the starts of its cycles."""
+
+    def holds(self, other: "Home") -> bool:
+        return bool(members_of(self.contains, other.state[None])[0])
 
 
 def _overall(states: np.ndarray) -> np.ndarray:

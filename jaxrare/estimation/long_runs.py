@@ -11,8 +11,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jax.tree_util import Partial
 
 from jaxrare.engine import questions
+from jaxrare.engine.spread import compiled
 from jaxrare.engine.task import Task
 from jaxrare.errors import InputError
 from jaxrare.estimation import cycles
@@ -23,7 +26,8 @@ from jaxrare.estimation.session import Session
 from jaxrare.estimation.stationary import Stationary
 from jaxrare.guides.search.basins import Excursions
 from jaxrare.guides.search.findings import Findings
-from jaxrare.models.event import EventModel
+from jaxrare.guides.search.listing import members_of
+from jaxrare.models.event import Dynamics, EventModel
 from jaxrare.models.influence import relevant_variables
 from jaxrare.models.queries import LongRun
 from jaxrare.stats.intervals import Term
@@ -34,6 +38,14 @@ _SHORT_CYCLE = 300
 _ADVICE = "ask about a bounded time, or use the method 'exact' if the model is small"
 _CLOSED = "the model can come to the state {}, from which it never returns; " + _ADVICE
 _BASINS = "the model has basins that could not be weighed against the first, around {}; " + _ADVICE
+
+
+def _total_rates(dynamics: Dynamics, states: Array) -> Array:
+    return jax.vmap(lambda x: dynamics.moves(x).rates.sum())(states)
+
+
+def _earns(dynamics: Dynamics, earn: Any, x: Array) -> Array:
+    return earn(x, dynamics.moves(x), dynamics.params) != 0
 
 
 @dataclass(eq=False)
@@ -73,7 +85,7 @@ class LongRunPlanner:
             return False
         pilot = self._pilot
         states, counts = pilot[:2] if pilot.recurs else (self._settled.states, None)
-        return bool(np.average(np.ravel(jax.vmap(self._inside)(states)), weights=counts) > 0.5)
+        return bool(np.average(members_of(self._inside, states), weights=counts) > 0.5)
 
     def _single(self, state: np.ndarray) -> Home:
         return Home(questions.only(self.model, state, self._matters), state)
@@ -93,8 +105,9 @@ class LongRunPlanner:
     @cached_property
     def _ongoing(self) -> Quantity:
         """The reward of an endless path, discounted over the time that it takes to settle."""
-        states, dynamics = self._settled.states, self.model.dynamics
-        rates = jax.vmap(lambda x: dynamics.moves(x).rates.sum())(states[:: len(states) // 64])
+        states = self._settled.states
+        total_rates = compiled(_total_rates, brief=True)
+        rates = np.asarray(total_rates(self.model.dynamics, states[:: len(states) // 64]))
         span = (self._settled.steps or 1) * float(np.mean(1 / np.maximum(rates, 1e-300)))
         reward = self._cycles(self._single(states[0]), None)[0][0]
         task = replace(reward.task, target=None, linger=False, avoid=None, fading=1 / span)
@@ -103,9 +116,8 @@ class LongRunPlanner:
     @property
     def _is_unseen(self) -> bool:
         """Whether plain paths hardly ever earn."""
-        earn, dynamics = self._ongoing.task.earn, self.model.dynamics
-        earning = jax.jit(jax.vmap(lambda x: earn(x, dynamics.moves(x), dynamics.params) != 0))
-        return float(np.mean(earning(self._settled.states[::4]))) < _SELDOM
+        earns = Partial(_earns, self.model.dynamics, self._ongoing.task.earn)
+        return float(np.mean(members_of(earns, self._settled.states[::4]))) < _SELDOM
 
     def _by_windows(self, doubts: list[str]) -> Plan:
         """With nothing rare: the average over a late window of each path."""
@@ -172,7 +184,7 @@ class LongRunPlanner:
     def _entered(self, plan: Plan, homes: list[Home]) -> Plan:
         """The plan, for paths from the model's own start, which might never come home."""
         starts = self.model.starts[0]
-        if any(np.all(jax.vmap(home.contains)(starts)) for home in homes):
+        if any(members_of(home.contains, starts).all() for home in homes):
             return plan
         ends = (
             homes[0].contains if len(homes) == 1 else questions.union(*(h.contains for h in homes))
@@ -210,7 +222,7 @@ class LongRunPlanner:
             return [doubt] if doubt else []
         findings = self._views(searched)[0]
         second = self._second_home(state, findings)
-        if second and not (home.contains(second.state) or second.contains(home.state)):
+        if second and not (home.holds(second) or second.holds(home)):
             return self._entered(self._weighed(home, second), [home, second])
         came_home = second is not None and findings.is_partial
         return [] if came_home else [_BASINS.format(self.model.state_name(state))]

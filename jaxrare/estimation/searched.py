@@ -35,7 +35,7 @@ _POOLED = 256
 _KEPT_STATES = 4096
 _LEAST_PATHS = (1024, 32768)
 _AMPLE_WORK = 1e9
-_EVEN_ENOUGH = 0.5
+_EVEN_ENOUGH, _TOO_UNEVEN = 0.5, 2.5
 
 
 def _level(guide: Guide, remaining: Array, log_ceiling: Array, x: Array) -> Array:
@@ -99,7 +99,10 @@ class Searched:
 
     @cached_property
     def findings(self) -> Findings:
-        return min(self._search.views, key=lambda view: view.rough)
+        first = min(self._search.views, key=lambda view: view.rough)
+        counted = not (first.exact or first.rough or first.cells.features)
+        # Looking further costs less than compiling a trial that is bound to go badly.
+        return (counted and first.scatter > _TOO_UNEVEN and self._search.finer()) or first
 
     @property
     def has_rare_part(self) -> bool:

@@ -4,21 +4,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import sparse
 
 from jaxrare.guides.search.chain import Averages, CellChain
 from jaxrare.guides.search.findings import Findings, has_rare_part
-from jaxrare.guides.search.listing import in_batches
+from jaxrare.guides.search.listing import members_of
 
 _FAR = 3e4
 """From more steps than this, paths would take too long to come home."""
 _LEAST_SHARE = 1e-3
-
-
-def _holding(predicate: Any, states: Any) -> Any:
-    return jax.vmap(predicate)(states)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +32,7 @@ class Excursions:
         chain, members = findings.exploration.chain, findings.exploration.lumping.members()
         homes = np.zeros(len(chain.open), bool)
         if chain.killing:
-            inside = np.concatenate(in_batches(_holding, (home,), members.states, 4096))
-            homes[members.cells[inside[: len(members.cells)]]] = True
+            homes[members.cells[members_of(home, members.states)]] = True
             homes[np.argmax(chain.solved.times * chain.open)] |= not homes.any()
         return cls(findings, homes)
 

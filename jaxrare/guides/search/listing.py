@@ -72,6 +72,16 @@ def in_batches(function: Any, arguments: tuple, states: np.ndarray, size: int) -
     ]
 
 
+def _holding(predicate: Any, states: Array) -> Array:
+    return jax.vmap(lambda x: holds(predicate, x))(states)
+
+
+def members_of(predicate: Any, states: np.ndarray) -> np.ndarray:
+    """The mask of the `states` that meet a task's predicate."""
+    parts = in_batches(_holding, (predicate,), states, _LEVELS_PER_CALL)
+    return np.concatenate(parts)[: len(states)]
+
+
 @dataclass(eq=False)
 class Lister:
     """It also counts its work in nominal seconds, so that no decision depends on a clock."""

@@ -53,7 +53,7 @@ class Sighting(NamedTuple):
         return self.states[nearest[: len(nearest) // 16 + 1]]
 
     def probes(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Scouted states; in half of them some counts are raised, maybe past what can be reached."""
+        """Scouted states; in half of them some counts are raised, maybe out of reach."""
         states = random.choice(self.states, count)
         chosen = random.random(states.shape) < random.uniform(-1, 1, (count, 1)) ** 3
         raised = chosen * self.counts * 2 ** random.uniform(0, 9, states.shape)
