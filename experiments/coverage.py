@@ -107,11 +107,11 @@ def _fixed_models(report: Report) -> None:
 
 
 def _random_models(report: Report) -> None:
-    """Every draw's question, and one derivative of each structure."""
+    """One question and one derivative of each structure."""
     draws, time_limit = (1, 10) if report.quick else (DRAWS, 60)
     trials = []
-    for index in range(draws):
-        for derivative in (False, True) if index % RATE_SETS == RATE_SETS - 1 else (False,):
+    for index in range(0, draws, RATE_SETS):
+        for derivative in (False, True):
             trials.append(trial(index, None, report.seed, _REL_ERROR, time_limit, derivative))
             print(trials[-1], file=sys.stderr, flush=True)
     summarise(trials, report)

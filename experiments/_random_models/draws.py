@@ -18,7 +18,7 @@ from experiments._random_models.writing import prism_model, prism_text, python_m
 RATE_SETS = 3
 """This many draws in a row differ only in their rates, and so share their compiled programs."""
 
-DRAWS = 5 * RATE_SETS * len(KINDS)
+DRAWS = 15 * RATE_SETS * len(KINDS)
 
 # Families, clocks, languages and kinds take turns with coprime periods, so that they mix evenly.
 _FAMILIES = (

@@ -146,7 +146,7 @@ class LongRunPlanner:
         terms = [Term(1.0, {0: 1})]
         if self._is_mostly_inside:
             terms = [Term(1.0, {}), Term(-1.0, {0: 1})]
-        return stream and Plan([replace(reward, stream=stream)], terms, self._bounds)
+        return Plan([replace(reward, stream=stream)], terms, self._bounds) if stream else None
 
     def _second_home(self, state: np.ndarray, findings: Findings) -> Home | None:
         settled = self._settled.at(state)

@@ -145,8 +145,9 @@ class Stationary:
         """None unless the population can serve, and its pilot came to the reward."""
         if self._circuit is None or self._has_rare_cause:
             return None
-        sampler = self._tuned(self._circuit)
-        return sampler and Stream(
+        if (sampler := self._tuned(self._circuit)) is None:
+            return None
+        return Stream(
             quantity,
             sampler,
             "a stationary population of plain paths, split by a learned importance",

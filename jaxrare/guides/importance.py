@@ -94,7 +94,7 @@ def _regressed(
 
 def fitted(importance: Importance, seen: Crowd, random: np.random.Generator) -> Importance:
     """From the (SNAPSHOTS, populations) crowds `seen`, of which some earned."""
-    states, log_weights = seen.lanes.state, seen.lanes.log_weight.value.astype(float)
+    states, log_weights = seen.lanes.state, np.array(seen.lanes.log_weight.value, float)
     basis = compiled(Importance.basis, brief=True)(importance, states.reshape(log_weights.size, -1))
     hats, features = map(np.asarray, basis)
     rows = np.arange(log_weights[0].size * (SNAPSHOTS // 4), log_weights[:-1].size)

@@ -39,7 +39,8 @@ def test_a_cause_that_the_target_does_not_name_is_found_in_any_order_of_variable
     assert found.exact
     assert found.answer == pytest.approx(truth, rel=0.02)
     fans = np.sort(back[farms.SERVERS :])
-    routes = [mark for mark, _ in found.landmarks if set(np.flatnonzero(mark.variables)) <= {*fans}]
+    on_fans = [set(np.flatnonzero(mark.variables)) <= {*fans} for mark, _ in found.landmarks]
+    routes = np.flatnonzero(on_fans)
     assert max(map(found.share, routes)) > 0.5
 
 

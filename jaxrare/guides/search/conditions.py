@@ -204,7 +204,7 @@ def _earners(
     """The atoms' margins in a few of the `probes` that earn."""
     rewards = np.nan_to_num(lister(probes, np.arange(probes.shape[1])).rewards)
     states = probes[rewards.any(axis=1)][:_EARNERS]
-    rows = program.margins_at(context, states) if len(states) else []
+    rows = program.margins_at(context, states) if len(states) else states
     return [dict(zip(program.atoms.tolist(), row, strict=True)) for row in rows]
 
 
