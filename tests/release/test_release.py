@@ -1,0 +1,41 @@
+"""A program written against the release keeps working."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.release import program, surface
+
+RELEASED = json.loads(surface.RECORD.read_text())
+
+
+@pytest.mark.parametrize("part", program.PARTS)
+def test_the_program_runs_and_finds_every_attribute(part, tmp_path):
+    for place, returned in enumerate(part(tmp_path)):
+        fields, *rest = RELEASED[f"{part.__name__} {place}"]
+        assert " ".join(getattr(returned, "_fields", ())) == fields
+        assert [name for name in rest if not hasattr(returned, name)] == []
+
+
+def test_the_program_uses_every_exported_name():
+    text = Path(program.__file__).read_text()
+    names = [name.rpartition(".") for name in RELEASED if name.startswith("jaxrare.")]
+    exported = {name for home, _, name in names if home.islower()}
+    assert {name for name in exported if name not in text} == set()
+
+
+def test_every_call_still_binds_with_the_same_defaults():
+    now = surface.signatures()
+    for name in (name for name in RELEASED if name.startswith("jaxrare.")):
+        by_place = [argument for argument in RELEASED[name] if argument[-1] != "!"]
+        assert now[name][: len(by_place)] == by_place or "**" in by_place[-1], name
+        assert set(RELEASED[name]) <= set(now[name]), name
+        assert all("=" in added for added in set(now[name]) - set(RELEASED[name])), name
+
+
+def test_every_flag_is_still_taken():
+    for command, flags in surface.flags().items():
+        assert set(RELEASED.get(f"command {command}", ())) <= set(flags)
+    assert {"command demo", "command estimate", "command info"} <= RELEASED.keys()
+    assert {"demo", "estimate", "info"} <= surface.flags().keys()
