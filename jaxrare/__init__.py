@@ -13,8 +13,6 @@ if TYPE_CHECKING:
     from jaxrare.engine.hosts import join_hosts
     from jaxrare.errors import HostError, InputError, TooLargeError
     from jaxrare.estimation.estimate import estimate
-    from jaxrare.estimation.explaining.explain import explain
-    from jaxrare.estimation.explaining.explanation import Explanation
     from jaxrare.estimation.result import Result
     from jaxrare.formats import load
     from jaxrare.models import families
@@ -32,6 +30,8 @@ if TYPE_CHECKING:
         TotalReward,
     )
     from jaxrare.proposals.learned import LearnedProposal
+    from jaxrare.reports.explain import explain
+    from jaxrare.reports.explanation import Explanation
 
 _PACKAGES = {
     "control": "control",
@@ -45,8 +45,8 @@ _HOMES = {
     "engine.hosts": ("join_hosts",),
     "errors": ("HostError", "InputError", "TooLargeError"),
     "estimation.estimate": ("estimate",),
-    "estimation.explaining.explain": ("explain",),
-    "estimation.explaining.explanation": ("Explanation",),
+    "reports.explain": ("explain",),
+    "reports.explanation": ("Explanation",),
     "estimation.result": ("Result",),
     "formats": ("load",),
     "models.chain": ("Chain",),

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 import jaxrare as jr
 from experiments._random_models.structure import Structure
 from jaxrare.exact import solve
-from jaxrare.exact.budget import THOROUGH
+from jaxrare.solvers.budget import THOROUGH
 
 
 class Reference:

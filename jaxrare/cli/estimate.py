@@ -13,12 +13,12 @@ from jaxrare.cli.terminal import show
 from jaxrare.engine import hosts
 from jaxrare.errors import InputError
 from jaxrare.estimation.estimate import estimate
-from jaxrare.estimation.explaining.explain import explain, explained_query
 from jaxrare.estimation.options import Options
 from jaxrare.estimation.result import EXIT_CODES
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.simulating import interrupted
 from jaxrare.interrupts import interrupts_deferred
+from jaxrare.reports.explain import explain, explained_query
 
 _PASSED_ON = (
     *("method", "rel_error", "confidence", "paths", "time_limit", "seed", "max_steps"),

@@ -1,7 +1,6 @@
 """Gradients, policies and their optimisation. docs/gradients-and-control.md is the manual."""
 
 from jaxrare.control.admission import admit_all, call_admission, fuzzy_thresholds
-from jaxrare.control.answers import exact_objective
 from jaxrare.control.controlled import ControlledModel
 from jaxrare.control.gradient import reward_gradient
 from jaxrare.control.horizon import HorizonCost
@@ -12,6 +11,7 @@ from jaxrare.control.processes import DecisionProcess, RewardProcess
 from jaxrare.control.programming import policy_iteration
 from jaxrare.control.rollout import FirstPolicyIteration
 from jaxrare.control.smoothing import soft_reach, soft_threshold
+from jaxrare.solvers.differentiable import exact_objective
 
 __all__ = [
     "ControlledModel",

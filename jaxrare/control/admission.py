@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.control import arguments
+from jaxrare.checks import check_counts, check_positive
 from jaxrare.control.controlled import ControlledModel, Policy
 from jaxrare.errors import InputError
 
@@ -31,7 +31,7 @@ def call_admission(
     The state counts the calls of each type. Events 0 to M-1 are named "arrival" and M to 2M-1
     "departure". Action 0 refuses a call, and action 1 admits one that fits.
     """
-    arguments.check_counts(capacity=capacity)
+    check_counts(capacity=capacity)
     types = max(1, np.size(arrival_rates))
     arrivals = _per_type("arrival_rates", arrival_rates, types)
     services = _per_type("service_rates", service_rates, types)
@@ -71,7 +71,7 @@ def admit_all(x: Array, event: Array, params: Any = None) -> Array:
 
 def fuzzy_thresholds(slope: float = 1.0, bandwidths: int | Sequence[int] = 1) -> Policy:
     """Admit a call of type m with probability sigmoid(`slope` × (params[m] - units in use))."""
-    arguments.check_positive(slope=slope)
+    check_positive(slope=slope)
 
     def policy(x: Array, event: Array, params: Any) -> Array:
         threshold = jnp.sum(jnp.where(jnp.arange(x.shape[0]) == event, jnp.asarray(params), 0))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.control import arguments
+from jaxrare.checks import check_positive
 from jaxrare.control.processes import DecisionProcess
 from jaxrare.engine.choice import choose, running_sums
 from jaxrare.errors import InputError
@@ -131,7 +131,7 @@ class ControlledModel:
         """
         count, _ = self.shape
         if uniformisation_rate is not None:
-            arguments.check_positive(uniformisation_rate=uniformisation_rate)
+            check_positive(uniformisation_rate=uniformisation_rate)
 
         def step(state: Array, action: Array, uniforms: Array) -> tuple[Array, ...]:
             x, event = state[:-1], state[-1]

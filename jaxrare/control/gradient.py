@@ -12,10 +12,12 @@ from jax.flatten_util import ravel_pytree
 from optax import tree_utils as trees
 from scipy import stats
 
-from jaxrare.control import arguments, processes
+from jaxrare.checks import check_confidence, check_counts, seed_key
+from jaxrare.control import processes
 from jaxrare.control.processes import Process, Sums, Tracer, Walker
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.spread import map_batches
+from jaxrare.models.parameters import all_finite, as_floats, merge_params
 from jaxrare.models.queries import StateSet
 
 _BLOCK = 16
@@ -100,7 +102,7 @@ def _ratio_gradient(sums: Sums) -> tuple[float, np.ndarray, np.ndarray]:
 def _diagnose(lanes: _Lane, whole_cycles: bool, reset_given: bool) -> tuple[str, tuple[str, ...]]:
     if not np.any(lanes.opened) or (reset_given and not whole_cycles and not lanes.cycles.any()):
         return "reset_never_visited", (processes.NEVER_RESET,)
-    if not arguments.all_finite(lanes.sums):
+    if not all_finite(lanes.sums):
         return "non_finite", (processes.NON_FINITE,)
     cut, cycles = int(np.sum(~lanes.closed)), int(lanes.cycles.sum())
     if whole_cycles and (cut or cycles < _FEWEST_CYCLES):
@@ -131,11 +133,11 @@ def reward_gradient(
     variance and adds a bias that the interval does not cover.
     """
     processes.check_process(process)
-    arguments.check_counts(2, lanes=lanes, steps=steps)
-    arguments.check_confidence(confidence)
+    check_counts(2, lanes=lanes, steps=steps)
+    check_confidence(confidence)
     with jax.enable_x64(True):
-        pilot_key, key = jax.random.split(arguments.seeded_key(seed))
-        params = arguments.as_floats(arguments.merge_params(process.params, params))
+        pilot_key, key = jax.random.split(seed_key(seed))
+        params = as_floats(merge_params(process.params, params))
         busiest, _ = processes.pilot(process, params, pilot_key)
         tracer = Tracer(process, process.predicate(busiest if reset is None else reset), forgetting)
         batches = -(-lanes // _LANES_PER_BATCH)

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from scipy import special, stats
 
-from jaxrare.control import arguments
+from jaxrare.checks import check_confidence, check_counts, check_positive, seed_key
 from jaxrare.control.twisting import EventGroups, TwistedPaths, event_groups, sample_twisted
 from jaxrare.engine.spread import map_batches
 from jaxrare.errors import InputError
 from jaxrare.models.event import Dynamics, EventModel, is_faulty, state_reward
+from jaxrare.models.parameters import check_event_model, copied
 from jaxrare.models.queries import RewardLike
 
 _PATHS_PER_BATCH = 2**16
@@ -48,7 +49,7 @@ class _ModelSystem:
 
     @property
     def dynamics(self) -> Dynamics:
-        return arguments.constants(self._model.dynamics)
+        return copied(self._model.dynamics)
 
     def events(self, x: Array) -> tuple[Array, Array]:
         moves = self.dynamics.moves(x)
@@ -79,8 +80,8 @@ class HorizonCost:
     def __init__(
         self, model: EventModel, cost: RewardLike, horizon: float, events: EventGroups | None = None
     ) -> None:
-        arguments.check_event_model(model)
-        arguments.check_positive(horizon=horizon)
+        check_event_model(model)
+        check_positive(horizon=horizon)
         if not model.continuous:
             raise InputError("twisting event rates needs a continuous-time model")
         self._system = _ModelSystem(model, cost, events)
@@ -96,7 +97,7 @@ class HorizonCost:
 
     def sample(self, key: Array, twist: Any, paths: int) -> TwistedPaths:
         """Draw paths with each group's rates multiplied by its entry of `twist`."""
-        arguments.check_counts(paths=paths)
+        check_counts(paths=paths)
         twist = self._twist(twist)
         return sample_twisted(self._system, self._starts, self._horizon, key, twist, paths)
 
@@ -105,7 +106,7 @@ class HorizonCost:
 
         Returns every path, and the (rounds, G) twists that were fitted.
         """
-        arguments.check_counts(rounds=rounds, paths=paths)
+        check_counts(rounds=rounds, paths=paths)
 
         def fit(carry: tuple[TwistedPaths, Array], index: Array) -> tuple[Any, Array]:
             kept, twist = carry
@@ -138,13 +139,13 @@ class HorizonCost:
 
         One round is the one-shot scheme (Example 4), and with none the given `twist` is used.
         """
-        arguments.check_counts(2, paths=paths)
-        arguments.check_counts(0, rounds=rounds)
-        arguments.check_confidence(confidence)
+        check_counts(2, paths=paths)
+        check_counts(0, rounds=rounds)
+        check_confidence(confidence)
         batches = -(-paths // _PATHS_PER_BATCH)
         size = -(-paths // batches)
         with jax.enable_x64(True):
-            pilot_key, key = jax.random.split(arguments.seeded_key(seed))
+            pilot_key, key = jax.random.split(seed_key(seed))
             twist = self._twist(twist)
             if rounds:
                 twist = jax.jit(self.adapt, static_argnums=(2, 3))(pilot_key, twist, rounds, pilot)

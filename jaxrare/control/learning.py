@@ -11,10 +11,13 @@ import optax
 from jax import Array
 from optax import tree_utils as trees
 
-from jaxrare.control import arguments, processes
+from jaxrare.checks import check_counts, seed_key
+from jaxrare.control import processes
 from jaxrare.control.processes import Process, Sums, Tracer, Walker
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.spread import split_lanes
+from jaxrare.errors import InputError
+from jaxrare.models.parameters import all_finite, as_floats
 from jaxrare.models.queries import StateSet
 
 _RECORDS = 200
@@ -66,6 +69,11 @@ class Learner(NamedTuple):
     step: Callable[[Array, LearnerState], LearnerState]
 
 
+def check_optimiser(optimiser: Any) -> None:
+    if not isinstance(optimiser, optax.GradientTransformation):
+        raise InputError(f"an optimiser is one of optax's, as optax.adam(0.1); got {optimiser!r}")
+
+
 def _climb(
     optimiser: optax.GradientTransformation, slope: Any, state: Any, params: Any
 ) -> tuple[Any, Any]:
@@ -87,15 +95,15 @@ def learner(
 ) -> Learner:
     """The kernel of `maximise_reward`, for use under `jit`, `scan` and `vmap`."""
     processes.check_process(process)
-    arguments.check_counts(lanes=lanes, steps_per_update=steps_per_update)
+    check_counts(lanes=lanes, steps_per_update=steps_per_update)
     batch = lanes * steps_per_update
     follower = optax.sgd(batch / (_TRACKED_STEPS + 4 * batch)) if tracker is None else tracker
-    arguments.check_optimiser(optimiser)
-    arguments.check_optimiser(follower)
+    check_optimiser(optimiser)
+    check_optimiser(follower)
     tracer = Tracer(process, process.predicate(reset), forgetting)
 
     def init(params: Any, average_reward: Array | float) -> LearnerState:
-        params, average = arguments.as_floats((params, average_reward))
+        params, average = as_floats((params, average_reward))
         return LearnerState(
             params,
             average,
@@ -138,7 +146,7 @@ def learner(
         params, optimiser_state = _climb(optimiser, slope, state.optimiser_state, state.params)
         average, tracker_state = _climb(follower, excess, state.tracker_state, average)
         params = params if project is None else project(params)
-        finite = state.finite & arguments.all_finite((slope, params, average))
+        finite = state.finite & all_finite((slope, params, average))
         params, average, optimiser_state, tracker_state = trees.tree_where(
             finite & (any_reset | (not per_cycle)),
             (params, average, optimiser_state, tracker_state),
@@ -193,10 +201,10 @@ def maximise_reward(
     parameters back to the feasible set after each update.
     """
     processes.check_process(process)
-    arguments.check_counts(updates=updates)
+    check_counts(updates=updates)
     with jax.enable_x64(True):
-        pilot_key, key = jax.random.split(arguments.seeded_key(seed))
-        params = arguments.as_floats(process.params)
+        pilot_key, key = jax.random.split(seed_key(seed))
+        params = as_floats(process.params)
         busiest, average = processes.pilot(process, params, pilot_key)
         init, step = learner(
             process,
@@ -239,18 +247,18 @@ def maximise(
     project: Callable[[Any], Any] | None = None,
 ) -> Ascent:
     """Gradient ascent on `objective(params)`. On an exact objective, the idealised algorithm."""
-    arguments.check_counts(updates=updates)
-    arguments.check_optimiser(optimiser)
+    check_counts(updates=updates)
+    check_optimiser(optimiser)
 
     @jax.jit
     def step(params: Any, state: Any) -> tuple[Array, Array, Any, Any]:
         value, slope = jax.value_and_grad(objective)(params)
         params, state = _climb(optimiser, slope, state, params)
         params = params if project is None else project(params)
-        return value, arguments.all_finite((value, slope, params)), params, state
+        return value, all_finite((value, slope, params)), params, state
 
     with jax.enable_x64(True):
-        params = arguments.as_floats(params)
+        params = as_floats(params)
         state, records = optimiser.init(params), []
         for done in range(updates + 1):
             value, finite, following, state = step(params, state)

@@ -5,7 +5,7 @@ Nothing is stored for a backward pass, so paths may be of any length.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any
 
 import jax
@@ -15,28 +15,29 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
-from jaxrare.control import arguments
+from jaxrare.checks import check_counts
 from jaxrare.engine.outcome import Summary, summarise
 from jaxrare.engine.paths import run_paths
-from jaxrare.engine.questions import task_of
 from jaxrare.engine.scores import ParameterSlopes
-from jaxrare.engine.task import Starts
+from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
 from jaxrare.models.event import Dynamics, EventModel
+from jaxrare.models.parameters import check_event_model, check_value_query, copied, merge_params
 from jaxrare.models.queries import TotalReward, ValueQuery, time_bound
+from jaxrare.models.questions import task_of
+from jaxrare.pytrees import STATIC, pytree
 
 _PATHS_PER_LANE = 4
 _LANES = (32, 1024)
 _PILOT_PATHS = 256
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class _Guide:
     params: Any
-    log_value: Callable[..., Array] = field(metadata={"static": True})
-    timed: bool = field(metadata={"static": True})
+    log_value: Callable[..., Array] = field(metadata=STATIC)
+    timed: bool = field(metadata=STATIC)
 
     def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
         context = (remaining, self.params) if self.timed else (self.params,)
@@ -60,9 +61,9 @@ class Simulation:
         guide: Callable[..., Array] | None,
         max_steps: int,
     ) -> None:
-        arguments.check_event_model(model)
-        arguments.check_value_query(query)
-        arguments.check_counts(paths=paths, max_steps=max_steps)
+        check_event_model(model)
+        check_value_query(query)
+        check_counts(paths=paths, max_steps=max_steps)
         if proposal is not None and guide is not None:
             raise InputError("give a proposal or a guide, not both")
         if isinstance(proposal, EventModel):
@@ -84,10 +85,10 @@ class Simulation:
         if self._guide is not None:
             return {"guide": _Guide(params, self._guide, self._timed)}
         if isinstance(self._proposal, EventModel):
-            return {"proposal": arguments.constants(self._proposal.dynamics)}
+            return {"proposal": copied(self._proposal.dynamics)}
         if self._proposal is None:
             return {}
-        tilted = arguments.merge_params(params, self._proposal(params))
+        tilted = merge_params(params, self._proposal(params))
         return {"proposal": self.model.dynamics.with_params(tilted)}
 
     def summary(
@@ -184,4 +185,4 @@ def objective(
         return value, slopes @ jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, moved.values())])
 
     answer.defjvp(differentiate, symbolic_zeros=True)
-    return jax.jit(lambda params, key: answer(arguments.merge_params(model.params, params), key))
+    return jax.jit(lambda params, key: answer(merge_params(model.params, params), key))

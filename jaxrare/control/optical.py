@@ -9,7 +9,7 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxrare.control import arguments
+from jaxrare.checks import check_counts
 from jaxrare.control.controlled import ControlledModel
 from jaxrare.errors import InputError
 
@@ -59,7 +59,7 @@ def optical_network(
     `routes` shortest routes, and a lost call earns -1. Action r × `wavelengths` + w assigns route r
     and wavelength w, and the last action refuses. Events are named "arrival" and "departure".
     """
-    arguments.check_counts(wavelengths=wavelengths, routes=routes)
+    check_counts(wavelengths=wavelengths, routes=routes)
     ends = np.asarray(links)
     if ends.dtype.kind not in "iu" or ends.shape[1:] != (2,) or not ends.size or ends.min() < 0:
         raise InputError(f"links must be pairs of node numbers; got {links!r}")

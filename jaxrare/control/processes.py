@@ -17,12 +17,13 @@ import numpy as np
 from jax import Array
 from optax import tree_utils as trees
 
-from jaxrare.control import arguments
+from jaxrare.checks import check_counts
 from jaxrare.engine.choice import choose
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.noise import uniform
 from jaxrare.errors import InputError
 from jaxrare.models.event import EventModel, Moves, Predicate, is_faulty, reward_rate
+from jaxrare.models.parameters import check_event_model, copied, free_params, merge_params
 from jaxrare.models.queries import RewardLike, StateSet
 
 _PILOT_LANES = 128
@@ -67,9 +68,9 @@ class RewardProcess:
     def __init__(
         self, model: EventModel, reward: RewardLike, wrt: str | Sequence[str] | None = None
     ) -> None:
-        arguments.check_event_model(model)
+        check_event_model(model)
         self.model = model
-        self.params = arguments.free_params(model.params, wrt)
+        self.params = free_params(model.params, wrt)
         self.start = model.starts[0][np.argmax(model.starts[1])]
         self._rewards = model.rewards_of(reward)
 
@@ -83,7 +84,7 @@ class RewardProcess:
         dynamics = self.model.dynamics
 
         def moves_at(free: Any) -> tuple[Moves, Any]:
-            whole = arguments.merge_params(dynamics.params, free)
+            whole = merge_params(dynamics.params, free)
             return dynamics.with_params(whole).moves(x), whole
 
         moves, _ = moves_at(params)
@@ -132,7 +133,7 @@ class DecisionProcess:
     draws: int = 1
 
     def __post_init__(self) -> None:
-        arguments.check_counts(draws=self.draws)
+        check_counts(draws=self.draws)
         object.__setattr__(self, "start", np.atleast_1d(self.start))
         if not jax.tree.leaves(self.params):
             raise InputError("the policy has no parameters")
@@ -197,7 +198,7 @@ class Tracer:
         return jnp.asarray(self.reset(x), bool).reshape(())
 
     def start(self, params: Any) -> Walker:
-        x = jnp.asarray(arguments.constants(self.process.start))
+        x = jnp.asarray(copied(self.process.start))
         return Walker(x, trees.tree_zeros_like(params), self._resets(x))
 
     def step(self, params: Any, walker: Walker, noise: Array) -> tuple[Walker, Sums]:
@@ -230,7 +231,7 @@ def _wander(process: Process, params: Any, key: Array) -> tuple[Array, Array, Ar
         following, _, sums = process.advance(params, 0, x, params, noise)
         return following, (x, sums.reward, sums.time)
 
-    lanes = replicate(arguments.constants(process.start), _PILOT_LANES)
+    lanes = replicate(copied(process.start), _PILOT_LANES)
     return lockstep(step, lanes, key, _PILOT_STEPS, words=process.words)[1]
 
 
@@ -238,7 +239,7 @@ def pilot(process: Process, params: Any, key: Array) -> tuple[np.ndarray, float]
     """The most visited state and the average reward, from a short run."""
     states, rewards, times = map(np.asarray, _wander(process, params, key))
     if isinstance(process, RewardProcess):
-        model = process.model.with_params(arguments.merge_params(process.model.params, params))
+        model = process.model.with_params(merge_params(process.model.params, params))
         for x in states[~np.isfinite(rewards)][:1]:
             rates = model.dynamics.moves(jnp.asarray(x)).rates
             if is_faulty(rates.min(), rates.sum(), model.continuous):

@@ -10,7 +10,7 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from jaxrare.control import arguments
+from jaxrare.checks import check_counts
 from jaxrare.control.controlled import ControlledModel, Policy, check_controlled
 from jaxrare.errors import InputError
 from jaxrare.models.enumeration import enumerate_states
@@ -100,7 +100,7 @@ def policy_iteration(
     With `rounds=1` this is exact first policy iteration. Every policy met must have one closed
     class of states. The default start chooses among the allowed actions at random.
     """
-    arguments.check_counts(rounds=rounds)
+    check_counts(rounds=rounds)
     tables = tabulate_model(model)
     count, width = model.shape
     first = (lambda x, event, params: jnp.zeros(width)) if policy is None else policy

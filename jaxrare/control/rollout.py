@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
-from jaxrare.control import arguments
+from jaxrare.checks import check_confidence, check_counts, check_positive, seed_key
 from jaxrare.control.controlled import ControlledModel, Policy, check_controlled
 from jaxrare.control.processes import replicate
 from jaxrare.control.programming import TablePolicy, tabulate_model
@@ -27,6 +27,7 @@ from jaxrare.engine.noise import exponential, uniform
 from jaxrare.engine.spread import map_batches
 from jaxrare.errors import InputError
 from jaxrare.models.event import is_faulty
+from jaxrare.models.parameters import all_finite, as_floats, copied
 
 _STEPS_TO_A_DECISION = 24
 _FAULT = "a rate was negative, or a rate or reward not finite"
@@ -83,7 +84,7 @@ class _Copies:
         return uniform(word) * jnp.max(rates) < rates
 
     def fire(self, x: Array, event: Array, noise: Array) -> tuple[Array, Array]:
-        params = arguments.constants(self.params)
+        params = copied(self.params)
 
         def answer(x: Array) -> tuple[Array, Array]:
             action = self.model.draw_action(self.policy, x, event, params, noise[1])
@@ -136,8 +137,8 @@ class FirstPolicyIteration:
 
     def __post_init__(self) -> None:
         check_controlled(self.model)
-        arguments.check_positive(horizon=self.horizon)
-        arguments.check_counts(2, paths=self.paths, candidates=self.candidates)
+        check_positive(horizon=self.horizon)
+        check_counts(2, paths=self.paths, candidates=self.candidates)
         if not (isinstance(self.caution, Real) and self.caution >= 0):
             raise InputError(f"caution must be a number, zero or more; got {self.caution!r}")
         _ = self._copies
@@ -152,7 +153,7 @@ class FirstPolicyIteration:
         model, (action_key, key) = self.model, jax.random.split(key)
         x, word = jnp.asarray(x, jnp.int32), jax.random.bits(action_key, dtype=jnp.uint32)
         twist = jnp.broadcast_to(jnp.asarray(twist, float), len(self._copies.groups))
-        usual = model.draw_action(self.policy, x, event, arguments.constants(self.params), word)
+        usual = model.draw_action(self.policy, x, event, copied(self.params), word)
         others = jnp.asarray(model.allowed(x, event), bool).at[usual].set(False)
         listed = jnp.flatnonzero(others, size=min(self.candidates, len(others)) - 1, fill_value=-1)
         candidates = jnp.append(usual, jnp.where(listed < 0, usual, listed)).astype(jnp.int32)
@@ -181,12 +182,12 @@ class FirstPolicyIteration:
             return decision.twist, decision
 
         with jax.enable_x64(True):
-            key = arguments.seeded_key(seed)
+            key = seed_key(seed)
             states, rates, allowed, _, _ = tabulate_model(self.model)
             rows, events = np.nonzero((allowed.sum(axis=2) > 1) & (rates > 0))
             cases = jax.random.split(key, len(rows)), states[rows], events.astype(np.int32)
             _, decisions = jax.lax.scan(sweep, jnp.ones(len(self._copies.groups)), cases)
-            if not arguments.all_finite(decisions.gains):
+            if not all_finite(decisions.gains):
                 raise InputError(_FAULT)
         actions = np.argmax(allowed, axis=2)
         actions[rows, events] = decisions.action
@@ -261,12 +262,12 @@ class FirstPolicyIteration:
         Each run follows the base policy for the time `warm_up` and then counts for `duration`.
         No state is listed, so the model may be of any size.
         """
-        arguments.check_positive(duration=duration, warm_up=warm_up)
-        arguments.check_counts(2, runs=runs)
-        arguments.check_confidence(confidence)
+        check_positive(duration=duration, warm_up=warm_up)
+        check_counts(2, runs=runs)
+        check_confidence(confidence)
         with jax.enable_x64(True):
-            times = arguments.as_floats((warm_up, duration))
-            parts = map_batches(self._run, times, arguments.seeded_key(seed), runs)
+            times = as_floats((warm_up, duration))
+            parts = map_batches(self._run, times, seed_key(seed), runs)
             done = jax.tree.map(lambda *leaves: np.array(leaves), *parts)
         base, improved = done.twins.earned[:, 0].T / duration
         gains, decisions = improved - base, int(done.decisions.sum())

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.control import arguments
+from jaxrare.checks import check_positive
 from jaxrare.models.event import EventModel, Predicate
+from jaxrare.models.parameters import check_event_model
 from jaxrare.models.queries import Reach
 
 _CERTAIN = 40.0
@@ -21,7 +22,7 @@ _CERTAIN = 40.0
 def soft_threshold(value: Any, level: Any, temperature: Any) -> Array:
     """A smooth `value >= level`. At a distance d from the level it errs by under exp(-d / T)."""
     if isinstance(temperature, Real):
-        arguments.check_positive(temperature=temperature)
+        check_positive(temperature=temperature)
     return jax.nn.sigmoid((value - level) / temperature)
 
 
@@ -39,8 +40,8 @@ def soft_reach(
     Write P(m) for the chance of moving to a margin of m or more, and N for the expected number of
     moves. For every d > 0, the answer lies between (1 - e^(-d/T)) P(d) and P(-d) + N e^(-d/T).
     """
-    arguments.check_event_model(model)
-    arguments.check_positive(temperature=temperature)
+    check_event_model(model)
+    check_positive(temperature=temperature)
     starts, chances = model.starts
     reached = np.append(starts[0], np.int32(1))
 

@@ -10,7 +10,7 @@ the path. For one Poisson stream Λ = λT, as in the paper.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from numbers import Integral
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -23,6 +23,7 @@ from jaxrare.engine.choice import choose
 from jaxrare.engine.noise import exponential
 from jaxrare.engine.paths import run_paths
 from jaxrare.errors import InputError, unknown_name
+from jaxrare.pytrees import STATIC, pytree
 
 EventGroups: TypeAlias = str | Sequence[str | int | Sequence[str | int]]
 """One multiplier for each item: an event's name or index, or a list of them."""
@@ -123,14 +124,13 @@ class _Lane(NamedTuple):
     exposure: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class _Twisted:
     starts: Array
     start_chances: Array
     twist: Array
     horizon: float
-    system: System = field(metadata={"static": True})
+    system: System = field(metadata=STATIC)
 
     @property
     def words(self) -> int:

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from jaxrare.control.arguments import merge_params
 from jaxrare.errors import InputError
+from jaxrare.models.parameters import merge_params
 
 _LOWEST_SHARE = 1e-3
 

@@ -12,11 +12,13 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxrare.control import arguments
+from jaxrare.checks import check_counts
+from jaxrare.control.learning import check_optimiser
 from jaxrare.design.feasible import FeasibleSet, flat
 from jaxrare.estimation.estimate import estimate
 from jaxrare.estimation.result import Result
 from jaxrare.models.event import EventModel
+from jaxrare.models.parameters import as_floats, check_event_model, free_params, merge_params
 from jaxrare.models.queries import ValueQuery
 
 _FIRST_STEP, _LONGEST_STEP = 0.2, 1.0
@@ -102,12 +104,12 @@ def minimise(
     other `options`, and its proposal is where the next one's learning starts. `optimiser` works
     in units of each entry's starting size; the default sets its own step lengths.
     """
-    arguments.check_event_model(model)
-    arguments.check_counts(updates=updates)
-    arguments.check_counts(0, seed=seed)
+    check_event_model(model)
+    check_counts(updates=updates)
+    check_counts(0, seed=seed)
     optimiser = _secant_steps() if optimiser is None else optimiser
-    arguments.check_optimiser(optimiser)
-    start = arguments.free_params(model.params, wrt)
+    check_optimiser(optimiser)
+    start = free_params(model.params, wrt)
     names: Any = True
     if isinstance(start, Mapping):
         start = {name: value for name, value in start.items() if jax.tree.leaves(value)}
@@ -120,13 +122,13 @@ def minimise(
     seeds = np.random.default_rng(seed).integers(2**31, size=updates + 1).tolist()
 
     with jax.enable_x64(True):
-        _, unravel = ravel_pytree(arguments.as_floats(start))
+        _, unravel = ravel_pytree(as_floats(start))
         scale = np.where(flat(start) == 0, 1, np.abs(flat(start)))
         point = feasible.nearest(flat(start), scale)
         state, tried, answers, open_slopes = optimiser.init(point / scale), [], [], []
         for run_seed in seeds:
             tried.append(jax.tree.map(np.asarray, unravel(jnp.asarray(point))))
-            model = model.with_params(arguments.merge_params(model.params, tried[-1]))
+            model = model.with_params(merge_params(model.params, tried[-1]))
             result = estimate(model, query, method=method, gradient=names, seed=run_seed, **options)
             answers.append(result.log10_estimate)
             if result.proposal is not None:

@@ -8,14 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrare.control import arguments
-from jaxrare.control.answers import exact_objective
+from jaxrare.checks import check_confidence, seed_key
 from jaxrare.control.objectives import Simulation
 from jaxrare.engine.outcome import Summary
 from jaxrare.errors import InputError, unknown_name
-from jaxrare.estimation.sampling import tally_of
+from jaxrare.estimation.sample.rounds import tally_of
 from jaxrare.models.event import EventModel
+from jaxrare.models.parameters import check_event_model, free_params, merge_params
 from jaxrare.models.queries import Reach, Stay, ValueQuery
+from jaxrare.solvers.differentiable import exact_objective
 from jaxrare.stats import diagnostics
 from jaxrare.stats.intervals import Term, delta_interval
 
@@ -41,7 +42,7 @@ def _points(model: EventModel, grid: Mapping[str, Any]) -> tuple[dict[str, np.nd
     if not isinstance(grid, Mapping) or not grid:
         raise InputError(f"the grid must map names of parameters to lists of values; got {grid!r}")
     axes = {}
-    for name, usual in arguments.free_params(model.params, list(grid)).items():
+    for name, usual in free_params(model.params, list(grid)).items():
         values, shape = np.asarray(grid[name]), np.shape(usual)
         if values.dtype.kind not in "iuf" or not values.ndim or values[:1].shape != (1, *shape):
             raise InputError(f"the grid needs a list of values of shape {shape} for {name!r}")
@@ -85,8 +86,8 @@ def sweep(
     "simulate" draws `paths` paths (16,384 by default) at each point from the same seed, with the
     `proposal` or `guide` of `control.objective`. "exact" uses `control.exact_objective`.
     """
-    arguments.check_event_model(model)
-    arguments.check_confidence(confidence)
+    check_event_model(model)
+    check_confidence(confidence)
     if method not in ("simulate", "exact"):
         raise unknown_name("method", str(method), ("simulate", "exact"))
     points, shape = _points(model, grid)
@@ -105,9 +106,9 @@ def sweep(
             return Sweep(values, values, values, np.where(np.isfinite(values), "ok", "non_finite"))
         paths = 2**14 if paths is None else paths
         simulation = Simulation(model, query, paths, proposal, guide, max_steps)
-        key = arguments.seeded_key(seed)
+        key = seed_key(seed)
         summaries = at_every_point(
-            lambda point: simulation.summary(arguments.merge_params(model.params, point), key)
+            lambda point: simulation.summary(merge_params(model.params, point), key)
         )
     rows = [
         _judge(jax.tree.map(lambda leaf, k=k: leaf[k], summaries), simulation, query, confidence)

@@ -4,7 +4,6 @@ Resampling keeps the mean weight unbiased but makes a population's paths depende
 population yields one sample.
 """
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from jaxrare.engine.outcome import Outcome, Phase, mean_outcome, step_limbs
 from jaxrare.engine.paths import blank_lanes, run_chosen, select_lanes, start_lanes
 from jaxrare.engine.sums import Sum
 from jaxrare.engine.walk import Walk, Walker
+from jaxrare.pytrees import pytree
 
 _BLOCK = 8
 _LEAST_ESS_SHARE = 0.5
@@ -32,8 +32,7 @@ class Populations(NamedTuple):
     done: Array  # (G,)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class _UpToLevel:
     """A walk whose lanes wait once they are within `level` of the target."""
 

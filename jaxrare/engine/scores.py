@@ -1,6 +1,6 @@
 """What one step earns, and its share of the likelihood-ratio derivative."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxrare.engine.task import Table, Task
 from jaxrare.models.event import Dynamics
+from jaxrare.models.parameters import replaced, selected
+from jaxrare.models.task import Lookup, Task
+from jaxrare.pytrees import STATIC, pytree
 
 
 class Transition(NamedTuple):
@@ -37,23 +39,11 @@ class Slopes(NamedTuple):
     final: Array  # (P,) of whatever is paid at the end
 
 
-def selected(params: Any, names: tuple[str, ...] | None) -> Any:
-    """The named entries of a dictionary of parameters, or the whole pytree, as floats."""
-    chosen = params if names is None else [params[name] for name in names]
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), chosen)
-
-
-def replaced(params: Any, names: tuple[str, ...] | None, chosen: Any) -> Any:
-    """The inverse of `selected`."""
-    return chosen if names is None else {**params, **dict(zip(names, chosen, strict=True))}
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class ParameterSlopes:
     """Slopes of an event model, by automatic differentiation."""
 
-    names: tuple[str, ...] | None = field(metadata={"static": True})
+    names: tuple[str, ...] | None = field(metadata=STATIC)
 
     def __call__(self, dynamics: Dynamics, task: Task, x: Array) -> Slopes:
         flat, unflatten = ravel_pytree(selected(dynamics.params, self.names))
@@ -68,14 +58,13 @@ class ParameterSlopes:
         return jax.vmap(lambda way: jax.jvp(parts, (flat,), (way,))[1])(jnp.eye(len(flat)))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class TableSlopes:
     """Slopes of a chain, looked up."""
 
     rates: Any  # (nnz + 1, P) for each entry of the chain's matrix, then zeros
-    earn: Table  # (S, P)
-    final: Table
+    earn: Lookup  # (S, P)
+    final: Lookup
 
     def __call__(self, dynamics: Dynamics, task: Task, x: Array) -> Slopes:
         return Slopes(

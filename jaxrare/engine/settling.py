@@ -13,8 +13,9 @@ from jaxrare.engine.outcome import LIMB_BITS, Phase, Summary
 from jaxrare.engine.paths import run_block, start_lanes
 from jaxrare.engine.samplers import PathSampler, PopulationSampler
 from jaxrare.engine.spread import batches_of, run_batches
-from jaxrare.engine.task import Starts, Task, holds
+from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk, Walker
+from jaxrare.models.task import Task, holds
 
 BLOCK = 7
 """It is prime, so that snapshots see every phase of a periodic chain."""

@@ -14,8 +14,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any, TypeAlias
@@ -27,8 +25,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrare.engine.hosts import exchanging
-from jaxrare.errors import InputError
-from jaxrare.interrupts import interrupts_deferred
+from jaxrare.resources import OutOfTime, current_resources
 
 Resumable: TypeAlias = Callable[[Any, Array, Array, Any], tuple[Any, Array, Any]]
 """`(args, key, size, state) -> (state, done, result)`: a bounded piece of one batch's work."""
@@ -44,47 +41,6 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
-
-
-class OutOfTime(Exception):
-    """The deadline of the enclosing `resources` has passed."""
-
-
-@dataclass(frozen=True)
-class _Resources:
-    devices: int | None = None
-    deadline: float = math.inf
-    interrupts: tuple[list[int], ...] = ()
-    """With several hosts, the Ctrl-Cs that wait for the next exchange."""
-
-
-_resources: ContextVar[_Resources] = ContextVar("resources", default=_Resources())  # noqa: B039
-
-
-@contextmanager
-def resources(devices: int | None = None, seconds: float = math.inf) -> Iterator[None]:
-    """Use so many devices on each host, and raise `OutOfTime` from batches past `seconds`."""
-    if devices is not None and not 1 <= devices <= jax.local_device_count():
-        raise InputError(
-            f"{devices} devices were asked for, but JAX has {jax.local_device_count()}; for CPU "
-            "devices, set jax_num_cpu_devices before JAX is first used"
-        )
-    outer = _resources.get()
-    deadline = min(outer.deadline, time.monotonic() + seconds)
-    with ExitStack() as stack:
-        noted = stack.enter_context(interrupts_deferred()) if jax.process_count() > 1 else []
-        limits = _Resources(devices or outer.devices, deadline, (*outer.interrupts, noted))
-        token = _resources.set(limits)
-        try:
-            yield
-        finally:
-            _resources.reset(token)
-
-
-def check_deadline() -> None:
-    """For long host loops. Several hosts must agree to stop, so they stop only between batches."""
-    if jax.process_count() == 1 and time.monotonic() > _resources.get().deadline:
-        raise OutOfTime
 
 
 def on_cpu() -> bool:
@@ -150,7 +106,7 @@ def _for_mesh(kernel: Resumable, mesh: Mesh) -> Any:
 def _in_threads(
     kernel: Resumable, args: Any, key: Array, batches: Sequence[tuple[int, int]], blank: Any
 ) -> Iterator[Any]:
-    limits, x64 = _resources.get(), jnp.result_type(float) == jnp.float64
+    limits, x64 = current_resources.get(), jnp.result_type(float) == jnp.float64
     run, cancelled = _for_one_device(kernel), threading.Event()
     args, blank = jax.device_put((args, blank))
 
@@ -198,7 +154,7 @@ def _devices() -> list[Any]:
     hosts: dict[int, list[Any]] = {}
     for device in jax.devices():
         hosts.setdefault(device.process_index, []).append(device)
-    return [device for own in hosts.values() for device in own[: _resources.get().devices]]
+    return [device for own in hosts.values() for device in own[: current_resources.get().devices]]
 
 
 def split_lanes(lanes: Any) -> Any:
@@ -207,7 +163,10 @@ def split_lanes(lanes: Any) -> Any:
     It is for lanes that update common parameters, and so cannot run as separate batches. Their
     sums become all-reduces, so the answer depends on the number of devices only by rounding.
     """
-    devices, count = jax.local_devices()[: _resources.get().devices], len(jax.tree.leaves(lanes)[0])
+    devices, count = (
+        jax.local_devices()[: current_resources.get().devices],
+        len(jax.tree.leaves(lanes)[0]),
+    )
     used = max(n for n in range(1, len(devices) + 1) if count % n == 0)
     if used == 1:
         return lanes
@@ -230,7 +189,7 @@ def _placed(leaf: Any, mesh: Mesh, *axes: str) -> Any:
 def _on_mesh(
     kernel: Resumable, args: Any, key: Array, batches: Sequence[tuple[int, int]], blank: Any
 ) -> Iterator[Any]:
-    limits, mesh = _resources.get(), Mesh(np.array(_devices()), (_AXIS,))
+    limits, mesh = current_resources.get(), Mesh(np.array(_devices()), (_AXIS,))
     run = _for_mesh(kernel, mesh)
     args, key = jax.tree.map(lambda leaf: _placed(leaf, mesh), (args, key))
     blank = jax.tree.map(

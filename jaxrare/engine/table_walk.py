@@ -1,9 +1,7 @@
 """The tuned path: walking a chain by alias tables, one random word and three gathers a step."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +12,7 @@ from jaxrare.engine.outcome import Outcome, Phase, path_outcome
 from jaxrare.engine.sums import Sum
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.matrices import row_indices
+from jaxrare.pytrees import pytree
 
 # Paths end in the table's first three rows: with no payoff, a positive one or a negative one.
 _RESTING_ROWS = 3
@@ -37,8 +36,7 @@ class TableLane(NamedTuple):
     earned: Sum | None  # in units of exp(log_unit)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class TableWalk:
     """Paths of an `Absorbing` problem under a proposal. All but `thresholds` are by slot."""
 

@@ -1,6 +1,5 @@
 """Paths of any model under any tilt, with the moves computed at each step."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +14,12 @@ from jaxrare.engine.noise import exponential, uniform
 from jaxrare.engine.outcome import Outcome, Phase, path_outcome
 from jaxrare.engine.paths import select_lanes
 from jaxrare.engine.scores import Transition
+from jaxrare.engine.starts import Starts
 from jaxrare.engine.sums import Sum
-from jaxrare.engine.task import Guide, Starts, Task, holds
+from jaxrare.engine.tilt import Guide
 from jaxrare.models.event import Dynamics, Moves, is_faulty
+from jaxrare.models.task import Task, holds
+from jaxrare.pytrees import pytree
 
 # A guide's rates are frozen over a holding time, so a long one is cut into pieces: at most this
 # share of the time left, until that is the second share of the horizon.
@@ -39,8 +41,7 @@ class Walker(NamedTuple):
     marks: Array | None = None  # (M,)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Walk:
     """The paths of `task`: plain, under the rates of `proposal`, or tilted by `guide`."""
 

@@ -17,8 +17,8 @@ import numpy as np
 from jaxrare import archives
 from jaxrare.engine import hosts
 from jaxrare.errors import InputError
-from jaxrare.estimation.ledger import Ledger
 from jaxrare.estimation.result import current_versions, strict
+from jaxrare.estimation.sample.totals import Ledger
 from jaxrare.proposals.learner import Lesson
 from jaxrare.stats.tally import Tally
 

@@ -9,27 +9,27 @@ from typing import Any, get_args
 
 import jax
 
-from jaxrare.engine.spread import OutOfTime, resources
 from jaxrare.errors import InputError, TooLargeError
-from jaxrare.estimation.chain_streams import TableTooDear, TooStiffForScores
 from jaxrare.estimation.exactly import solve_exactly
 from jaxrare.estimation.itdis import itdis
-from jaxrare.estimation.listing import (
+from jaxrare.estimation.judge.derivatives import with_unseen_slopes
+from jaxrare.estimation.options import Options
+from jaxrare.estimation.plan.enumerating import (
     SMALL_MODEL,
     effort_for,
     enumerated_if_small,
     time_for_solving,
 )
-from jaxrare.estimation.options import Options
-from jaxrare.estimation.progress import displayed
+from jaxrare.estimation.prepare.chains import TableTooDear, TooStiffForScores
 from jaxrare.estimation.result import Result
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Progress, Session
 from jaxrare.estimation.simulating import interrupted, simulate, unanswered
-from jaxrare.estimation.unseen_slopes import with_unseen_slopes
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel
 from jaxrare.models.queries import COMPARISONS, Query, Threshold, ValueQuery
+from jaxrare.reports.progress import displayed
+from jaxrare.resources import OutOfTime, resources
 
 __all__ = ["SMALL_MODEL", "enumerated_if_small", "estimate", "parsed"]
 

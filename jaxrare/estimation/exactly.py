@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.engine.spread import check_deadline
 from jaxrare.estimation.result import Result
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
-from jaxrare.exact import solve
 from jaxrare.models.chain import Chain
 from jaxrare.models.matrices import with_data
 from jaxrare.models.queries import InstantReward, Reach, Rewards, Stay, ValueQuery
+from jaxrare.resources import check_deadline
+from jaxrare.solvers.solver import solve
 
 _STEP = 1e-4
 """The largest relative change of any rate or reward in a central difference."""

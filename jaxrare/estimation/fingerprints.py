@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxrare.engine import questions
 from jaxrare.errors import InputError
 from jaxrare.estimation.options import Options
+from jaxrare.models import questions
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel
+from jaxrare.models.functions import feature_function
 from jaxrare.models.matrices import square_matrix
 from jaxrare.models.queries import ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
-from jaxrare.values.walk import feature_function
 
 _SETS = ("target", "avoid", "inside", "until")
 _ADDRESS = re.compile(r"0x[0-9a-f]{6,}")

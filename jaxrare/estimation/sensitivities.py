@@ -10,15 +10,16 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy import sparse
 
-from jaxrare.engine.scores import TableSlopes, replaced, selected
-from jaxrare.engine.task import Table
+from jaxrare.engine.scores import TableSlopes
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.estimation.result import Derivative
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.enumeration import edge_rates
 from jaxrare.models.event import EventModel, reward_rate, state_reward
 from jaxrare.models.matrices import row_indices
+from jaxrare.models.parameters import replaced, selected
 from jaxrare.models.queries import RewardLike
+from jaxrare.models.task import Lookup
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +127,7 @@ class Parameters:
         slopes = zeros if part is None else self.reward_slopes(chain, reward, part != "final")
         rates = np.pad(self.rate_slopes(chain), ((0, 1), (0, 0)))
         earn, final = (slopes, zeros) if part == "earn" else (zeros, slopes)
-        return TableSlopes(rates, Table(earn), Table(final))
+        return TableSlopes(rates, Lookup(earn), Lookup(final))
 
 
 def _as_array(part: Any) -> Any:

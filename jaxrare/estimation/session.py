@@ -12,18 +12,18 @@ import numpy as np
 from jax import Array
 
 from jaxrare.engine import hosts
-from jaxrare.engine.spread import OutOfTime, resources
 from jaxrare.errors import InputError
 from jaxrare.estimation.checkpoints import Checkpoint, Course, refusal
 from jaxrare.estimation.fingerprints import digest, model_fingerprint, run_identity
-from jaxrare.estimation.ledger import Ledger
 from jaxrare.estimation.options import Options
-from jaxrare.estimation.plan import Plan, Stream
+from jaxrare.estimation.quantities import Plan, Stream
 from jaxrare.estimation.result import strict
+from jaxrare.estimation.sample.totals import Ledger
 from jaxrare.models.chain import Model
 from jaxrare.models.queries import ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.proposals.learner import Learner, Lesson
+from jaxrare.resources import OutOfTime, resources
 from jaxrare.version import __version__
 
 _LEARNING_SHARE = 0.65

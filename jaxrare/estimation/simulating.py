@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.engine.spread import OutOfTime
 from jaxrare.errors import InputError
-from jaxrare.estimation import judging
-from jaxrare.estimation.chain_streams import ChainStreams
-from jaxrare.estimation.event_streams import EventStreams
-from jaxrare.estimation.judging import Judgement
-from jaxrare.estimation.ledger import Ledger
-from jaxrare.estimation.plan import Plan, Stream
-from jaxrare.estimation.planning import plan_for
+from jaxrare.estimation.judge import verdicts
+from jaxrare.estimation.judge.derivatives import steepest_seen
+from jaxrare.estimation.judge.verdicts import Judgement
+from jaxrare.estimation.plan.planner import plan_for
+from jaxrare.estimation.prepare.cells import search_for
+from jaxrare.estimation.prepare.chains import ChainStreams
+from jaxrare.estimation.prepare.events import EventStreams
+from jaxrare.estimation.quantities import Plan, Stream
 from jaxrare.estimation.result import Result
-from jaxrare.estimation.sampling import sample
-from jaxrare.estimation.searched import search_for
+from jaxrare.estimation.sample.rounds import sample
+from jaxrare.estimation.sample.totals import Ledger
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
-from jaxrare.estimation.unseen_slopes import steepest_seen
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.queries import LongRun, Reach, Stay, ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
+from jaxrare.resources import OutOfTime
 from jaxrare.stats import diagnostics
 from jaxrare.stats.intervals import Term
 
@@ -150,7 +150,7 @@ def unanswered(query: ValueQuery) -> Plan:
 
 def interrupted(bounds: tuple[float, float], session: Session) -> Result:
     """The result of a run that Ctrl-C stopped before it could simulate or solve."""
-    verdict = judging.ignorant(Plan([], [], bounds), "the run was interrupted before any answer")
+    verdict = verdicts.ignorant(Plan([], [], bounds), "the run was interrupted before any answer")
     return _result(verdict, Ledger.empty(0), None, session)
 
 
@@ -169,12 +169,12 @@ def simulate(
     except KeyboardInterrupt:
         stopped = "the run was interrupted"
     if streams is None:
-        verdict = judging.ignorant(plan, "no path had been sampled yet")
+        verdict = verdicts.ignorant(plan, "no path had been sampled yet")
     elif not streams:
-        verdict = judging.certain(sum(term.coefficient for term in plan.terms) + 0.0)
+        verdict = verdicts.certain(sum(term.coefficient for term in plan.terms) + 0.0)
         session.details["recipe"] = "proved from the chain's graph"
     else:
-        verdict = judging.judge(plan, streams, ledger.tallies, session.options)
+        verdict = verdicts.judge(plan, streams, ledger.tallies, session.options)
         session.details["recipe"] = "; ".join(dict.fromkeys(stream.recipe for stream in streams))
         session.details["streams"] = list(map(_describe, streams, ledger.tallies))
     if session.options.rel_error and ledger.paths >= (session.options.paths or math.inf):

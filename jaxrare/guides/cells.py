@@ -4,10 +4,8 @@ A state's cell is how many variables of each group hold each value, and a few fe
 far one of the model's conditions is from holding. Its key is a sum of hashes.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +13,7 @@ from jax import Array
 from jaxrare.guides.circuits import Circuit
 from jaxrare.guides.correction import Correction
 from jaxrare.guides.table import TableGuide
+from jaxrare.pytrees import pytree
 
 LEFT_OUT = -1
 """The group of a variable that makes no difference to the cell."""
@@ -52,8 +51,7 @@ def level_words(levels: Any, word: int) -> Any:
     return scrambled(levels.astype(np.uint32) + salts).sum(axis=0, dtype=np.uint32)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Pointer:
     """The value of the part that another variable selects, such as the link that is in use."""
 
@@ -70,8 +68,7 @@ class Pointer:
         return jnp.abs(jnp.take_along_axis(states, part[:, None], axis=1)[:, 0])
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Cells:
     groups: Any  # (D,) int32 variables of one group are counted, and not told apart
     features: tuple[Circuit | Pointer, ...] = ()
@@ -120,8 +117,7 @@ def _places(held: Any, words: Array, otherwise: Any) -> Array:
     return otherwise
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class CellSet:
     """The predicate of being in one of some cells."""
 
@@ -137,8 +133,7 @@ class CellSet:
         return _places(self.words, self.cells.words(jnp.asarray(x)[None])[0], -1)[0] >= 0
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class CellGuide:
     """A `Guide`. A cell that the search never met is valued by its first feature's level."""
 

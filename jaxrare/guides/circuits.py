@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.guides.formula import AtLeast, Formula, atoms_in
+from jaxrare.pytrees import STATIC, pytree
 
 MOST_LEVELS = 1024
 
@@ -72,10 +73,9 @@ class Condition:
         return chances[-1]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Circuit:
-    condition: Condition = field(metadata={"static": True})
+    condition: Condition = field(metadata=STATIC)
     context: Any
     costs: Any  # (atoms,) float32 minus the log chance of closing one unit of an atom's margin
     width: Any  # float32 of a level, in the same logarithms

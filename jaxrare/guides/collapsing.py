@@ -10,15 +10,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxrare.engine.spread import check_deadline
 from jaxrare.errors import TooLargeError
-from jaxrare.exact.approximation import divide_rows, off_diagonal
-from jaxrare.exact.budget import Budget, seconds
-from jaxrare.exact.linear import until_exit
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.graph import closed_classes
 from jaxrare.models.matrices import row_indices, with_data
 from jaxrare.proposals.tilting import cashed_tilt
+from jaxrare.resources import check_deadline
+from jaxrare.solvers.approximation import divide_rows, off_diagonal
+from jaxrare.solvers.budget import Budget, seconds
+from jaxrare.solvers.linear import until_exit
 
 LONG_PATH = 4096
 """The number of moves past which it pays to make paths shorter."""

@@ -1,11 +1,11 @@
 """A term for each variable's value, which tells apart the states that share a cell."""
 
-from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxrare.pytrees import pytree
 
 TERMS = 3
 
@@ -15,8 +15,7 @@ def terms(steps: Any, numbers: Any = jnp) -> list[Any]:
     return [numbers.clip(steps, 0, 1), numbers.clip(steps - 1, 0, 1), numbers.maximum(steps - 2, 0)]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Correction:
     """What it adds to a log value changes evenly from the best cells to those of the start."""
 

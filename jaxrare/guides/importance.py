@@ -4,10 +4,9 @@ The correction is the cross-entropy fit of the states whose descendants went on 
 the states that the population held. It is a Poisson regression, and so has one optimum.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +14,7 @@ from jax import Array
 from jaxrare.engine.ensemble import BINS, LANES, SNAPSHOTS, Crowd
 from jaxrare.engine.spread import compiled
 from jaxrare.guides.circuits import Circuit
+from jaxrare.pytrees import pytree
 
 _KNOTS = 5
 _MOST_VARIABLES = 32
@@ -27,8 +27,7 @@ _TRACE = 0.6
 """The λ of TD(λ), from one snapshot to the next."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Importance:
     """Linear in some variables and their logarithms, with slopes that change on the way up."""
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.task import holds
 from jaxrare.guides.formula import Atoms, Formula, atoms_in, margins_of, read_predicate
+from jaxrare.models.task import holds
 
 MOST_MODES = 128
 

@@ -7,26 +7,27 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
-from jaxrare.engine.questions import absorbing_of
-from jaxrare.engine.spread import check_deadline
 from jaxrare.engine.table_walk import Tables, tabulate
-from jaxrare.engine.task import Table, Task
 from jaxrare.engine.visits import table_visits
 from jaxrare.errors import TooLargeError
-from jaxrare.exact.budget import Budget
-from jaxrare.exact.linear import until_exit
-from jaxrare.guides.backups import back_up, back_up_over_time, step_cost
 from jaxrare.guides.collapsing import collapsed, moves_ahead
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
+from jaxrare.models.questions import absorbing_of
+from jaxrare.models.task import Lookup, Task
 from jaxrare.proposals.learner import Lesson, spread_of
-from jaxrare.proposals.tilting import cashed_tilt, log_abs, most_likely_values
+from jaxrare.proposals.tilting import cashed_tilt, most_likely_values
+from jaxrare.pytrees import pytree
+from jaxrare.resources import check_deadline
+from jaxrare.solvers.approximation import log_abs
+from jaxrare.solvers.backups import back_up, back_up_over_time, step_cost
+from jaxrare.solvers.budget import Budget
+from jaxrare.solvers.linear import until_exit
 
 _ROUNDS = ((0.5, 1.5e9), (10.0, 8e9))
 """With no time bound: the effort that elimination may take, and then the work of backups."""
@@ -42,8 +43,7 @@ _UNSEEN = -2000.0
 """Added to the log value of a state and time from which no reward can be had in time."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class TableGuide:
     """Log values by state, interpolated in the logarithm of the time left."""
 
@@ -172,7 +172,7 @@ class TableLearner:
         values = np.exp(log_values[: chain.size])
         # A path may still be waiting in a start that would stop it on return.
         values = np.where(problem.stops[: chain.size], chain.jumps @ values, values)
-        return replace(task, horizon=task.after, final=Table(values)), settled
+        return replace(task, horizon=task.after, final=Lookup(values)), settled
 
     def _over_time(self, lesson: Lesson) -> Lesson:
         """Back up through all the steps that the time bound takes, or four times the last round's.

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.models.queries import Query, RewardLike, Rewards, StateSet
+from jaxrare.pytrees import STATIC, pytree
 
 Predicate: TypeAlias = Callable[[Array], Array]
 
@@ -46,15 +47,14 @@ def _as_moves(listed: tuple[Array, ...]) -> Moves:
     return Moves(jnp.asarray(listed[0], jnp.int32), rates, jnp.asarray(actions, jnp.int32))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Dynamics:
     """The part of a model that kernels take as an argument. New `params` do not recompile."""
 
     params: Any
-    events: Callable[[Array, Any], tuple[Array, ...]] = field(metadata={"static": True})
-    continuous: bool = field(metadata={"static": True})
-    shortlist: Shortlist | None = field(default=None, metadata={"static": True})
+    events: Callable[[Array, Any], tuple[Array, ...]] = field(metadata=STATIC)
+    continuous: bool = field(metadata=STATIC)
+    shortlist: Shortlist | None = field(default=None, metadata=STATIC)
 
     def moves(self, x: Array, uniforms: Array | None = None) -> Moves:
         """The moves out of `x`; the model's shortlist if it has one and `uniforms` are given."""

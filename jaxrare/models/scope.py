@@ -11,12 +11,7 @@ from jax import Array
 
 from jaxrare.models.event import EventModel, reward_rate
 from jaxrare.models.influence import relevant_variables
-from jaxrare.models.queries import InstantReward, Reach, Stay, TotalReward, ValueQuery
-
-
-def time_bound(query: ValueQuery) -> float | None:
-    """The time after which nothing can change the answer."""
-    return query.at if isinstance(query, InstantReward) else getattr(query, "within", None)
+from jaxrare.models.queries import Reach, Stay, TotalReward, ValueQuery, time_bound
 
 
 def step_bound(model: EventModel, query: ValueQuery) -> float:

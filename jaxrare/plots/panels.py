@@ -18,7 +18,6 @@ from matplotlib.ticker import (
 )
 
 from jaxrare.errors import InputError
-from jaxrare.estimation.explaining.explanation import Explanation
 from jaxrare.estimation.result import Result
 from jaxrare.models.chain import Chain, Model
 from jaxrare.plots.canvas import (
@@ -30,6 +29,7 @@ from jaxrare.plots.canvas import (
     finished,
     name_rows,
 )
+from jaxrare.reports.explanation import Explanation
 
 _MOST_BARS = 12
 

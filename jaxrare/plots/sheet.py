@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxrare.errors import InputError, printable
-from jaxrare.estimation.explaining.explanation import Explanation
 from jaxrare.estimation.result import Result
 from jaxrare.models.chain import Model
 from jaxrare.models.queries import Query
 from jaxrare.plots import panels
 from jaxrare.plots.canvas import lay_out, new_sheet
 from jaxrare.plots.landscape import values
+from jaxrare.reports.explanation import Explanation
 
 
 def _answer(result: Result, exact: float | None, ax: Axes) -> None:

@@ -9,21 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.task import holds
 from jaxrare.errors import InputError, TooLargeError, unknown_name
 from jaxrare.estimation.estimate import SMALL_MODEL
-from jaxrare.estimation.explaining.events import event_of
-from jaxrare.exact import QUICK, solve
 from jaxrare.guides.modes import failure_modes
 from jaxrare.guides.networks.network import Network, blank_network
-from jaxrare.guides.networks.survey import Survey
+from jaxrare.guides.networks.scaling import Survey
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.enumeration import enumerate_states, stopping_set
 from jaxrare.models.event import EventModel
 from jaxrare.models.queries import LongRun, ValueQuery, time_bound
+from jaxrare.models.task import holds
 from jaxrare.plots.panels import NothingToPlot
 from jaxrare.proposals.learned import LearnedProposal
-from jaxrare.proposals.tilting import log_abs
+from jaxrare.reports.events import event_of
+from jaxrare.solvers.approximation import log_abs
+from jaxrare.solvers.budget import QUICK
+from jaxrare.solvers.solver import solve
 
 _PREFERRED = ("target", "failure in a cycle", "cycle reward")
 _MOST_POINTS = 64

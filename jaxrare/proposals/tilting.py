@@ -6,18 +6,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxrare.engine.questions import absorbing_of, task_of
 from jaxrare.errors import InputError
-from jaxrare.exact import solve
 from jaxrare.models import matrices
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
 from jaxrare.models.matrices import row_indices
 from jaxrare.models.queries import ValueQuery
-
-
-def log_abs(values: np.ndarray) -> np.ndarray:
-    return np.log(np.abs(values), out=np.full(values.shape, -np.inf), where=values != 0)
+from jaxrare.models.questions import absorbing_of, task_of
+from jaxrare.solvers.approximation import log_abs
+from jaxrare.solvers.solver import solve
 
 
 def most_likely_values(problem: Absorbing) -> np.ndarray:

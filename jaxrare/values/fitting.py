@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxrare.checks import fraction, seed_key, whole
 from jaxrare.engine.spread import map_batches
 from jaxrare.errors import InputError
 from jaxrare.models.chain import Model
+from jaxrare.models.functions import feature_function
 from jaxrare.models.queries import DiscountedReward, LongRun
 from jaxrare.values.linear import VarianceSums, shadow_sums, value_sums, variance_sums
 from jaxrare.values.lstd import Fit, LinearSystem, Status, lstd_solve
-from jaxrare.values.options import fraction, seed_key, whole
-from jaxrare.values.walk import BLOCK, Walk, check_states, feature_function, make_walk, sample_walk
+from jaxrare.values.walk import BLOCK, Walk, check_states, make_walk, sample_walk
 
 _MOST_LANES = 64
 _WARM_UP = 16

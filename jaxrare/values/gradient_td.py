@@ -11,21 +11,14 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxrare.checks import fraction, seed_key, whole
 from jaxrare.engine.spread import compiled, split_lanes
 from jaxrare.errors import InputError
 from jaxrare.models.chain import Model
+from jaxrare.models.functions import state_function
 from jaxrare.models.queries import DiscountedReward, LongRun
 from jaxrare.values.lstd import Fit, Status
-from jaxrare.values.options import fraction, seed_key, whole
-from jaxrare.values.walk import (
-    BLOCK,
-    Transition,
-    Walk,
-    check_states,
-    make_walk,
-    sample_walk,
-    state_function,
-)
+from jaxrare.values.walk import BLOCK, Transition, Walk, check_states, make_walk, sample_walk
 
 _RUNAWAY = 1e8
 

@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 from scipy.special import stdtrit
 
-from jaxrare.engine.spread import OutOfTime, resources
+from jaxrare.checks import fraction, seed_key, whole
 from jaxrare.errors import InputError
 from jaxrare.models.chain import Chain
+from jaxrare.resources import OutOfTime, resources
 from jaxrare.values.absorption import RewardedMoves, absorption_problem
-from jaxrare.values.options import fraction, seed_key, whole
 from jaxrare.values.runs import Record, checked_law, run_phases
 from jaxrare.values.tabular import Rule, Table, move_table
 from jaxrare.values.unsampled import unsampled_error

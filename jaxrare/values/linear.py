@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrare.models.functions import drift
 from jaxrare.values.lstd import LinearSystem, Solution, Status, lstd_sums
-from jaxrare.values.walk import Transition, Walk, drift
+from jaxrare.values.walk import Transition, Walk
 
 Features = Callable[[Array], Array]
 

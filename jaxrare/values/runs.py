@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.checks import seed_key, whole
 from jaxrare.engine.spread import run_batches
 from jaxrare.errors import InputError
 from jaxrare.models.chain import Chain
 from jaxrare.values.absorption import RewardedMoves, absorption_problem
-from jaxrare.values.options import seed_key, whole
 from jaxrare.values.tabular import (
     Lanes,
     MoveTable,

@@ -1,12 +1,10 @@
 """Endless trajectories of any model, as the transitions that Meyn's learners consume."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +16,8 @@ from jaxrare.errors import InputError
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import Dynamics, Moves, is_faulty, reward_rate
 from jaxrare.models.queries import DiscountedReward, LongRun
+from jaxrare.models.task import Lookup
+from jaxrare.pytrees import STATIC, pytree
 
 BLOCK = 128
 """The steps that a driver samples at a time."""
@@ -36,8 +36,7 @@ class Transition(NamedTuple):
     carry: Array  # the discount; for a long-run average, 0 on arriving home and 1 otherwise
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Walk:
     """A model with a `DiscountedReward` or `LongRun` query, as an argument for kernels."""
 
@@ -46,7 +45,7 @@ class Walk:
     home: Array
     """Where trajectories begin, and where a relative value function is zero."""
     discount: float
-    average: bool = field(metadata={"static": True})
+    average: bool = field(metadata=STATIC)
 
     def step(self, x: Array, noise: Array) -> tuple[Array, Transition]:
         """Move one lane. It stays in a state with no way out, and in one that `is_faulty`."""
@@ -69,17 +68,6 @@ class Walk:
         return is_faulty(jnp.min(rates), jnp.sum(rates), self.dynamics.continuous)
 
 
-def drift(features: Callable[[Array], Array], x: Array, moves: Moves) -> Array:
-    """The expected change of `features` from `x`, in a step or a unit of time."""
-    changes = jax.vmap(features)(moves.successors) - features(x)
-    rates = moves.rates[:, None]
-    return jnp.sum(rates * jnp.where(rates > 0, changes, 0), axis=0)
-
-
-def _look_up(table: Array, x: Array, *unused: Any) -> Array:
-    return jnp.asarray(table)[x[0]]
-
-
 def make_walk(model: Model, query: Any, home: Any = None) -> Walk:
     """Prepare a model for `sample_walk`. `home` is a state; by default the likeliest start.
 
@@ -90,7 +78,7 @@ def make_walk(model: Model, query: Any, home: Any = None) -> Walk:
     if not isinstance(model, Model):
         raise InputError(f"the model must be a Chain or an EventModel; got {model!r}")
     if isinstance(model, Chain):
-        rate = Partial(_look_up, model.reward_rate(query.reward))
+        rate = Lookup(model.reward_rate(query.reward))
         home = None if home is None else [model.index(home)]
         model = model.event_model
     else:
@@ -112,41 +100,3 @@ def check_states(model: Model, states: np.ndarray, faulty: np.ndarray) -> None:
     """Raise the model's own error for the first trajectory that stopped in a faulty state."""
     if faulty.any() and not isinstance(model, Chain):
         raise model.fault(states[np.argmax(faulty)])
-
-
-def _on_chain(function: Callable[..., Array], states: Array, *arguments: Any) -> Array:
-    return function(*arguments[:-1], _look_up(states, arguments[-1]))
-
-
-def state_function(model: Model, function: Callable[..., Array]) -> Partial:
-    """Adapt a user's function, whose last argument is a state, to the states of a `Walk`.
-
-    A chain's functions take its index, or its vector if it was enumerated from an event model.
-    """
-    if not isinstance(model, Chain):
-        return Partial(function)
-    states = model.origin.states if model.origin else np.arange(model.size, dtype=np.int32)
-    return Partial(_on_chain, Partial(function), states)
-
-
-def _as_vector(function: Callable[[Array], Any], x: Array) -> Array:
-    return jnp.asarray(function(x), float).reshape(-1)
-
-
-def feature_function(model: Model, features: Any, name: str = "features") -> Partial:
-    """Features as a function to a (P,) vector: from a JAX function, or a chain's (S, P) table."""
-    if callable(features):
-        function = Partial(_as_vector, state_function(model, features))
-    elif isinstance(model, Chain) and np.shape(features)[:1] == (model.size,):
-        function = Partial(_look_up, np.asarray(features, float).reshape(model.size, -1))
-    else:
-        raise InputError(f"{name} must be a function of the state, or a chain's row for each state")
-    size = 1 if isinstance(model, Chain) else len(model.variables)
-    try:
-        shape = jax.eval_shape(function, jax.ShapeDtypeStruct((size,), jnp.int32)).shape
-    except (TypeError, IndexError) as error:
-        cause = str(error).splitlines()[0]
-        raise InputError(f"{name} must be a JAX function of the state ({cause})") from error
-    if not math.prod(shape):
-        raise InputError(f"{name} must give at least one number")
-    return function

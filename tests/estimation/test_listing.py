@@ -7,8 +7,8 @@ from scipy import stats
 
 import jaxrare as jr
 from jaxrare.engine import spread
-from jaxrare.estimation import listing
 from jaxrare.estimation.options import Options
+from jaxrare.estimation.plan import enumerating
 from jaxrare.estimation.session import Session
 from jaxrare.models.enumeration import Listing
 from jaxrare.models.forecast import forecast
@@ -35,7 +35,7 @@ def lattice(*sides):
 
 
 def listed(model, query, **options):
-    return listing.enumerated_if_small(model, query, Session(Options(**options), None))
+    return enumerating.enumerated_if_small(model, query, Session(Options(**options), None))
 
 
 def test_a_variable_that_nothing_reads_makes_no_states():
@@ -95,7 +95,7 @@ def test_a_count_that_uses_up_another_is_not_forecast_to_grow_for_ever():
 
 
 def test_the_cost_for_the_question_decides(monkeypatch):
-    monkeypatch.setattr(listing, "SMALL_MODEL", 2000)
+    monkeypatch.setattr(enumerating, "SMALL_MODEL", 2000)
     busy = lambda x: x.sum() > 0  # noqa: E731
     assert listed(lattice(100, 100), jr.LongRun(busy)).size == 10_000
     assert listed(lattice(100, 100), jr.InstantReward(busy, 10.0)).size == 10_000
@@ -114,7 +114,7 @@ def test_listing_and_solving_keep_the_time_limit(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("jaxrare.estimation.exactly.check_deadline", late)
         assert_right(jr.estimate(QUEUE, OVERFLOW, seed=0), ruin(0.3, 30)[1])
-    monkeypatch.setattr(listing, "check_deadline", late)
+    monkeypatch.setattr(enumerating, "check_deadline", late)
     assert listed(QUEUE, OVERFLOW) is QUEUE
     result = jr.estimate(QUEUE, OVERFLOW, method="exact")
     assert (result.status, result.ci_low, result.ci_high) == ("budget", 0, 1)
@@ -124,8 +124,8 @@ def test_listing_and_solving_keep_the_time_limit(monkeypatch):
 def test_a_checkpoint_keeps_the_choice(tmp_path, monkeypatch):
     model, query = lattice(30, 30), jr.Reach(lambda x: x.sum() >= 50, lambda x: x.sum() == 0)
     jr.estimate(model, query, paths=2000, seed=0, checkpoint=tmp_path)
-    monkeypatch.setattr(listing, "SMALL_MODEL", 100)
-    monkeypatch.setattr(listing, "_MOST_EFFORT", 0)
+    monkeypatch.setattr(enumerating, "SMALL_MODEL", 100)
+    monkeypatch.setattr(enumerating, "_MOST_EFFORT", 0)
     result = jr.estimate(model, query, paths=4000, checkpoint=tmp_path)
     assert (result.details["resumed"]["paths"], result.status) == (2000, "ok")
     assert "state values" in result.details["recipe"]

@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxrare as jr
 from jaxrare.engine.ensemble import BINS, resampled
-from jaxrare.estimation.long_runs import LongRunPlanner
 from jaxrare.estimation.options import Options
+from jaxrare.estimation.plan.long_runs import LongRunPlanner
 from jaxrare.estimation.session import Session
 from tests.oracles import assert_right
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, sparse
 
 import jaxrare as jr
-from jaxrare.estimation import unseen_slopes
+from jaxrare.estimation.judge import derivatives
 from jaxrare.guides import table
 from tests import oracles
 from tests.oracles import assert_right
@@ -198,7 +198,7 @@ def test_a_parameter_that_acts_only_on_a_neglected_route():
 
 
 def test_such_a_derivative_is_unknown_if_it_cannot_be_solved_for(monkeypatch):
-    monkeypatch.setattr(unseen_slopes, "QUICK", 0)
+    monkeypatch.setattr(derivatives, "QUICK", 0)
     result = simulated(DETOUR, jr.Reach([3]), gradient=True)
     assert result.gradient["side"][1:] == (-np.inf, np.inf)
     assert "the derivative by side is not known" in result.warnings[0]

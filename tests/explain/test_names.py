@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import jaxrare as jr
-from jaxrare.estimation.explaining.routes import extend_without_loops
-from jaxrare.estimation.explaining.wording import worded
 from jaxrare.guides.modes import failure_modes
 from jaxrare.guides.naming import mode_names
+from jaxrare.reports.routes import extend_without_loops
+from jaxrare.reports.wording import worded
 
 
 @pytest.mark.parametrize(

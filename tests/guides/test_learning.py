@@ -9,7 +9,7 @@ import pytest
 
 import jaxrare as jr
 from jaxrare.estimation import estimate as driver
-from jaxrare.estimation.event_streams import EventStreams
+from jaxrare.estimation.prepare.events import EventStreams
 from jaxrare.guides.networks import training
 from tests import oracles
 from tests.oracles import assert_right

@@ -10,10 +10,10 @@ from jax.flatten_util import ravel_pytree
 
 import jaxrare as jr
 from jaxrare.engine.paths import run_paths
-from jaxrare.engine.questions import task_of
-from jaxrare.engine.task import Starts
+from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
 from jaxrare.guides.networks.network import Points, Weights
+from jaxrare.models.questions import task_of
 from tests import oracles
 
 

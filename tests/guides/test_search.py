@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import jaxrare as jr
-from jaxrare.engine.questions import task_of
 from jaxrare.guides.cells import Cells, CellSet
 from jaxrare.guides.cut_sets import cut_sets
 from jaxrare.guides.formula import AtLeast, atoms_in
 from jaxrare.guides.search.search import Search
+from jaxrare.models.questions import task_of
 from tests import oracles
 from tests.guides import farms
 

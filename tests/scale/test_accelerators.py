@@ -15,12 +15,13 @@ import jaxrare as jr
 from jaxrare import control, examples, values
 from jaxrare.engine import ensemble, samplers, spread
 from jaxrare.engine.outcome import Outcome, step_limbs, summarise
-from jaxrare.engine.task import Starts, Task
+from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
-from jaxrare.estimation.sampling import tally_of
+from jaxrare.estimation.sample.rounds import tally_of
 from jaxrare.guides.networks.fitting import Fitting
 from jaxrare.guides.networks.rollouts import roll_out
 from jaxrare.guides.networks.training import NetworkLearner
+from jaxrare.models.task import Task
 from jaxrare.values import gradient_td
 from tests.scale.support import OVERFLOW, is_right, walk
 

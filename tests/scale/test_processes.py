@@ -11,7 +11,7 @@ import pytest
 
 import jaxrare as jr
 from jaxrare.engine import hosts
-from jaxrare.estimation.ledger import Ledger
+from jaxrare.estimation.sample.totals import Ledger
 from tests.scale.support import (
     OVERFLOW,
     TOP,

@@ -1,7 +1,7 @@
 """The learned guide: for each failure mode, a small network from the state to its log value."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxrare.engine.choice import sum_of
 from jaxrare.guides.modes import Modes
-from jaxrare.guides.networks.survey import Survey
+from jaxrare.guides.networks.scaling import Survey
+from jaxrare.pytrees import STATIC, pytree
 
 _MOST_CONDITIONS = 6
 _MOST_WEIGHTS = 1000
@@ -90,8 +91,7 @@ class Points(NamedTuple):
         return jnp.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Network:
     """A `Guide`. While it learns, a mode counts as hit within `levels` of its target.
 
@@ -105,8 +105,8 @@ class Network:
     active: Any  # (M,) bool: the modes among which a hit is shared
     survey: Survey
     horizon: Any
-    modes: Modes = field(metadata={"static": True})
-    features: Callable[[Array], Array] | None = field(default=None, metadata={"static": True})
+    modes: Modes = field(metadata=STATIC)
+    features: Callable[[Array], Array] | None = field(default=None, metadata=STATIC)
 
     def _of(self, mode: Array | int, tree: Any) -> Any:
         index = 0 if len(self.modes) == 1 else mode

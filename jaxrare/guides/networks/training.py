@@ -20,9 +20,9 @@ from scipy.special import logsumexp
 
 from jaxrare.engine.samplers import step_cost
 from jaxrare.engine.walk import Walk
+from jaxrare.guides.networks.episodes import HARD, Lanes, Marks, practise
 from jaxrare.guides.networks.fitting import SHARDS, Solver, fit
 from jaxrare.guides.networks.network import Network, Weights
-from jaxrare.guides.networks.practice import HARD, Lanes, Marks, practise
 from jaxrare.guides.networks.rollouts import SNAPSHOTS
 from jaxrare.proposals.learner import Lesson
 

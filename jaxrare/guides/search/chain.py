@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxrare.engine.spread import check_deadline
-from jaxrare.engine.task import Task
-from jaxrare.guides.backups import over_time, time_nodes
 from jaxrare.guides.search.lumping import Members
+from jaxrare.models.task import Task
+from jaxrare.resources import check_deadline
+from jaxrare.solvers.backups import over_time, time_nodes
 
 _LEAK = 1e-13
 """The chance of ending at each move, which keeps a closed class from making the system singular."""

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.task import holds
 from jaxrare.guides.circuits import MOST_LEVELS, Circuit, Condition
 from jaxrare.guides.cut_sets import cut_sets
 from jaxrare.guides.formula import (
@@ -30,6 +29,7 @@ from jaxrare.guides.formula import (
 )
 from jaxrare.guides.search.listing import Lister, in_batches
 from jaxrare.guides.search.scouting import Sighting
+from jaxrare.models.task import holds
 
 _MANY_VARIABLES = 4
 _MOST_CIRCUITS = 3

@@ -4,7 +4,6 @@ They name the routes. Paths record which they passed, so samples and search can 
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from jax import Array
 from jaxrare.guides.cells import LEFT_OUT
 from jaxrare.guides.search.chain import CellChain
 from jaxrare.guides.search.lumping import Members
+from jaxrare.pytrees import pytree
 
 MOST_LANDMARKS = 12
 LEAST_SHARE = 2e-3
@@ -51,8 +51,7 @@ class Landmark(NamedTuple):
         return f"at least {self.count} of ({', '.join(listed)})"
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Passing:
     """A walk's `marks`: one for each landmark that the path has passed, in a fixed number."""
 

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.spread import check_deadline, compiled
-from jaxrare.engine.task import Task, holds
+from jaxrare.engine.spread import compiled
 from jaxrare.guides.cells import Cells, group_words, level_words, packed
 from jaxrare.models.event import Dynamics, is_faulty
+from jaxrare.models.task import Task, holds
+from jaxrare.resources import check_deadline
 
 _ELEMENTS_PER_CALL = 2**18
 _ELEMENTS_AT_ONCE = 2**22

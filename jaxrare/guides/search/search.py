@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.task import Task, holds
 from jaxrare.guides.cells import LEFT_OUT
 from jaxrare.guides.search.conditions import circuits
 from jaxrare.guides.search.exploring import Exploration
@@ -22,6 +21,7 @@ from jaxrare.guides.search.pointers import pointers
 from jaxrare.guides.search.scouting import Sighting, scout
 from jaxrare.models.event import Dynamics
 from jaxrare.models.influence import relevant_variables
+from jaxrare.models.task import Task, holds
 
 _FEW_CELLS, _MANY_CELLS = 24_000, 250_000
 _QUICK_SECONDS, _LONG_SECONDS = 1.5, 6.0

@@ -1,1 +1,0 @@
-"""How does it fail? Failure modes and routes, from the weighted paths."""

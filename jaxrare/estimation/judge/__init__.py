@@ -1,0 +1,1 @@
+"""Last: from samples to an interval and a status."""

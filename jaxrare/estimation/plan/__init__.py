@@ -1,0 +1,1 @@
+"""First: whether to list the states, and which expectations make up the answer."""

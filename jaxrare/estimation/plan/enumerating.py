@@ -1,0 +1,151 @@
+"""Whether to list an event model's states, by what listing and solving would cost for the question.
+
+Costs are nominal seconds, counted from operations, so the choice is the same on any machine. The
+clock only steps in to keep the time limit.
+"""
+
+import math
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from jaxrare.errors import InputError, TooLargeError
+from jaxrare.estimation.session import Session
+from jaxrare.models.chain import Chain, Model
+from jaxrare.models.enumeration import STATE_LIMIT, Listing, stopping_set
+from jaxrare.models.event import EventModel
+from jaxrare.models.forecast import forecast
+from jaxrare.models.queries import LongRun, ValueQuery, time_bound
+from jaxrare.models.questions import set_of
+from jaxrare.models.scope import step_bound, variables_read
+from jaxrare.proposals.learned import LearnedProposal
+from jaxrare.resources import OutOfTime, check_deadline, resources
+from jaxrare.solvers.budget import QUICK, THOROUGH, seconds
+
+SMALL_MODEL = 200_000
+"""So many states are listed in about a second, which is spent without asking what is to come."""
+
+_STATE_LIMITS = {"exact": STATE_LIMIT, "naive": 20_000, "splitting": 20_000}
+_MOST_EFFORT = 15.0
+"""About what it costs to find a guide for a model that is not listed, and to sample under it."""
+
+_SHARE_OF_TIME = 0.45
+_LEAST_SECONDS = 4.0
+"""Simulation compiles for about so long, so giving up sooner would gain nothing."""
+
+_GRACE = 1.0
+_SWEEPS = 1000
+_FORECAST_GROWTH = 1.25
+
+
+def _allowance(session: Session) -> float:
+    return max(_SHARE_OF_TIME * (session.options.time_limit or math.inf), _LEAST_SECONDS)
+
+
+def time_for_solving(session: Session) -> AbstractContextManager[None]:
+    """The deadline for listing and solving. It leaves most of the time limit to any simulation."""
+    limit = (session.options.time_limit or math.inf) + _GRACE
+    if session.options.method != "exact":
+        limit = min(limit, _allowance(session))
+    return resources(seconds=limit - session.seconds)
+
+
+def effort_for(states: int, session: Session) -> float:
+    """The effort that a solve may take. A table of values costs more for more states, too."""
+    if session.options.method == "exact":
+        return THOROUGH
+    return min(QUICK * max(1, states / SMALL_MODEL), _MOST_EFFORT, _allowance(session))
+
+
+def _spent(listing: Listing) -> float:
+    work = listing.elements + 100 * listing.edges + 1000 * len(listing.states)
+    return seconds(np.float64, entries=work)
+
+
+def _expected_cost(listing: Listing, query: ValueQuery) -> float:
+    """Of the rest of the listing, and of then solving or making a table of values."""
+    size, model, bound = len(listing.states), listing.model, time_bound(query)
+    states, width, nearly_done = forecast(listing)
+    if bound is not None and not model.continuous:
+        states = min(states, size + (size - listing.expanded) * bound)
+    if states > STATE_LIMIT:
+        return math.inf
+    edges = states * listing.edges / listing.expanded
+    cost = _spent(listing) * (states / size - 1)
+    if bound is None:
+        eliminating = seconds(np.float64, entries=400 * edges + 1000 * states, flops=10 * width**3)
+        iterating = seconds(np.float64, entries=_SWEEPS * edges) if nearly_done else math.inf
+        return cost + min(eliminating, iterating)
+    steps = bound * listing.fastest
+    if model.continuous:
+        steps += 40 * math.sqrt(steps) + 200
+    return cost + seconds(np.float64, entries=steps * (edges + states))
+
+
+def _listed(model: EventModel, query: ValueQuery, session: Session, merge: bool) -> Chain:
+    """A run that goes on from a checkpoint lists what the first did, whatever it costs."""
+    options, before = session.options, session.checkpoint.listing
+    stop, limit = stopping_set(model, query), _STATE_LIMITS.get(options.method, SMALL_MODEL)
+    if before == "all" or session.has_fixed_proposal or options.distance is not None:
+        listing = Listing(model, stop)
+    else:
+        distinct = variables_read(model, query) if merge else None
+        listing = Listing(model, stop, distinct, step_bound(model, query))
+    if isinstance(options.proposal, LearnedProposal):
+        limit = max(
+            limit, *(len(part.get("states", ())) for part in options.proposal.parts.values()), 0
+        )
+    may_grow = before != "all" and options.method not in _STATE_LIMITS
+    while not listing.finished:
+        check_deadline()
+        listing.advance()
+        while excess := listing.excess(limit):
+            if not may_grow or limit == STATE_LIMIT:
+                raise TooLargeError(excess)
+            affordable = min(_MOST_EFFORT, _allowance(session) - _spent(listing))
+            if not (before or listing.finished) and _expected_cost(listing, query) > affordable:
+                raise TooLargeError(excess)
+            limit = min(int(_FORECAST_GROWTH * limit), STATE_LIMIT)
+    return listing.chain()
+
+
+def enumerated_if_small(
+    model: Model, query: ValueQuery, session: Session, merge: bool = True
+) -> Model:
+    """The model as a chain, if that pays and nothing was given that needs its vectors.
+
+    With `merge`, states that differ only in variables which nothing reads become one.
+    """
+    options, checkpoint = session.options, session.checkpoint
+    on_vectors = any(part is not None for part in (options.features, options.guide))
+    on_vectors |= options.distance is not None and options.method != "splitting"
+    on_vectors |= isinstance(options.proposal, LearnedProposal) and options.proposal.is_network
+    if isinstance(model, Chain):
+        if on_vectors and not isinstance(query, LongRun):
+            raise InputError(
+                "a distance, features, a guide or a learned network needs an event model"
+            )
+        return model
+    model.width  # noqa: B018  # Checks the model's shapes.
+    for name in ("target", "avoid", "inside", "until"):
+        set_of(model, getattr(query, name, None))
+    if on_vectors or checkpoint.listing == "none":
+        return model
+    session.report("preparing", "listing states")
+    needs_chain = options.method in ("exact", "itdis") or options.proposal is not None
+    committed = needs_chain or checkpoint.listing is not None
+    left = (options.time_limit or math.inf) + _GRACE - session.seconds
+    try:
+        with resources(seconds=left) if committed else time_for_solving(session):
+            chain = _listed(model, query, session, merge)
+    except TooLargeError as error:
+        if options.method == "exact":
+            raise TooLargeError(f"{error}; use the method 'simulate'") from error
+    except OutOfTime:
+        if committed:
+            raise
+    else:
+        checkpoint.listing = checkpoint.listing or "needed"
+        return chain
+    checkpoint.listing = "all" if checkpoint.listing == "all" else "none"
+    return model

@@ -1,0 +1,137 @@
+"""Where the cycles of an event model begin and end: at a state that recurs, or in a set."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrare.engine import settling
+from jaxrare.engine.outcome import Phase
+from jaxrare.engine.settling import BLOCK, SNAPSHOTS, Run, watched
+from jaxrare.engine.spread import map_batches
+from jaxrare.engine.starts import Starts
+from jaxrare.engine.walk import Walk, Walker
+from jaxrare.estimation.plan.cycles import PILOT_STRIDE
+from jaxrare.estimation.session import Session
+from jaxrare.guides.search.findings import Findings
+from jaxrare.guides.search.listing import members_of
+from jaxrare.models.event import EventModel
+from jaxrare.models.task import Task
+
+_BATCHES = 8
+_STRIDES = (4, 16, 64, 256)
+_DRIFT = 4.5
+"""In standard errors."""
+_ELSEWHERE = 8.0
+"""In deviations of a settled run's mean."""
+
+
+class Home(NamedTuple):
+    contains: Any  # x -> bool
+    state: np.ndarray
+    run: Run | None = None
+    """For a set: the plain runs that give the starts of its cycles."""
+
+    def holds(self, other: "Home") -> bool:
+        return bool(members_of(self.contains, other.state[None])[0])
+
+
+def _overall(states: np.ndarray) -> np.ndarray:
+    """One more variable, which adds up the slight drifts of all the others from their start."""
+    late = states[SNAPSHOTS // 2 :]
+    away = np.sign(late.mean(axis=(0, 1)) - states[0].mean(axis=0))
+    return (states @ (away / (late.std(axis=(0, 1)) + 1e-6)))[..., None]
+
+
+@dataclass(eq=False)
+class Settled:
+    """Plain runs from `starts` that are long enough to have forgotten them, if any are."""
+
+    model: EventModel
+    starts: tuple[np.ndarray, np.ndarray]
+    matters: np.ndarray
+    session: Session
+    first: Walker | None = None
+    """The snapshots of a pilot that has been run already."""
+
+    def _run(self, states: np.ndarray, chances: np.ndarray, burn_in: int, stride: int) -> Run:
+        walk = Walk(self.model.dynamics, Task(), Starts.of(states, chances), 2**30)
+        return Run(walk, np.int32(burn_in), np.int32(stride))
+
+    def _seen(self, run: Run, purpose: str) -> Any:
+        parts = map_batches(watched, run, self.session.key(purpose), _BATCHES)
+        seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
+        if np.any(seen.phase == Phase.FAULT):
+            raise self.model.fault(seen.state[seen.phase == Phase.FAULT][0])
+        self.session.setup_steps += int(seen.steps[-1].sum())
+        return seen
+
+    def _stages(self) -> Iterator[tuple[Any, int]]:
+        """Snapshots of ever longer runs, and the blocks between them."""
+        if self.first is not None:
+            yield self.first, math.ceil(PILOT_STRIDE / BLOCK)
+        for stride in _STRIDES[self.first is not None :]:
+            self.session.report("preparing", "running plain paths until they settle")
+            yield self._seen(self._run(*self.starts, 0, stride), f"settle {stride}"), stride
+
+    @cached_property
+    def _pilot(self) -> tuple[np.ndarray, int, int | None]:
+        """The states seen, their stride, and the snapshot from which nothing drifts."""
+        for seen, stride in self._stages():
+            if np.any(seen.phase != Phase.SEEKING):
+                break
+            states = seen.state[..., self.matters].astype(np.float32)
+            states = np.concatenate([states, _overall(states)], axis=-1)
+            late = states[SNAPSHOTS // 2 :].mean(axis=0)
+            for first in (1, 2, 4, 8, 16):
+                drifts = np.array(
+                    [states[n : 2 * n].mean(0) - late for n in (first, SNAPSHOTS // 4)]
+                )
+                if np.all(
+                    np.abs(drifts.mean(axis=1)) <= _DRIFT * drifts.std(axis=1) / len(late) ** 0.5
+                ):
+                    return seen.state, stride, first
+            if not self.session.has_time:
+                break
+        return seen.state, stride, None
+
+    @property
+    def steps(self) -> int | None:
+        """After which the start is forgotten: thrice those at which its trace is lost in noise."""
+        _, stride, first = self._pilot
+        return None if first is None else 3 * (first + 1) * stride * BLOCK
+
+    @property
+    def states(self) -> np.ndarray:
+        """(n, D) from the second half of the runs."""
+        seen = self._pilot[0]
+        return seen[SNAPSHOTS // 2 :, : 8 * settling.LANES].reshape(-1, seen.shape[-1])
+
+    def home(self, findings: Findings) -> Home:
+        """The cells that these runs often visit, less the half of them that promise more."""
+        assert self.steps is not None
+        contains, inside = findings.usual_cells(self.states)
+        state, blocks = self.states[np.argmax(inside)], self.steps // BLOCK
+        run = self._run(state[None], np.ones(1), blocks, max(1, blocks // SNAPSHOTS))
+        return Home(contains, state, run)
+
+    def elsewhere(self, far: np.ndarray) -> np.ndarray | None:
+        """A state in which runs from the states `far` settle, and which these runs never near."""
+        _, stride, _ = self._pilot
+        far = np.resize(far, (settling.LANES * _BATCHES, far.shape[1]))
+        run = self._run(far, np.full(len(far), 1 / len(far)), SNAPSHOTS * stride, stride)
+        seen = self._seen(run, "settle from afar")
+        own, found = (
+            part[SNAPSHOTS // 2 :, :, self.matters].mean(axis=0)
+            for part in (self._pilot[0], seen.state)
+        )
+        apart = np.abs(found - own.mean(axis=0)) - _ELSEWHERE * own.std(axis=0) - 0.25
+        apart = np.where(seen.phase[-1] == Phase.SEEKING, apart.max(axis=1, initial=0), np.inf)
+        return seen.state[-1, np.argmax(apart)] if apart.max() > 0 else None
+
+    def at(self, state: np.ndarray) -> "Settled":
+        return replace(self, starts=(state[None], np.ones(1)), first=None)

@@ -1,0 +1,158 @@
+"""Setting up a stationary population, for a rare reward in a network of many queues or species.
+
+Its paths are plain, so it serves only where the reward is rare by many ordinary moves in a row.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.engine.ensemble import LANES, SNAPSHOTS, Crowd, Ensemble, EnsembleSampler, recorded
+from jaxrare.engine.outcome import Phase
+from jaxrare.engine.settling import BLOCK
+from jaxrare.engine.spread import map_batches
+from jaxrare.engine.starts import Starts
+from jaxrare.engine.walk import Walk
+from jaxrare.estimation.plan.homes import Settled
+from jaxrare.estimation.quantities import Quantity, Stream
+from jaxrare.estimation.session import Session
+from jaxrare.guides.circuits import Circuit
+from jaxrare.guides.formula import AtLeast, Formula
+from jaxrare.guides.importance import Importance, fitted
+from jaxrare.guides.search.listing import Listing, in_batches
+from jaxrare.guides.search.scouting import Sighting
+from jaxrare.guides.search.search import Search
+from jaxrare.models.event import EventModel
+from jaxrare.models.task import Task
+
+_PROBES = 1024
+_RARE_MOVE = 1e-3
+_POPULATIONS = 6
+_FIRST_STRIDE, _FIRST_GAP, _WIDEST_GAP = 3, 6, 100
+_WANDERING = 3.0
+"""The mean squared change of bin that a round should bring."""
+_FITS = 2
+_BURN_IN = 3.0
+"""In mean times that an earner's line took to climb."""
+_COUNTED = 4
+"""A population is counted for this many times its burn-in."""
+
+
+def _has_one_way(formula: Formula) -> bool:
+    if not isinstance(formula, AtLeast):
+        return True
+    return formula.count == len(formula.parts) and all(map(_has_one_way, formula.parts))
+
+
+@dataclass(eq=False)
+class Stationary:
+    model: EventModel
+    search: Search
+    settled: Settled
+    session: Session
+
+    def _listed(self, states: np.ndarray) -> Listing:
+        return self.search.lister(states, np.arange(states.shape[1]))
+
+    def _levels(self, circuit: Circuit, states: np.ndarray) -> np.ndarray:
+        parts = in_batches(Circuit.levels, (circuit,), states, _PROBES)
+        return np.concatenate(parts)[: len(states)]
+
+    @cached_property
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng(self.session.options.seed)
+
+    @cached_property
+    def _usual(self) -> np.ndarray:
+        return self._random.choice(self.settled.states, _PROBES)
+
+    @cached_property
+    def _seen(self) -> Sighting:
+        """What scouting saw, and what the settled runs did."""
+        seen, states = self.search.seen, self.settled.states
+        lowest, highest = (
+            np.minimum(seen.lowest, states.min(0)),
+            np.maximum(seen.highest, states.max(0)),
+        )
+        return seen._replace(lowest=lowest, highest=highest)
+
+    @cached_property
+    def _circuit(self) -> Circuit | None:
+        """The one condition under which anything is earned, if there is one."""
+        features = self.search.views[0].cells.features
+        circuit = features[0] if features else None
+        if not isinstance(circuit, Circuit) or not _has_one_way(circuit.condition.formula):
+            return None
+        probes = self._seen.probes(2 * _PROBES, self._random)
+        earning = np.nan_to_num(self._listed(probes).rewards[:, 0]) != 0
+        return None if self._levels(circuit, probes)[earning].any() else circuit
+
+    @property
+    def _has_rare_cause(self) -> bool:
+        """Whether the search met a move, or a state of the flags, that plain paths seldom do."""
+        flags = self.search.lister.matters & ~self._seen.counts
+        usual = {state.tobytes() for state in self.settled.states[:, flags]}
+        if any(state.tobytes() not in usual for state in self._seen.states[:, flags]):
+            return True
+        near, possible = self._listed(self._usual).rates, self._seen.chances > 0
+        chances = near / np.maximum(near.sum(axis=1, keepdims=True), 1e-300)
+        return bool(np.any(possible & (chances.mean(axis=0) < _RARE_MOVE)))
+
+    def _recorded(self, ensemble: Ensemble, gap: int, number: int) -> Crowd:
+        self.session.report("learning", f"stationary population: round {number + 1}")
+        key = self.session.key(f"stationary {number}")
+        parts = map_batches(recorded, (ensemble, np.int32(gap)), key, _POPULATIONS)
+        seen = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *parts)
+        if np.any(seen.lanes.phase == Phase.FAULT):
+            raise self.model.fault(seen.lanes.state[seen.lanes.phase == Phase.FAULT][0])
+        self.session.setup_steps += (
+            int(seen.rounds[-1].sum()) * ensemble.stride.item() * BLOCK * LANES
+        )
+        return seen
+
+    def _tuned(self, circuit: Circuit) -> EnsembleSampler | None:
+        """Pilot populations set the pace and the burn-in, and teach the importance function."""
+        states, earn = self.settled.states[::4], self.search.task.earn
+        starts = Starts.of(states, np.full(len(states), 1 / len(states)))
+        importance = Importance.of(circuit, self._usual, self._levels(circuit, self._usual))
+        walk, fits = Walk(self.model.dynamics, Task(), starts, 2**30), 0
+        stride, gap = _FIRST_STRIDE, _FIRST_GAP
+        for number in range(8):
+            seen = self._recorded(Ensemble(walk, earn, importance, np.int32(stride)), gap, number)
+            late: Any = jax.tree.map(lambda leaf: leaf[SNAPSHOTS // 2 :], seen.totals)
+            units = np.exp(late.log_scale - late.log_scale.max())
+            earned = np.sum(units * late.size)
+            climb = np.sum(units * late.aged) / earned if earned else math.inf
+            burn_in = max(_BURN_IN * climb * stride, (self.settled.steps or 0) / BLOCK)
+            pace = _WANDERING * gap / max(late.wandered.mean(), 1e-9)
+            arrived = earned > 0 and climb < gap * SNAPSHOTS / 6
+            blocks, stride = gap * stride, int(np.clip(stride * pace, 1, 4 * stride))
+            gap = math.ceil((3 * burn_in / SNAPSHOTS if arrived else 3 * blocks) / stride)
+            if arrived:
+                importance, fits = fitted(importance, seen, self._random), fits + 1
+            if fits and (fits == _FITS or not self.session.has_time):
+                rounds = math.ceil(burn_in / stride)
+                ensemble = Ensemble(walk, earn, importance, np.int32(stride))
+                return EnsembleSampler(ensemble, rounds, (1 + _COUNTED) * rounds)
+            if gap > _WIDEST_GAP or not self.session.has_time:
+                break
+        return None
+
+    def stream(self, quantity: Quantity) -> Stream | None:
+        """None unless the population can serve, and its pilot came to the reward."""
+        if self._circuit is None or self._has_rare_cause:
+            return None
+        if (sampler := self._tuned(self._circuit)) is None:
+            return None
+        return Stream(
+            quantity,
+            sampler,
+            "a stationary population of plain paths, split by a learned importance",
+            blind_spot=LANES / 2,
+            fault=self.model.fault,
+            edition=f"stationary {sampler.rounds} {sampler.ensemble.importance.top:.3g}",
+        )

@@ -1,0 +1,219 @@
+"""Learning a guide for an event model, choosing how to sample under it, and checking it."""
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrare.engine.outcome import Phase
+from jaxrare.engine.samplers import PathSampler, PopulationSampler
+from jaxrare.engine.spread import map_batches
+from jaxrare.engine.starts import Starts
+from jaxrare.engine.visits import snapshots
+from jaxrare.engine.walk import Walk, Walker
+from jaxrare.errors import InputError
+from jaxrare.estimation.quantities import Quantity, Stream
+from jaxrare.estimation.session import Session
+from jaxrare.guides.modes import failure_modes
+from jaxrare.guides.networks.episodes import Fault
+from jaxrare.guides.networks.fitting import SHARDS
+from jaxrare.guides.networks.network import Network, blank_network
+from jaxrare.guides.networks.scaling import Survey, survey
+from jaxrare.guides.networks.training import LEAST_PATHS, NetworkLearner
+from jaxrare.models.event import EventModel
+from jaxrare.proposals.learner import Lesson
+from jaxrare.pytrees import STATIC, pytree
+from jaxrare.stats.tally import Tally
+
+POPULATION = 256
+_BLIND_SPOT = 16.0
+"""A guide is worst where few paths go, so intervals allow for one unseen path of this many means,
+and more if the log weights are scattered."""
+_CAUTIOUS_STEPS = 0.2
+"""How many of a path's steps should ignore the guide."""
+_NEGLIGIBLE = 10.0
+_COMMON = 0.02
+"""The share of plain paths that hit, from which learning would cost more than it saves."""
+_EVEN_ENOUGH = 0.6
+"""The scatter of log weights below which paths need no resampling."""
+
+
+def _plain_paths(walk: Walk, key: Array) -> Walker:
+    return snapshots(walk, key, 256, 64, 32)
+
+
+@pytree
+class _UsersGuide:
+    function: Callable[..., Array] = field(metadata=STATIC)
+
+    def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
+        timed = len(inspect.signature(self.function).parameters) > 1
+
+        def value(x: Array) -> Array:
+            given = self.function(x, remaining) if timed else self.function(x)
+            # No state is ruled out on the user's word, since that could bias the answer.
+            return jnp.clip(jnp.nan_to_num(jnp.asarray(given, jnp.float32).reshape(())), -1e4, 1e4)
+
+        return jax.vmap(value)(jnp.asarray(states))
+
+    def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
+        return in_target, jnp.asarray(1.0)
+
+
+@dataclass(eq=False)
+class Guided:
+    """For a quantity whose task has a target. `walk` is its plain walk."""
+
+    model: EventModel
+    quantity: Quantity
+    walk: Walk
+    starts: tuple[np.ndarray, np.ndarray]
+    session: Session
+
+    @cached_property
+    def _reaching(self) -> Walk:
+        task = replace(self.walk.task, earn=None, linger=False)
+        return replace(self.walk, task=task, slopes=None)
+
+    @cached_property
+    def _pilot(self) -> Any:
+        self.session.report("preparing", "running plain paths")
+        key = self.session.key(f"plain {self.quantity.name}")
+        parts = map_batches(_plain_paths, self._reaching, key, SHARDS, brief=True)
+        seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
+        if np.any(seen.phase == Phase.FAULT):
+            raise self.model.fault(seen.state[seen.phase == Phase.FAULT][0])
+        self.session.setup_steps += int(seen.steps[-1].sum())
+        return seen
+
+    def is_common(self) -> bool:
+        paid = Phase.HIT if self.walk.task.final is None else Phase.EXPIRED
+        return float(np.mean(self._pilot.phase[-1] == paid)) >= _COMMON
+
+    def _learner(self) -> NetworkLearner:
+        options, size = self.session.options, len(self.model.variables)
+        modes = failure_modes(self.walk.task.target, size, options.distance)
+        start = self.starts[0][np.argmax(self.starts[1])]
+        view = survey(
+            self.walk.dynamics, modes, start, self._pilot.state.reshape(-1, size), options.seed
+        )
+        horizon, warm = self.walk.task.horizon, self.session.warm_start(self.quantity.name)
+        warm = warm if warm is not None and "parameters" in warm else None
+        if warm is not None:
+            view = _stored_survey(warm, view)
+        network = blank_network(modes, view, horizon, options.features)
+        if warm is not None and warm["parameters"].shape != network.weights.flat().shape:
+            raise InputError("the proposal was learned for another model, question or features")
+        length = float(np.quantile(self._pilot.steps[-1], 0.9))
+        parameters = None if warm is None else warm["parameters"]
+        return NetworkLearner(
+            self._reaching, network, length, options.rel_error or 0.05, parameters
+        )
+
+    def _learn(self) -> tuple[NetworkLearner, Lesson]:
+        learner = self._learner()
+        try:
+            return learner, self.session.learn(self.quantity.name, learner)
+        except Fault as fault:
+            raise self.model.fault(fault.args[0]) from None
+
+    def _stream(self, walk: Walk, scatter: float, recipe: str) -> Stream:
+        walk = replace(walk, log_negligible=walk.log_unit - _NEGLIGIBLE if walk.log_unit else -1e3)
+        resampled = scatter >= _EVEN_ENOUGH
+        return guided_stream(
+            self.quantity, walk, recipe, scatter, resampled, self.model, self.session
+        )
+
+    def learned(self) -> Stream:
+        learner, lesson = self._learn()
+        network, log_shares = learner.guide(lesson)
+        summary = learner.summary(lesson)
+        self.session.learned[self.quantity.name] = {
+            "parameters": network.weights.flat(),
+            "active": network.active,
+            **network.survey._asdict(),
+        }
+        walk = replace(
+            self.walk,
+            guide=network,
+            caution=2.0 ** round(math.log2(_CAUTIOUS_STEPS / (summary.length + 10))),
+            starts=Starts.of(*self.starts, np.tile(log_shares, (len(self.starts[0]), 1))),
+            log_unit=summary.log_estimate if math.isfinite(summary.log_estimate) else 0.0,
+        )
+        stream = self._stream(walk, summary.scatter, _recipe(network))
+        stream.log_values = lambda states: np.tile(log_shares, (len(states), 1))
+        if not lesson.settled:
+            stream.doubts.append(
+                "no guide was learned that evens out the paths' weights, so routes to the target "
+                "may have been missed; pass a distance or features, or compare with 'splitting'"
+            )
+        if summary.log_unreached > summary.log_estimate + math.log(0.005):
+            stream.doubts.append(
+                f"no path reached {np.sum(~network.active)} of the target's {len(network.active)} "
+                "failure modes; they may be impossible, but if not, the estimate is too low; ask "
+                "about each part of the target on its own"
+            )
+        if not self.walk.task.linger:
+            stream.cross_check = lambda tally: _too_low(tally, summary.log_floor - 0.5)
+        return stream
+
+    def with_users_guide(self, log_unit: float) -> Stream:
+        guide = _UsersGuide(self.session.options.guide)
+        remaining = jnp.asarray(self.walk.task.horizon or math.inf)
+        values = np.array(guide.log_values(jnp.asarray(self.starts[0]), remaining, jnp.int32(0)))
+        starts = Starts.of(*self.starts, values[:, None])
+        walk = replace(self.walk, guide=guide, starts=starts, log_unit=log_unit)
+        return self._stream(walk, _EVEN_ENOUGH, "importance sampling with the given guide")
+
+
+def guided_stream(
+    quantity: Quantity,
+    walk: Walk,
+    recipe: str,
+    scatter: float,
+    resampled: bool,
+    model: EventModel,
+    session: Session,
+) -> Stream:
+    """`scatter` is the deviation of the paths' log weights."""
+    size = POPULATION
+    while size > 1 and (session.options.paths or math.inf) < 64 * size:
+        size //= 4
+    return Stream(
+        quantity,
+        PopulationSampler(walk, size) if resampled else PathSampler(walk),
+        recipe + ", resampled" * resampled,
+        least_paths=LEAST_PATHS,
+        blind_spot=_BLIND_SPOT * math.exp(min(scatter, 2) ** 2),
+        fault=model.fault,
+    )
+
+
+def _stored_survey(warm: dict[str, np.ndarray], fresh: Survey) -> Survey:
+    """A network's weights mean something only with the scales under which it was trained."""
+    if not all(name in warm for name in Survey._fields):
+        raise InputError("the proposal lacks a part of its network; learn it again")
+    stored = Survey(*(warm[name] for name in Survey._fields))
+    if (stored.start.shape, stored.spans.shape) != (fresh.start.shape, fresh.spans.shape):
+        raise InputError("the proposal was learned for another model or question")
+    return stored
+
+
+def _recipe(network: Network) -> str:
+    count = len(network.modes)
+    experts = "a learned guide" if count == 1 else f"guides learned for {count} failure modes"
+    return f"importance sampling with {experts}"
+
+
+def _too_low(tally: Tally, log_floor: float) -> str | None:
+    shortfall = log_floor - tally.log_scale - math.log(tally.mean[0])
+    if shortfall < 4 * math.sqrt(tally.comoments[0, 0]) / tally.samples / tally.mean[0]:
+        return None
+    return "the estimate is below a lower bound found while learning, so the guide has collapsed"

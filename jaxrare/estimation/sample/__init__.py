@@ -1,0 +1,1 @@
+"""Third: batches of paths, drawn in rounds."""

@@ -1,0 +1,1 @@
+"""What people read: results as text, progress, and explanations."""

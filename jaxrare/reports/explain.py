@@ -1,0 +1,291 @@
+"""The call that explains an event."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.errors import InputError
+from jaxrare.estimation.estimate import enumerated_if_small, parsed
+from jaxrare.estimation.judge.verdicts import judge
+from jaxrare.estimation.options import DEFAULT_TIME_LIMIT, Options
+from jaxrare.estimation.prepare.chains import ChainStreams
+from jaxrare.estimation.prepare.events import EventStreams
+from jaxrare.estimation.quantities import Plan, Stream
+from jaxrare.estimation.sample.rounds import sample
+from jaxrare.estimation.sample.totals import Ledger
+from jaxrare.estimation.session import Progress, Session
+from jaxrare.models.chain import Chain, Model
+from jaxrare.models.queries import Query, StateSet, Threshold, ValueQuery
+from jaxrare.proposals.learned import LearnedProposal
+from jaxrare.reports import shares
+from jaxrare.reports.events import Breakdown, breakdown_of, event_of
+from jaxrare.reports.explanation import Explanation, Mode, Route
+from jaxrare.reports.modes import (
+    OTHER,
+    NamedModes,
+    found_modes,
+    given_modes,
+    shares_at,
+)
+from jaxrare.reports.progress import displayed
+from jaxrare.reports.routes import Trail, commonest_ends, record_trails
+from jaxrare.reports.wording import worded
+from jaxrare.resources import OutOfTime, resources
+from jaxrare.stats.intervals import Term, delta_interval
+from jaxrare.stats.tally import Tally
+
+_FIRST_PATHS = 2**14
+_MOST_PATHS = 2**24
+_MOST_PATHS_IN_DOUBT = 2**18
+_NEGLIGIBLE = 1e-3
+"""The share below which a mode is given no route of its own."""
+
+
+@dataclass(eq=False)
+class _Inquiry:
+    """One explanation under way. It can be reported at any moment."""
+
+    model: Model
+    session: Session
+    modes: NamedModes | None = None
+    breakdown: Breakdown | None = None
+    terms: list[Term] = field(default_factory=list)
+    streams: dict[int, Stream] = field(default_factory=dict)
+    ledgers: dict[int, Ledger] = field(default_factory=dict)
+    trails: dict[int, list[Trail]] = field(default_factory=dict)
+    impossible: bool = False
+
+    def prepare(self, query: ValueQuery, routes: int) -> None:
+        model, session = self.model, self.session
+        self.breakdown = event, plan, split, _, _ = breakdown_of(model, query, session)
+        builders = [
+            ChainStreams(model, query, quantity, None, session, keeps_states=i in split)
+            if isinstance(model, Chain)
+            else EventStreams(model, quantity, None, session)
+            for i, quantity in enumerate(plan.quantities)
+        ]
+        self.terms = [
+            t for t in plan.terms if all(builders[i].known_value() != 0 for i in t.powers)
+        ]
+        self.impossible = not self.terms
+        streams = {
+            i: builders[i].learned() if plan.quantities[i].rare else builders[i].naive()
+            for i in sorted({i for term in self.terms for i in term.powers})
+        }
+
+        def recorded() -> list[Trail]:
+            for i in sorted((streams.keys() & split) - self.trails.keys()):
+                session.report("sampling", "recording routes")
+                walk, key = streams[i].walk, session.key(f"routes {i}")
+                self.trails[i] = record_trails(walk, event.predicate(model), key)
+            return [trail for trails in self.trails.values() for trail in trails]
+
+        if routes:
+            recorded()
+        if self.modes is None and streams:
+            self.modes = found_modes(model, event, lambda: commonest_ends(recorded()))
+        for i, stream in streams.items():
+            assert self.modes is not None
+            self.ledgers[i] = Ledger.empty(1)
+            self.streams[i] = (
+                shares.split_by_mode(stream, self.modes.claims) if i in split else stream
+            )
+
+    def _alone(self, i: int) -> tuple[Plan, list[Stream]]:
+        return Plan.of(self.streams[i].quantity, (0.0, math.inf)), [self.streams[i]]
+
+    def _verdicts(self) -> list[Any]:
+        return [
+            judge(*self._alone(i), ledger.tallies, self.session.options)
+            for i, ledger in self.ledgers.items()
+            if ledger.paths
+        ]
+
+    def _seen(self) -> tuple[list[Term], dict[int, Tally]]:
+        """The terms of which every quantity has been seen, and those quantities' tallies."""
+        tallies = {i: x.tallies[0] for i, x in self.ledgers.items() if x.tallies[0].hits}
+        if self.breakdown and (repeated := self.breakdown.repeated) in tallies:
+            tallies[repeated] = shares.given_success(tallies[repeated])
+        places = {i: place for place, i in enumerate(tallies)}
+        terms = [
+            Term(term.coefficient, {places[i]: power for i, power in term.powers.items()})
+            for term in self.terms
+            if term.powers.keys() <= places.keys()
+        ]
+        return terms, tallies
+
+    def _shares(self) -> tuple[np.ndarray, np.ndarray] | None:
+        (terms, tallies), confidence = self._seen(), self.session.options.confidence
+        return shares.shares_of(terms, list(tallies.values()), confidence) if terms else None
+
+    def sample(self, error: float) -> None:
+        options, paths = self.session.options, _FIRST_PATHS
+        while self.streams:
+            options.paths = paths
+            for i, ledger in self.ledgers.items():
+                sample(*self._alone(i), ledger, self.session)
+            found = self._shares()
+            excess = math.inf if found is None else (found[1].max() / error) ** 2
+            trusted = all(verdict.status == "ok" for verdict in self._verdicts())
+            if paths >= (_MOST_PATHS if trusted else _MOST_PATHS_IN_DOUBT) or (
+                trusted and excess <= 1
+            ):
+                return
+            paths = math.ceil(paths * np.clip(1.2 * excess, 1.5 if trusted else 4, 8))
+
+    def _main_trails(self) -> tuple[list[Trail], float]:
+        """The trails of the quantity that adds most, and its share of the whole."""
+        terms, tallies = self._seen()
+        sizes = {}
+        for term in terms:
+            (i,) = (
+                i for place, i in enumerate(tallies) if place in term.powers and i in self.trails
+            )
+            part = delta_interval([term], [shares.value_of(t) for t in tallies.values()], 0.5)
+            sizes[i] = part.log_scale
+        main = max(sizes, key=sizes.__getitem__)
+        return self.trails[main], 1 / sum(math.exp(s - sizes[main]) for s in sizes.values())
+
+    def _routes(self, names: list[str], sizes: np.ndarray, count: int) -> list[Route]:
+        """The best route to each of the leading modes, and then the best of the rest."""
+        assert self.modes is not None
+        trails, scale = self._main_trails()
+        if not trails:
+            return []
+        ends = np.array([trail.states[-1] for trail in trails])
+        parts = np.asarray(jax.jit(jax.vmap(shares_at, (None, 0)))(self.modes.claims, ends))
+        held, weights = parts > 0, scale * np.array([trail.weight for trail in trails])
+        if [stream.quantity.task.earn for stream in self.streams.values()] == [None]:
+            # The modes' shares come from more paths, so each mode's routes are scaled to add to it.
+            weights *= parts @ (sizes / np.maximum(weights @ parts, 1e-300))
+        leading = [m for m in np.argsort(-sizes) if sizes[m] > _NEGLIGIBLE and held[:, m].any()]
+        firsts = [int(held[:, mode].argmax()) for mode in leading]
+        others = [place for place, trail in enumerate(trails) if trail.measured]
+        return [
+            worded(
+                self.model,
+                trails[place].states,
+                " and ".join(names[mode] for mode in np.flatnonzero(held[place])),
+                float(weights[place]) if trails[place].measured else None,
+            )
+            for place in list(dict.fromkeys(firsts + others))[:count]
+            if len(trails[place].states) > 1
+        ]
+
+    def report(self, error: float, routes: int, stopped: str | None) -> Explanation:
+        options, verdicts, found = self.session.options, self._verdicts(), self._shares()
+        warnings = [stopped] if stopped else []
+        warnings += [text for verdict in verdicts for text in verdict.warnings]
+        modes, chosen, status = [], [], "no_hits" if verdicts else "budget"
+        if self.impossible:
+            status, warnings = "ok", ["the event cannot happen"]
+        if found is not None and self.modes is not None:
+            names, (sizes, errors) = [*self.modes.names, OTHER], found
+            ends = np.clip([sizes, sizes - errors, sizes + errors], 0, 1).T.tolist()
+            modes = [Mode(name, *numbers) for name, numbers in zip(names, ends, strict=True)]
+            modes = sorted(modes if sizes[-1] else modes[:-1], key=lambda mode: -mode.share)
+            chosen, status = self._routes(names, sizes, routes) if routes else [], "ok"
+            if errors.max() > error:
+                status = "budget"
+                warnings.append(f"the shares are known only to within {errors.max():.2g}")
+            doubted = any(verdict.status in ("unreliable", "no_hits") for verdict in verdicts)
+            if doubted or len(verdicts) < len(self.streams):
+                status = "unreliable"
+        return Explanation(
+            modes,
+            chosen,
+            self.breakdown.measure if self.breakdown else "the probability",
+            options.confidence,
+            status,
+            sum(ledger.paths for ledger in self.ledgers.values()),
+            options.seed,
+            warnings + self.session.warnings,
+        )
+
+
+def explained_query(model: Model, query: Query | str) -> ValueQuery:
+    """The query without any threshold, once it is known to have an event to explain."""
+    question = parsed(model, query)
+    asked = question.query if isinstance(question, Threshold) else question
+    event_of(model, asked)
+    return asked
+
+
+def _check(modes: Any, routes: Any, error: Any, proposal: Any) -> None:
+    if modes is not None and not (isinstance(modes, Mapping) and modes):
+        raise InputError(f"modes must be a dictionary from names to sets of states; got {modes!r}")
+    if not isinstance(routes, Integral) or int(routes) < 0:
+        raise InputError(f"routes must be a whole number, zero or more; got {routes!r}")
+    if not isinstance(error, Real) or not 0 < float(error) < 1:
+        raise InputError(f"error must be a number above 0 and below 1; got {error!r}")
+    if not isinstance(proposal, LearnedProposal | None):
+        raise InputError("the proposal of an explanation must be an earlier result.proposal")
+
+
+def explain(
+    model: Model,
+    query: Query | str,
+    *,
+    modes: Mapping[str, StateSet] | None = None,
+    routes: int = 3,
+    error: float = 0.01,
+    confidence: float = 0.95,
+    time_limit: float | None = None,
+    seed: int | None = None,
+    proposal: LearnedProposal | None = None,
+    distance: Callable[[Any], Any] | None = None,
+    features: Callable[[Any], Any] | None = None,
+    devices: int | None = None,
+    progress: bool | Callable[[Progress], None] | None = None,
+) -> Explanation:
+    """How the event of `query` comes about: each failure mode's share, and the likeliest routes.
+
+    Args:
+        modes: Named sets of states to share the event among. By default they are the ways in which
+            its formula can hold, or a plain chain's labels or states.
+        routes: The most routes to give.
+        error: The half-width that every share's interval should come within.
+        proposal: An earlier `result.proposal`, so that little is left to learn.
+
+    The other arguments are those of `estimate`.
+
+    >>> from jaxrare import Reach, families
+    >>> pools = families.repairable([2, 2], failure=[1e-4, 3e-4], repair=1.0)
+    >>> found = explain(pools, Reach("down", avoid="perfect"), seed=0)
+    >>> found.modes[0].name, round(found.modes[0].share, 1), found.routes[0].actions
+    ('f2>=2', 0.9, ['fail2', 'fail2'])
+    """
+    _check(modes, routes, error, proposal)
+    options = Options(
+        "simulate",
+        confidence=confidence,
+        paths=_FIRST_PATHS,
+        time_limit=DEFAULT_TIME_LIMIT if time_limit is None else time_limit,
+        seed=seed,
+        proposal=proposal,
+        distance=distance,
+        features=features,
+        devices=devices,
+    )
+    with displayed(progress) as observer, jax.enable_x64(True):
+        asked, session, stopped = explained_query(model, query), Session(options, observer), None
+        inquiry = _Inquiry(model, session)
+        try:
+            with resources(options.devices, options.time_limit or math.inf):
+                session.begin(model, asked)
+                inquiry.model = enumerated_if_small(model, asked, session, merge=False)
+                if proposal and not (proposal.is_network or isinstance(inquiry.model, Chain)):
+                    options.proposal = None  # Its table is of merged states, which have no routes.
+                inquiry.modes = None if modes is None else given_modes(inquiry.model, modes)
+                inquiry.prepare(asked, routes)
+                inquiry.sample(error)
+        except OutOfTime:
+            stopped = f"the time limit of {options.time_limit:g} s ended the run"
+        except KeyboardInterrupt:
+            stopped = "the run was interrupted"
+        return inquiry.report(error, routes, stopped)

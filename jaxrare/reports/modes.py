@@ -1,0 +1,93 @@
+"""The named parts into which an event is split."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxrare.guides.modes import MOST_MODES, failure_modes
+from jaxrare.guides.naming import mode_names
+from jaxrare.models import questions
+from jaxrare.models.chain import Chain, Model
+from jaxrare.models.event import EventModel
+from jaxrare.models.queries import StateSet
+from jaxrare.models.task import holds
+from jaxrare.reports.events import Event
+
+OTHER = "other"
+
+
+class NamedModes(NamedTuple):
+    names: list[str]
+    claims: Any
+    """`x -> (modes,) bool`, as a pytree."""
+
+
+def shares_at(claims: Any, x: Array) -> Array:
+    """Equal shares for the modes that hold at `x`. The last is for a state in none of them."""
+    claimed = claims(x)
+    claimed = jnp.append(claimed, ~jnp.any(claimed))
+    return claimed / jnp.sum(claimed, dtype=float)
+
+
+def _each_holds(sets: list[Any], x: Array) -> Array:
+    return jnp.stack([holds(states, x) for states in sets])
+
+
+def _is_each(indices: Array, x: Array) -> Array:
+    return jnp.asarray(indices) == x[0]
+
+
+def _nearest(distances: Any, vectors: Array | None, x: Array) -> Array:
+    """In the event, the least distance is zero but for rounding."""
+    apart = distances(x if vectors is None else jnp.asarray(vectors)[x[0]])
+    return apart == jnp.min(apart)
+
+
+def given_modes(model: Model, sets: Mapping[str, StateSet]) -> NamedModes:
+    parts = [questions.set_of(model, states) for states in sets.values()]
+    return NamedModes(list(map(str, sets)), Partial(_each_holds, parts))
+
+
+def _from_formula(model: EventModel, event: Event, vectors: np.ndarray | None) -> NamedModes:
+    target = event.predicate(model)
+    distances = Partial(failure_modes(target, len(model.variables)).distances)
+    names = mode_names(target, model.variables)
+    return NamedModes(names, Partial(_nearest, distances, vectors))
+
+
+def _covering_labels(chain: Chain, inside: np.ndarray) -> list[str]:
+    """The labels that are smaller parts of the event, if between them they make all of it."""
+    masks = {label: chain.select(states) for label, states in chain.labels.items()}
+    parts = [
+        label
+        for label, mask in masks.items()
+        if 0 < mask.sum() < inside.sum() and not np.any(mask & ~inside)
+    ]
+    covered = np.any([masks[label] for label in parts], axis=0)
+    return parts if len(parts) <= MOST_MODES and np.array_equal(covered, inside) else []
+
+
+def plain_name(chain: Chain, index: int) -> str:
+    return chain.state_name(index) if chain.names is None else chain.names[index]
+
+
+def found_modes(
+    model: Model, event: Event, commonest_ends: Callable[[], list[np.ndarray]]
+) -> NamedModes:
+    """The ways in which the event's formula can hold; for a plain chain, its labels or states."""
+    if isinstance(model, EventModel):
+        return _from_formula(model, event, None)
+    is_mask = isinstance(event.states, np.ndarray) and event.states.dtype == bool
+    if model.origin is not None and not is_mask:
+        return _from_formula(model.origin.model, event, model.origin.states)
+    inside = event.predicate(model).values
+    if labels := _covering_labels(model, inside):
+        return given_modes(model, {label: model.labels[label] for label in labels})
+    indices = np.flatnonzero(inside).astype(np.int32)
+    if len(indices) > MOST_MODES:
+        indices = np.array([end[0] for end in commonest_ends()[:MOST_MODES]], np.int32)
+    return NamedModes([plain_name(model, i) for i in indices.tolist()], Partial(_is_each, indices))
