@@ -18,6 +18,7 @@ import numpy as np
 
 import jaxrare as jr
 from experiments.report import Report
+from jaxrare.models.reweighting import reweighted
 
 _STEPS_PER_PATH = 121
 _REPEATS = 7
@@ -48,7 +49,6 @@ def _pin(cores: list[int], devices: int) -> None:
 
 @cache
 def _chains() -> "tuple[jr.Chain, jr.Chain]":
-    from jaxrare.models.enumeration import reweighted
 
     chain = jr.enumerate_states(jr.families.tandem(0.1, [0.5, 0.4], buffer=50, start=[1, 0]))
     return chain, reweighted(chain, jr.families.tandem(0.4, [0.5, 0.1], buffer=50, start=[1, 0]))

@@ -9,10 +9,9 @@ from scipy.special import ndtri
 
 from jaxrare import examples
 from jaxrare.cli.startup import use_compilation_cache
-from jaxrare.cli.terminal import show
+from jaxrare.cli.terminal import exit_code, show
 from jaxrare.estimation.estimate import estimate
 from jaxrare.estimation.options import DEFAULT_REL_ERROR, Options
-from jaxrare.estimation.result import EXIT_CODES
 from jaxrare.formats.prism import read_prism
 from jaxrare.models.enumeration import enumerate_states
 
@@ -47,7 +46,7 @@ def run(arguments: Namespace) -> int:
     plain_paths = float(ndtri((1 + result.confidence) / 2) / DEFAULT_REL_ERROR) ** 2 / exact
     if arguments.json:
         show(json.dumps({**result.as_dict(), "exact": exact, "plain_paths": plain_paths}))
-        return EXIT_CODES[result.status]
+        return exit_code(result.status)
     place = "inside" if result.ci_low <= exact <= result.ci_high else "outside"
     comparison = (
         f"The exact answer, from a numerical solve of all {chain.size:,} states, is {exact:.6g}: "
@@ -56,4 +55,4 @@ def run(arguments: Namespace) -> int:
         f"{plain_paths / 1e9 / _SECONDS_A_YEAR:.1e} years."
     )
     show(f"{result}\n\n{textwrap.fill(comparison, 80)}\n\n{_COMMAND}")
-    return EXIT_CODES[result.status]
+    return exit_code(result.status)

@@ -9,12 +9,11 @@ from typing import Any
 from jaxrare.archives import kind_of
 from jaxrare.cli import inputs, outputs, startup
 from jaxrare.cli.main import BAD_INPUT, FAILED
-from jaxrare.cli.terminal import show
+from jaxrare.cli.terminal import exit_code, show
 from jaxrare.engine import hosts
 from jaxrare.errors import InputError
 from jaxrare.estimation.estimate import estimate
 from jaxrare.estimation.options import Options
-from jaxrare.estimation.result import EXIT_CODES
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.simulating import interrupted
 from jaxrare.interrupts import interrupts_deferred
@@ -107,4 +106,4 @@ def run(arguments: Namespace) -> int:
             show(_text(answer, arguments.json))
             if not outputs.write_outputs(arguments, answer):
                 return FAILED
-    return max(EXIT_CODES[part.status] for part in (answer.result, answer.explanation) if part)
+    return max(exit_code(part.status) for part in (answer.result, answer.explanation) if part)

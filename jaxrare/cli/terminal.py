@@ -16,3 +16,7 @@ def show(text: str) -> None:
 
 def complain(text: str) -> None:
     print(f"jaxrare: {printable(text)}", file=sys.stderr, flush=True)
+
+
+def exit_code(status: str) -> int:
+    return 0 if status == "ok" else 3

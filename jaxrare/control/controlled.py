@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrare.checks import check_positive
 from jaxrare.control.processes import DecisionProcess
-from jaxrare.engine.choice import choose, running_sums
+from jaxrare.engine.choice import choose, invert, sum_of
 from jaxrare.errors import InputError
 from jaxrare.models.event import EventModel
 from jaxrare.models.queries import Rewards
@@ -137,12 +137,13 @@ class ControlledModel:
             x, event = state[:-1], state[-1]
             following, reward = self.outcome(x, jnp.minimum(event, count - 1), action)
             x, reward = jnp.where(event < count, following, x), jnp.where(event < count, reward, 0)
-            sums = running_sums(jnp.asarray(self.rates(x), float))
-            total = sums[-1] if uniformisation_rate is None else uniformisation_rate
-            state = jnp.append(x, jnp.sum(sums <= uniforms[0] * total, dtype=jnp.int32))
+            rates = jnp.asarray(self.rates(x), float)
+            total = sum_of(rates)
+            idle = jnp.maximum((uniformisation_rate or 0) - total, 0)
+            state = jnp.append(x, invert(jnp.append(rates, idle), uniforms[0]))
             if uniformisation_rate is None:
                 return state, reward, 1 / jnp.where(total > 0, total, 1)
-            return state, jnp.where(sums[-1] <= total * (1 + 1e-6), reward, jnp.nan)
+            return state, jnp.where(total <= uniformisation_rate * (1 + 1e-6), reward, jnp.nan)
 
         def logits(state: Array, params: Any) -> Array:
             chosen = self.logits(policy, state[:-1], jnp.minimum(state[-1], count - 1), params)

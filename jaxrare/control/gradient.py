@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from optax import tree_utils as trees
-from scipy import stats
 
 from jaxrare.checks import check_confidence, check_counts, seed_key
 from jaxrare.control import processes
-from jaxrare.control.processes import Process, Sums, Tracer, Walker
+from jaxrare.control.processes import Process, Sums, Traced, Tracer
 from jaxrare.engine.lockstep import lockstep
-from jaxrare.engine.spread import map_batches
+from jaxrare.engine.spread import joined_batches
 from jaxrare.models.parameters import all_finite, as_floats, merge_params
 from jaxrare.models.queries import StateSet
+from jaxrare.stats.intervals import mean_half_width
+from jaxrare.stats.statuses import Status
 
 _BLOCK = 16
 _LANES_PER_BATCH = 512
@@ -44,8 +45,8 @@ class RewardGradient:
     warnings: tuple[str, ...]
 
 
-class _Lane(NamedTuple):
-    walker: Walker
+class _CountingLane(NamedTuple):
+    walker: Traced
     sums: Sums
     opened: Array  # bool: counting has begun
     closed: Array  # bool: counting is over
@@ -53,12 +54,12 @@ class _Lane(NamedTuple):
     cycles: Array
 
 
-def _count(tracer: Tracer, lanes: int, steps: int, params: Any, key: Array) -> _Lane:
+def _count(tracer: Tracer, lanes: int, steps: int, params: Any, key: Array) -> _CountingLane:
     """Add up each lane's steps: over whole cycles, or with forgetting after a warm-up."""
     whole_cycles = tracer.forgetting == 1
     first = 0 if whole_cycles else steps // 4
 
-    def step(lane: _Lane, noise: Array) -> tuple[_Lane, None]:
+    def step(lane: _CountingLane, noise: Array) -> tuple[_CountingLane, None]:
         boundary = lane.walker.at_reset | (not whole_cycles)
         opened = lane.opened | (boundary & (lane.clock >= first))
         closed = lane.closed | (boundary & (lane.clock >= first + steps))
@@ -66,25 +67,25 @@ def _count(tracer: Tracer, lanes: int, steps: int, params: Any, key: Array) -> _
         counted = opened & ~closed
         sums = trees.tree_add(lane.sums, processes.cleared(~counted, sums))
         cycles = lane.cycles + (counted & walker.at_reset)
-        return _Lane(walker, sums, opened, closed, lane.clock + ~closed, cycles), None
+        return _CountingLane(walker, sums, opened, closed, lane.clock + ~closed, cycles), None
 
-    def block(carry: tuple[_Lane, Array]) -> tuple[_Lane, Array]:
+    def block(carry: tuple[_CountingLane, Array]) -> tuple[_CountingLane, Array]:
         lanes, blocks = carry
         words = tracer.process.words
         return lockstep(step, lanes, key, _BLOCK, words=words, counter=blocks)[0], blocks + 1
 
-    def unfinished(carry: tuple[_Lane, Array]) -> Array:
+    def unfinished(carry: tuple[_CountingLane, Array]) -> Array:
         lanes, blocks = carry
         patience = jnp.where(jnp.any(lanes.opened), _PATIENCE, 1)
         return ~jnp.all(lanes.closed) & (blocks * _BLOCK <= patience * steps)
 
     no, zero = jnp.zeros((), bool), jnp.zeros((), jnp.int32)
-    lane = _Lane(tracer.start(params), Sums.zeros(params), no, no, zero, zero)
+    lane = _CountingLane(tracer.start(params), Sums.zeros(params), no, no, zero, zero)
     return jax.lax.while_loop(unfinished, block, (processes.replicate(lane, lanes), zero))[0]
 
 
 def _ratio_gradient(sums: Sums) -> tuple[float, np.ndarray, np.ndarray]:
-    """λ, the flat gradient and its delta-method standard error, from independent lanes."""
+    """λ, the flat gradient and each independent lane's influence on it."""
     count = len(sums.time)
     reward_slope, time_slope = (
         np.hstack([leaf.reshape(count, -1) for leaf in jax.tree.leaves(slope)])
@@ -96,19 +97,21 @@ def _ratio_gradient(sums: Sums) -> tuple[float, np.ndarray, np.ndarray]:
     gradient = directions.mean(axis=0) / time
     through_average = np.outer(sums.reward - average * sums.time, time_slope.mean(axis=0) / time)
     influence = (directions - np.outer(sums.time, gradient) - through_average) / time
-    return float(average), gradient, influence.std(axis=0, ddof=1) / np.sqrt(count)
+    return float(average), gradient, influence
 
 
-def _diagnose(lanes: _Lane, whole_cycles: bool, reset_given: bool) -> tuple[str, tuple[str, ...]]:
+def _diagnose(
+    lanes: _CountingLane, whole_cycles: bool, reset_given: bool
+) -> tuple[str, tuple[str, ...]]:
     if not np.any(lanes.opened) or (reset_given and not whole_cycles and not lanes.cycles.any()):
-        return "reset_never_visited", (processes.NEVER_RESET,)
+        return "reset_never_visited", (Status.RESET_NEVER_VISITED.remedy,)
     if not all_finite(lanes.sums):
-        return "non_finite", (processes.NON_FINITE,)
+        return "non_finite", (Status.NON_FINITE.remedy,)
     cut, cycles = int(np.sum(~lanes.closed)), int(lanes.cycles.sum())
     if whole_cycles and (cut or cycles < _FEWEST_CYCLES):
         return "long_cycles", (
             f"{cycles} cycles were completed and {cut} were cut short, so the interval may not "
-            "hold: raise `steps`, or choose a reset state that is visited more often",
+            f"hold: {Status.LONG_CYCLES.remedy}",
         )
     return "ok", ()
 
@@ -142,12 +145,11 @@ def reward_gradient(
         tracer = Tracer(process, process.predicate(busiest if reset is None else reset), forgetting)
         batches = -(-lanes // _LANES_PER_BATCH)
         kernel = partial(_count, tracer, -(-lanes // batches), steps)
-        parts = map_batches(kernel, params, key, batches)
-        counted = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        counted = joined_batches(kernel, params, key, batches)
         status, warnings = _diagnose(counted, forgetting == 1, reset is not None)
         with np.errstate(all="ignore"):
-            average, gradient, error = _ratio_gradient(counted.sums)
-        reach = stats.t.ppf((1 + confidence) / 2, len(counted.clock) - 1) * error
+            average, gradient, influence = _ratio_gradient(counted.sums)
+            reach = mean_half_width(influence, confidence)
         _, unravel = ravel_pytree(params)
         estimate, low, high = (
             jax.tree.map(np.asarray, unravel(jnp.asarray(flat)))

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special, stats
+from scipy import special
 
 from jaxrare.checks import check_confidence, check_counts, check_positive, seed_key
 from jaxrare.control.twisting import EventGroups, TwistedPaths, event_groups, sample_twisted
 from jaxrare.engine.spread import map_batches
 from jaxrare.errors import InputError
-from jaxrare.models.event import Dynamics, EventModel, is_faulty, state_reward
+from jaxrare.models.event import Dynamics, EventModel, has_fault, state_reward
 from jaxrare.models.parameters import check_event_model, copied
 from jaxrare.models.queries import RewardLike
+from jaxrare.stats.intervals import half_width
 
 _PATHS_PER_BATCH = 2**16
 _FEWEST_EFFECTIVE_PATHS = 100
@@ -57,7 +58,7 @@ class _ModelSystem:
 
     def cost_rate(self, x: Array) -> Array:
         rates = self.dynamics.moves(x).rates
-        faulty = is_faulty(jnp.min(rates), jnp.sum(rates), continuous=True)
+        faulty = has_fault(rates, True)
         return jnp.where(faulty, jnp.nan, state_reward(self.costs, x, self.dynamics.params))
 
     def fire(self, x: Array, event: Array, noise: Array) -> tuple[Array, Array]:
@@ -177,7 +178,7 @@ def _summarise(
     gain, loss = np.exp(logs[:2] - log_scale)
     mean, scale = gain - loss, np.exp(log_scale)
     variance = max(1 - mean**2, np.finfo(float).eps)
-    reach = stats.t.ppf((1 + confidence) / 2, paths - 1) * np.sqrt(variance / (paths - 1))
+    reach = half_width(np.sqrt(variance / (paths - 1)), paths - 1, confidence)
     ratio = float((np.exp(logs[3] - logs[2]) - mean**2) / variance)
     status, effective = "ok", paths * (gain + loss) ** 2
     warnings: tuple[str, ...] = ()

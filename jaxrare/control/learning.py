@@ -13,12 +13,13 @@ from optax import tree_utils as trees
 
 from jaxrare.checks import check_counts, seed_key
 from jaxrare.control import processes
-from jaxrare.control.processes import Process, Sums, Tracer, Walker
+from jaxrare.control.processes import Process, Sums, Traced, Tracer
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.spread import split_lanes
 from jaxrare.errors import InputError
 from jaxrare.models.parameters import all_finite, as_floats
 from jaxrare.models.queries import StateSet
+from jaxrare.stats.statuses import Status, normal_answer
 
 _RECORDS = 200
 _TRACKED_STEPS = 10_000
@@ -40,10 +41,11 @@ class Ascent:
     value_history: np.ndarray
     status: str
     warnings: tuple[str, ...]
+    estimate, ci_low, ci_high = normal_answer("value")
 
 
-class _Lane(NamedTuple):
-    walker: Walker
+class _LearningLane(NamedTuple):
+    walker: Traced
     cycle: Sums  # of the cycle under way; stays zero when every step is used at once
 
 
@@ -52,7 +54,7 @@ class LearnerState(NamedTuple):
     average_reward: Array
     optimiser_state: Any
     tracker_state: Any
-    lanes: _Lane
+    lanes: _LearningLane
     calls: Array  # uint32
     mean_duration: Array  # of a step
     has_reset: Array  # bool: some lane has entered a reset state
@@ -109,17 +111,19 @@ def learner(
             average,
             optimiser.init(params),
             follower.init(average),
-            processes.replicate(_Lane(tracer.start(params), Sums.zeros(params)), lanes),
+            processes.replicate(_LearningLane(tracer.start(params), Sums.zeros(params)), lanes),
             calls=jnp.zeros((), jnp.uint32),
             mean_duration=jnp.ones(()),
             has_reset=jnp.zeros((), bool),
             finite=jnp.ones((), bool),
         )
 
-    def collect(key: Array, state: LearnerState) -> tuple[_Lane, Sums, Array, Array]:
+    def collect(key: Array, state: LearnerState) -> tuple[_LearningLane, Sums, Array, Array]:
         """The lanes moved on; the mean sums to use; the mean duration; whether any lane reset."""
 
-        def move(carry: tuple[_Lane, Sums], noise: Array) -> tuple[Any, tuple[Array, Array]]:
+        def move(
+            carry: tuple[_LearningLane, Sums], noise: Array
+        ) -> tuple[Any, tuple[Array, Array]]:
             (walker, cycle), banked = carry
             walker, sums = tracer.step(state.params, walker, noise)
             seen = sums.time, walker.at_reset
@@ -127,7 +131,7 @@ def learner(
                 cycle = trees.tree_add(cycle, sums)
                 sums = processes.cleared(~walker.at_reset, cycle)
                 cycle = processes.cleared(walker.at_reset, cycle)
-            return (_Lane(walker, cycle), trees.tree_add(banked, sums)), seen
+            return (_LearningLane(walker, cycle), trees.tree_add(banked, sums)), seen
 
         carry = state.lanes, processes.replicate(Sums.zeros(state.params), lanes)
         (moved, banked), (durations, resets) = lockstep(
@@ -168,10 +172,10 @@ def learner(
     return Learner(init, step)
 
 
-def _ascent(records: list[tuple[int, Any, Any]], status: str, *warnings: str) -> Ascent:
+def _ascent(records: list[tuple[int, Any, Any]], status: Status) -> Ascent:
     updates, params, values = jax.tree.map(lambda *leaves: np.array(leaves), *records)
-    last = jax.tree.map(lambda leaf: leaf[-1], params)
-    return Ascent(last, float(values[-1]), updates, params, values, status, warnings)
+    last, warnings = jax.tree.map(lambda leaf: leaf[-1], params), (status.remedy,) * bool(status)
+    return Ascent(last, float(values[-1]), updates, params, values, status.label, warnings)
 
 
 def maximise_reward(
@@ -232,10 +236,10 @@ def maximise_reward(
             state = run(key, state, done - records[-1][0])
             records.append((done, state.params, state.average_reward))
             if not state.finite:
-                return _ascent(records, "non_finite", processes.NON_FINITE)
+                return _ascent(records, Status.NON_FINITE)
         if not state.has_reset and (per_cycle or forgetting == 1 or reset is not None):
-            return _ascent(records, "reset_never_visited", processes.NEVER_RESET)
-        return _ascent(records, "ok")
+            return _ascent(records, Status.RESET_NEVER_VISITED)
+        return _ascent(records, Status.OK)
 
 
 def maximise(
@@ -264,6 +268,6 @@ def maximise(
             value, finite, following, state = step(params, state)
             records.append((done, params, value))
             if not finite:
-                return _ascent(records, "non_finite", processes.NON_FINITE)
+                return _ascent(records, Status.NON_FINITE)
             params = following
-        return _ascent(records, "ok")
+        return _ascent(records, Status.OK)

@@ -20,12 +20,14 @@ from jaxrare.engine.outcome import Summary, summarise
 from jaxrare.engine.paths import run_paths
 from jaxrare.engine.scores import ParameterSlopes
 from jaxrare.engine.starts import Starts
+from jaxrare.engine.tilt import Guide
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
 from jaxrare.models.event import Dynamics, EventModel
 from jaxrare.models.parameters import check_event_model, check_value_query, copied, merge_params
 from jaxrare.models.queries import TotalReward, ValueQuery, time_bound
 from jaxrare.models.questions import task_of
+from jaxrare.models.reweighting import proposed_dynamics
 from jaxrare.pytrees import STATIC, pytree
 
 _PATHS_PER_LANE = 4
@@ -34,7 +36,7 @@ _PILOT_PATHS = 256
 
 
 @pytree
-class _Guide:
+class _ParametricGuide(Guide):
     params: Any
     log_value: Callable[..., Array] = field(metadata=STATIC)
     timed: bool = field(metadata=STATIC)
@@ -45,9 +47,6 @@ class _Guide:
             states
         )
 
-    def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
-        return in_target, jnp.asarray(1.0)
-
 
 class Simulation:
     """A fixed number of a query's paths, as a pure function of the parameters and a key."""
@@ -57,7 +56,7 @@ class Simulation:
         model: EventModel,
         query: ValueQuery,
         paths: int,
-        proposal: EventModel | Callable[[Any], Any] | None,
+        proposal: Any,
         guide: Callable[..., Array] | None,
         max_steps: int,
     ) -> None:
@@ -67,8 +66,7 @@ class Simulation:
         if proposal is not None and guide is not None:
             raise InputError("give a proposal or a guide, not both")
         if isinstance(proposal, EventModel):
-            if (proposal.width, len(proposal.variables)) != (model.width, len(model.variables)):
-                raise InputError("the proposal must list the same moves as the model")
+            proposal = proposed_dynamics(model, proposal)
         elif proposal is not None and not callable(proposal):
             raise InputError(
                 "a proposal here is an EventModel, or a function from the model's parameters to "
@@ -83,11 +81,9 @@ class Simulation:
 
     def _tilt(self, params: Any) -> dict[str, Any]:
         if self._guide is not None:
-            return {"guide": _Guide(params, self._guide, self._timed)}
-        if isinstance(self._proposal, EventModel):
-            return {"proposal": copied(self._proposal.dynamics)}
-        if self._proposal is None:
-            return {}
+            return {"guide": _ParametricGuide(params, self._guide, self._timed)}
+        if not callable(self._proposal):
+            return {"proposal": copied(self._proposal)}
         tilted = merge_params(params, self._proposal(params))
         return {"proposal": self.model.dynamics.with_params(tilted)}
 

@@ -19,24 +19,16 @@ from optax import tree_utils as trees
 
 from jaxrare.checks import check_counts
 from jaxrare.engine.choice import choose
+from jaxrare.engine.kernel import jump
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.noise import uniform
 from jaxrare.errors import InputError
-from jaxrare.models.event import EventModel, Moves, Predicate, is_faulty, reward_rate
+from jaxrare.models.event import EventModel, Predicate, has_fault, reward_rate
 from jaxrare.models.parameters import check_event_model, copied, free_params, merge_params
 from jaxrare.models.queries import RewardLike, StateSet
 
 _PILOT_LANES = 128
 _PILOT_STEPS = 1024
-
-NON_FINITE = (
-    "a reward or gradient was not finite: look for a rate that turns negative or a derivative "
-    "that is infinite, and try a smaller step size or a projection"
-)
-NEVER_RESET = (
-    "paths do not visit the reset state: leave `reset` out to use the state most visited at the "
-    "starting parameters, and set `forgetting` below 1 if they move far from there"
-)
 
 
 class Sums(NamedTuple):
@@ -82,19 +74,13 @@ class RewardProcess:
     ) -> tuple[Array, Any, Sums]:
         """One step of sections IV and V: the reward at `x` meets the trace, then a move is made."""
         dynamics = self.model.dynamics
-
-        def moves_at(free: Any) -> tuple[Moves, Any]:
-            whole = merge_params(dynamics.params, free)
-            return dynamics.with_params(whole).moves(x), whole
-
-        moves, _ = moves_at(params)
-        total = jnp.sum(moves.rates)
-        index, _ = choose(moves.rates, noise[0])
-        following = jnp.where(total > 0, moves.successors[index], x)
-        drawn = jnp.arange(len(moves.rates)) == index
+        whole = merge_params(dynamics.params, params)
+        moves, step, following = jump(dynamics.with_params(whole), x, noise[:1])
+        total, drawn = jnp.sum(moves.rates), jnp.arange(len(moves.rates)) == step.move
 
         def stage(free: Any) -> tuple[Array, Array, Array]:
-            moves, whole = moves_at(free)
+            whole = merge_params(dynamics.params, free)
+            moves = dynamics.with_params(whole).moves(x)
             leaving = jnp.where(total > 0, jnp.sum(moves.rates), 1)
             rate = jnp.where(total > 0, jnp.sum(jnp.where(drawn, moves.rates, 0)), 1)
             duration = 1 / leaving if dynamics.continuous else jnp.ones(())
@@ -105,7 +91,7 @@ class RewardProcess:
             jax.value_and_grad(lambda free, part=part: stage(free)[part])(params)
             for part in range(3)
         )
-        faulty = is_faulty(jnp.min(moves.rates), total, dynamics.continuous)
+        faulty = has_fault(moves.rates, dynamics.continuous)
         reward = jnp.where(faulty, jnp.nan, reward)
         sums = Sums(
             reward,
@@ -176,7 +162,7 @@ class DecisionProcess:
 Process: TypeAlias = RewardProcess | DecisionProcess
 
 
-class Walker(NamedTuple):
+class Traced(NamedTuple):
     x: Array
     trace: Any
     at_reset: Array  # bool
@@ -197,16 +183,16 @@ class Tracer:
     def _resets(self, x: Array) -> Array:
         return jnp.asarray(self.reset(x), bool).reshape(())
 
-    def start(self, params: Any) -> Walker:
+    def start(self, params: Any) -> Traced:
         x = jnp.asarray(copied(self.process.start))
-        return Walker(x, trees.tree_zeros_like(params), self._resets(x))
+        return Traced(x, trees.tree_zeros_like(params), self._resets(x))
 
-    def step(self, params: Any, walker: Walker, noise: Array) -> tuple[Walker, Sums]:
+    def step(self, params: Any, walker: Traced, noise: Array) -> tuple[Traced, Sums]:
         x, trace, sums = self.process.advance(
             params, self.forgetting, walker.x, walker.trace, noise
         )
         at_reset = self._resets(x)
-        return Walker(x, cleared(at_reset, trace), at_reset), sums
+        return Traced(x, cleared(at_reset, trace), at_reset), sums
 
 
 def cleared(condition: Array, tree: Any) -> Any:
@@ -242,7 +228,7 @@ def pilot(process: Process, params: Any, key: Array) -> tuple[np.ndarray, float]
         model = process.model.with_params(merge_params(process.model.params, params))
         for x in states[~np.isfinite(rewards)][:1]:
             rates = model.dynamics.moves(jnp.asarray(x)).rates
-            if is_faulty(rates.min(), rates.sum(), model.continuous):
+            if has_fault(rates, model.continuous):
                 raise model.fault(x)
     late = slice(_PILOT_STEPS // 2, None)
     seen, visits = np.unique(

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
 
 from jaxrare.checks import check_counts
 from jaxrare.control.controlled import ControlledModel, Policy, check_controlled
 from jaxrare.errors import InputError
 from jaxrare.models.enumeration import enumerate_states
+from jaxrare.models.graph import closed_classes
+from jaxrare.solvers.factors import relative_values
+from jaxrare.stats.statuses import shown_as
 
 _STATE_LIMIT = 200_000
 _TIE = 1e-9
@@ -40,9 +42,11 @@ class ExactPolicy:
     policy: TablePolicy
     average_reward: float
     """Per unit of time."""
+    estimate = ci_low = ci_high = shown_as("average_reward")
+    status, warnings = "ok", ()
 
 
-class Tables(NamedTuple):
+class DecisionTables(NamedTuple):
     """A controlled model's reachable states, with axes (S, K, A)."""
 
     states: np.ndarray
@@ -52,7 +56,7 @@ class Tables(NamedTuple):
     successors: np.ndarray
 
 
-def tabulate_model(model: ControlledModel) -> Tables:
+def tabulate_model(model: ControlledModel) -> DecisionTables:
     """Every state that some policy can reach."""
     check_controlled(model)
     count, width = model.shape
@@ -67,7 +71,7 @@ def tabulate_model(model: ControlledModel) -> Tables:
 
     successors = np.zeros((len(origin.states), count * width), np.int32)
     successors[origin.source, origin.move] = origin.destination
-    return Tables(
+    return DecisionTables(
         origin.states,
         origin.map(model.rates, count),
         origin.map(lambda x: jax.vmap(model.allowed, (None, 0))(x, events), count * width) != 0,
@@ -76,20 +80,15 @@ def tabulate_model(model: ControlledModel) -> Tables:
     )
 
 
-def _evaluate(tables: Tables, chances: np.ndarray) -> tuple[float, np.ndarray]:
+def _evaluate(tables: DecisionTables, chances: np.ndarray) -> tuple[float, np.ndarray]:
     """The average reward and relative values of the policy with these (S, K, A) chances."""
     rates, size = tables.rates[:, :, None] * chances, len(tables.states)
     moves = np.nonzero(rates)
     source, destination = moves[0], tables.successors[moves]
     matrix = sparse.csr_array((rates[moves], (source, destination)), (size, size))
-    classes, labels = csgraph.connected_components(matrix, connection="strong")
-    if classes - len(np.unique(labels[source[labels[source] != labels[destination]]])) > 1:
+    if closed_classes(matrix).max() > 0:
         raise InputError("a policy splits the states into several closed classes")
-    # Poisson's equation, with the first state's value fixed at zero and λ in its place.
-    generator = sparse.diags_array(matrix.sum(axis=1)) - matrix
-    system = sparse.hstack([np.ones((size, 1)), generator.tocsc()[:, 1:]], format="csc")
-    solution = linalg.spsolve(system, np.bincount(source, (rates * tables.rewards)[moves], size))
-    return float(solution[0]), np.append(0.0, solution[1:])
+    return relative_values(matrix, np.bincount(source, (rates * tables.rewards)[moves], size))
 
 
 def policy_iteration(

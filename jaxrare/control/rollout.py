@@ -14,20 +14,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import stats
 
 from jaxrare.checks import check_confidence, check_counts, check_positive, seed_key
 from jaxrare.control.controlled import ControlledModel, Policy, check_controlled
 from jaxrare.control.processes import replicate
 from jaxrare.control.programming import TablePolicy, tabulate_model
 from jaxrare.control.twisting import EventGroups, event_groups, sample_twisted
-from jaxrare.engine.choice import choose
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.kernel import transition
 from jaxrare.engine.lockstep import lockstep
-from jaxrare.engine.noise import exponential, uniform
+from jaxrare.engine.noise import uniform
 from jaxrare.engine.spread import map_batches
 from jaxrare.errors import InputError
-from jaxrare.models.event import is_faulty
+from jaxrare.models.event import has_fault
 from jaxrare.models.parameters import all_finite, as_floats, copied
+from jaxrare.stats.intervals import mean_half_width
+from jaxrare.stats.statuses import shown_as
 
 _STEPS_TO_A_DECISION = 24
 _FAULT = "a rate was negative, or a rate or reward not finite"
@@ -54,6 +56,7 @@ class Comparison:
     changed: int
     twist: np.ndarray
     """The geometric mean of the twists used."""
+    estimate, status, warnings = shown_as("gain"), "ok", ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +78,7 @@ class _Copies:
 
     def cost_rate(self, x: Array) -> Array:
         rates = self._rates(x)
-        return jnp.where(
-            is_faulty(jnp.min(rates), jnp.sum(rates), True), jnp.nan, jnp.zeros(len(x))
-        )
+        return jnp.where(has_fault(rates, True), jnp.nan, jnp.zeros(len(x)))
 
     def taking_part(self, x: Array, event: Array, word: Array) -> Array:
         rates = self._rates(x)[:, event]
@@ -107,7 +108,7 @@ class _Twins(NamedTuple):
     pending: Array  # the event that the second twin has yet to answer, or -1
 
 
-class _Run(NamedTuple):
+class _OnlineRun(NamedTuple):
     twins: _Twins  # one lane
     twist: Array
     log_twists: Array
@@ -196,8 +197,8 @@ class FirstPolicyIteration:
     def _advance(self, duration: Array, twins: _Twins, noise: Array) -> _Twins:
         """One event. A real decision of the second twin's is left pending, and the lane waits."""
         rates, _ = self._copies.events(twins.x)
-        time = twins.time + exponential(noise[0]) / jnp.sum(rates)
-        event, _ = choose(rates, noise[1])
+        step = transition(rates, noise[1:2], clock=Clock(jnp.inf, noise[0]))
+        time, event = twins.time + step.hold, step.move
         x, rewards = self._copies.fire(twins.x, event, noise[2:])
         counted = (time >= 0) & (time < duration)
         has_choice = jnp.sum(self.model.allowed(twins.x[1], event)) > 1
@@ -212,11 +213,11 @@ class FirstPolicyIteration:
         )
         return jax.tree.map(lambda old, new: jnp.where(twins.pending < 0, new, old), twins, moved)
 
-    def _run(self, times: tuple[Array, Array], key: Array) -> _Run:
+    def _run(self, times: tuple[Array, Array], key: Array) -> _OnlineRun:
         warm_up, duration = times
         traffic_key, decision_key = jax.random.split(key)
 
-        def answer(run: _Run) -> _Run:
+        def answer(run: _OnlineRun) -> _OnlineRun:
             x, event = run.twins.x[0, 1], run.twins.pending[0]
             decision = self.decide(
                 jax.random.fold_in(decision_key, run.rounds), x, event, run.twist
@@ -229,9 +230,11 @@ class FirstPolicyIteration:
             )
             changed = run.changed + (decision.action != decision.candidates[0])
             log_twists = run.log_twists + jnp.log(run.twist)
-            return _Run(twins, decision.twist, log_twists, run.rounds, run.decisions + 1, changed)
+            return _OnlineRun(
+                twins, decision.twist, log_twists, run.rounds, run.decisions + 1, changed
+            )
 
-        def go_on(run: _Run) -> _Run:
+        def go_on(run: _OnlineRun) -> _OnlineRun:
             twins, _ = lockstep(
                 lambda twins, noise: (self._advance(duration, twins, noise), None),
                 run.twins,
@@ -245,7 +248,7 @@ class FirstPolicyIteration:
 
         zero, twist = jnp.zeros((), jnp.int32), jnp.ones(len(self._copies.groups))
         twins = _Twins(replicate(self.model.start, 2), -warm_up, jnp.zeros(2), zero - 1)
-        run = _Run(replicate(twins, 1), twist, jnp.log(twist), zero, zero, zero)
+        run = _OnlineRun(replicate(twins, 1), twist, jnp.log(twist), zero, zero, zero)
         return jax.lax.while_loop(lambda run: run.twins.time[0] < duration, go_on, run)
 
     def compare(
@@ -273,7 +276,7 @@ class FirstPolicyIteration:
         gains, decisions = improved - base, int(done.decisions.sum())
         if not np.all(np.isfinite(gains)):
             raise InputError(_FAULT)
-        gain, reach = gains.mean(), stats.t.ppf((1 + confidence) / 2, runs - 1) * stats.sem(gains)
+        gain, reach = gains.mean(), mean_half_width(gains, confidence)
         return Comparison(
             base=float(base.mean()),
             improved=float(improved.mean()),

@@ -20,8 +20,10 @@ import numpy as np
 from jax import Array
 
 from jaxrare.engine.choice import choose
-from jaxrare.engine.noise import exponential
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.kernel import transition
 from jaxrare.engine.paths import run_paths
+from jaxrare.engine.tilt import by_rates
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.pytrees import STATIC, pytree
 
@@ -97,7 +99,7 @@ class TwistedPaths(NamedTuple):
         return jnp.where(jnp.all(jnp.isfinite(u)), jnp.exp(u), current)
 
 
-class System(Protocol):
+class Twistable(Protocol):
     """What can be twisted. A cost is a number or an array, and NaN marks a faulty state."""
 
     def events(self, x: Array) -> tuple[Array, Array]:
@@ -115,11 +117,11 @@ class System(Protocol):
     def words(self) -> int: ...
 
 
-class _Lane(NamedTuple):
+class _TwistedLane(NamedTuple):
     x: Array
     left: Array  # time
     cost: Array
-    rounding: Array  # the twisted law's chance of the events so far, over the sampler's
+    log_weight: Array
     counts: Array
     exposure: Array
 
@@ -130,49 +132,46 @@ class _Twisted:
     start_chances: Array
     twist: Array
     horizon: float
-    system: System = field(metadata=STATIC)
+    system: Twistable = field(metadata=STATIC)
 
     @property
     def words(self) -> int:
         return 2 + self.system.words
 
-    def start(self, noise: Array) -> _Lane:
+    def start(self, noise: Array) -> _TwistedLane:
         index, chance = choose(self.start_chances, noise[0])
         x, nothing = self.starts[index], jnp.zeros_like(self.twist)
         cost = jnp.zeros_like(self.system.cost_rate(x))
         left = jnp.asarray(self.horizon, float)
-        return _Lane(x, left, cost, self.start_chances[index] / chance, nothing, nothing)
+        return _TwistedLane(
+            x, left, cost, jnp.log(self.start_chances[index] / chance), nothing, nothing
+        )
 
-    def step(self, lane: _Lane, noise: Array) -> _Lane:
+    def step(self, lane: _TwistedLane, noise: Array) -> _TwistedLane:
         rates, groups = self.system.events(lane.x)
         twisted = rates * (1 + jnp.sum((self.twist - 1)[:, None] * groups, axis=0))
-        total = jnp.sum(twisted)
-        wait = exponential(noise[0]) / total
-        fires = (total > 0) & (wait < lane.left)
-        stay = jnp.where(fires, wait, lane.left)
-        event, chance = choose(twisted, noise[1])
-        x, cost = self.system.fire(lane.x, event, noise[2:])
-        cost = lane.cost + stay * self.system.cost_rate(lane.x) + jnp.where(fires, cost, 0)
-        return _Lane(
+        step = transition(rates, noise[1:2], by_rates(rates, twisted), Clock(lane.left, noise[0]))
+        fires, stay = step.jumped, step.hold
+        x, cost = self.system.fire(lane.x, step.move, noise[2:])
+        goes_on = fires & (jnp.sum(twisted) < jnp.inf) & ~self.system.settled(x)
+        return _TwistedLane(
             jnp.where(fires, x, lane.x),
-            jnp.where(fires & (total < jnp.inf) & ~self.system.settled(x), lane.left - stay, 0),
-            cost,
-            lane.rounding * jnp.where(fires, twisted[event] / (total * chance), 1),
-            lane.counts + (fires & groups[:, event]),
+            jnp.where(goes_on, lane.left - stay, 0),
+            lane.cost + stay * self.system.cost_rate(lane.x) + jnp.where(fires, cost, 0),
+            lane.log_weight + step.log_ratio,
+            lane.counts + (fires & groups[:, step.move]),
             lane.exposure + stay * jnp.sum(groups * rates, axis=1),
         )
 
-    def finished(self, lane: _Lane) -> Array:
+    def finished(self, lane: _TwistedLane) -> Array:
         return lane.left <= 0
 
-    def outcome(self, lane: _Lane) -> TwistedPaths:
-        log_ratio = jnp.sum((self.twist - 1) * lane.exposure - jnp.log(self.twist) * lane.counts)
-        log_weight = log_ratio + jnp.log(lane.rounding)
-        return TwistedPaths(lane.cost, log_weight, lane.counts, lane.exposure)
+    def outcome(self, lane: _TwistedLane) -> TwistedPaths:
+        return TwistedPaths(*lane[2:])
 
 
 def sample_twisted(
-    system: System,
+    system: Twistable,
     starts: tuple[Array | np.ndarray, Array | np.ndarray],
     horizon: float,
     key: Array,

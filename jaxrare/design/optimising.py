@@ -20,6 +20,7 @@ from jaxrare.estimation.result import Result
 from jaxrare.models.event import EventModel
 from jaxrare.models.parameters import as_floats, check_event_model, free_params, merge_params
 from jaxrare.models.queries import ValueQuery
+from jaxrare.stats.statuses import shown_as
 
 _FIRST_STEP, _LONGEST_STEP = 0.2, 1.0
 _SHRINK, _GROW = 0.2, 2.0
@@ -43,6 +44,9 @@ class Design:
     log10_history: np.ndarray
     status: str
     warnings: tuple[str, ...]
+    estimate, ci_low, ci_high = map(
+        shown_as, ("result.estimate", "result.ci_low", "result.ci_high")
+    )
 
 
 def _log_slope(result: Result) -> np.ndarray:

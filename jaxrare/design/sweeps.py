@@ -10,9 +10,8 @@ from jax import Array
 
 from jaxrare.checks import check_confidence, seed_key
 from jaxrare.control.objectives import Simulation
-from jaxrare.engine.outcome import Summary
+from jaxrare.engine.outcome import Summary, tally_of
 from jaxrare.errors import InputError, unknown_name
-from jaxrare.estimation.sample.rounds import tally_of
 from jaxrare.models.event import EventModel
 from jaxrare.models.parameters import check_event_model, free_params, merge_params
 from jaxrare.models.queries import Reach, Stay, ValueQuery
@@ -35,6 +34,11 @@ class Sweep:
     ci_low: np.ndarray
     ci_high: np.ndarray
     status: np.ndarray
+
+    @property
+    def warnings(self) -> list[str]:
+        counts = zip(*np.unique(self.status[self.status != "ok"], return_counts=True), strict=True)
+        return [f"{count} of {self.status.size} points are {status}" for status, count in counts]
 
 
 def _points(model: EventModel, grid: Mapping[str, Any]) -> tuple[dict[str, np.ndarray], list[int]]:

@@ -63,7 +63,11 @@ def choose(weights: Array, word: Array, possible: Array | None = None) -> tuple[
 def choose_exactly(weights: Array, words: Array) -> Array:
     """Draw an index with a 53-bit uniform, fine enough to need no weight. For float64 only."""
     high, low = ((words[i] >> np.uint32(shift)).astype(jnp.int32) for i, shift in ((0, 1), (1, 10)))
-    fraction = high * 2.0**-31 + low * 2.0**-53
+    return invert(weights, high * 2.0**-31 + low * 2.0**-53)
+
+
+def invert(weights: Array, fraction: Array) -> Array:
+    """The index at which the running sum of `weights` passes this `fraction` of the whole."""
     if weights.shape[0] > _UNROLLED_WIDTH:
         sums = jnp.cumsum(weights)
         return jnp.sum(sums[:-1] <= fraction * sums[-1], dtype=jnp.int32)

@@ -5,7 +5,6 @@ protein association reactions". Resampling keeps each bin's weight, so the impor
 makes the bins affects only the variance.
 """
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,17 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.noise import random_words, uniform
+from jaxrare.engine.noise import random_words
 from jaxrare.engine.outcome import Outcome, Phase, Summary, step_limbs, summarise
 from jaxrare.engine.paths import run_block, start_lanes
-from jaxrare.engine.samplers import step_cost, zeros_like_result
+from jaxrare.engine.resampling import by_bins
+from jaxrare.engine.samplers import Sampler, step_cost, zeros_like_result
 from jaxrare.engine.settling import BLOCK
-from jaxrare.engine.spread import run_batches
 from jaxrare.engine.sums import Sum
 from jaxrare.engine.walk import Walk, Walker
 
 LANES = 1024
-BINS = 64
 SNAPSHOTS = 48
 _ELEMENTS_PER_CALL = 2**26
 
@@ -51,7 +49,7 @@ class Totals(NamedTuple):
     wandered: Array  # the mean squared change of importance
 
 
-class Crowd(NamedTuple):
+class Population(NamedTuple):
     """All zeros is one that has not begun."""
 
     lanes: Walker
@@ -62,46 +60,32 @@ class Crowd(NamedTuple):
     totals: Totals
 
 
-def _cleared(crowd: Crowd) -> Crowd:
+def _cleared(population: Population) -> Population:
     zero = jnp.zeros(())
     totals = Totals(zero - 1e30, zero, zero, jnp.zeros(LANES), zero, zero, zero)
-    return crowd._replace(origins=jnp.arange(LANES, dtype=jnp.int32), totals=totals)
+    return population._replace(origins=jnp.arange(LANES, dtype=jnp.int32), totals=totals)
 
 
-def _begun(ensemble: Ensemble, key: Array) -> Crowd:
+def _begun(ensemble: Ensemble, key: Array) -> Population:
     lanes, zeros = start_lanes(ensemble.walk, key, 0, LANES), jnp.zeros(LANES, jnp.int32)
     blank: Any = None
-    return _cleared(Crowd(lanes, zeros, zeros, ensemble.importance(lanes.state), zeros[0], blank))
+    return _cleared(
+        Population(lanes, zeros, zeros, ensemble.importance(lanes.state), zeros[0], blank)
+    )
 
 
-def resampled(places: Array, log_weights: Array, word: Array) -> tuple[Array, Array]:
-    """Each child's parent and log weight. Every occupied bin gets as many children as any other."""
-    count, order = len(places), jnp.argsort(places).astype(jnp.int32)
-    bins, log_weights = places[order].astype(jnp.int32), log_weights[order]
-    tops = jax.ops.segment_max(log_weights, bins, BINS, indices_are_sorted=True)
-    shares = jnp.exp(log_weights - tops[bins])
-    sums = jax.ops.segment_sum(shares, bins, BINS, indices_are_sorted=True)
-    occupied, children = jnp.sum(sums > 0, dtype=jnp.int32), jnp.arange(count, dtype=jnp.int32)
-    ranks = children * occupied // count
-    first, end = (-(-rank * count // occupied) for rank in (ranks, ranks + 1))
-    own = jnp.argsort(sums == 0, stable=True)[ranks]
-    points = ranks + (children - first + uniform(word)) / (end - first)
-    parents = jnp.searchsorted(jnp.cumsum(shares / sums[bins]), points, side="right")
-    # Rounding must not give a bin's weight to a state of the next.
-    edges = jnp.searchsorted(bins, jnp.arange(BINS + 1, dtype=jnp.int32))
-    parents = jnp.clip(parents, edges[own], edges[own + 1] - 1)
-    return order[parents], (tops + jnp.log(sums))[own] - jnp.log((end - first).astype(float))
-
-
-def _observed(ensemble: Ensemble, crowd: Crowd, places: Array) -> Totals:
-    dynamics, totals = ensemble.walk.dynamics, crowd.totals
+def _observed(ensemble: Ensemble, population: Population, places: Array) -> Totals:
+    dynamics, totals = ensemble.walk.dynamics, population.totals
 
     def visit(x: Array) -> tuple[Array, Array]:
         moves = dynamics.moves(x)
         hold = 1 / jnp.where(moves.rates.sum() > 0, moves.rates.sum(), jnp.inf)
         return hold * ensemble.earn(x, moves, dynamics.params), hold
 
-    (gains, holds), log_weights = jax.vmap(visit)(crowd.lanes.state), crowd.lanes.log_weight.value
+    (gains, holds), log_weights = (
+        jax.vmap(visit)(population.lanes.state),
+        population.lanes.log_weight.value,
+    )
     log_sizes = log_weights + jnp.log(jnp.abs(gains))
     log_scale = jnp.maximum(totals.log_scale, jnp.max(log_sizes))
     sizes, kept = jnp.exp(log_sizes - log_scale), jnp.exp(totals.log_scale - log_scale)
@@ -109,59 +93,65 @@ def _observed(ensemble: Ensemble, crowd: Crowd, places: Array) -> Totals:
         log_scale,
         kept * totals.earned + jnp.sum(sizes * jnp.sign(gains)),
         kept * totals.size + jnp.sum(sizes),
-        (kept * totals.credits).at[crowd.origins].add(sizes, mode="drop"),
-        kept * totals.aged + jnp.sum(sizes * crowd.ages),
+        (kept * totals.credits).at[population.origins].add(sizes, mode="drop"),
+        kept * totals.aged + jnp.sum(sizes * population.ages),
         totals.time + jnp.sum(jnp.exp(log_weights) * holds),
-        totals.wandered + jnp.mean((places - crowd.places) ** 2),
+        totals.wandered + jnp.mean((places - population.places) ** 2),
     )
 
 
-def _advanced(ensemble: Ensemble, key: Array, crowd: Crowd, rounds: Any) -> Crowd:
+def _advanced(ensemble: Ensemble, key: Array, population: Population, rounds: Any) -> Population:
     """A lane that meets a fault or a dead end is copied to all, so that it is not lost."""
 
-    def one_round(_: Array, crowd: Crowd) -> Crowd:
-        own_key = jax.random.fold_in(key, crowd.rounds)
+    def one_round(_: Array, population: Population) -> Population:
+        own_key = jax.random.fold_in(key, population.rounds)
 
         def block(counter: Array, lanes: Walker) -> Walker:
             return run_block(ensemble.walk, lanes, own_key, counter + 1, BLOCK)
 
-        lanes = jax.lax.fori_loop(0, ensemble.stride, block, crowd.lanes)
+        lanes = jax.lax.fori_loop(0, ensemble.stride, block, population.lanes)
         places, ended = ensemble.importance(lanes.state), lanes.phase != Phase.SEEKING
-        totals = _observed(ensemble, crowd._replace(lanes=lanes), places)
+        totals = _observed(ensemble, population._replace(lanes=lanes), places)
         word = random_words(own_key, 0, (1,))[0]
-        parents, log_weights = resampled(places, lanes.log_weight.value, word)
+        parents, log_weights = by_bins(places, lanes.log_weight.value, word)
         parents = jnp.where(jnp.any(ended), jax.lax.argmax(ended, 0, jnp.int32), parents)
         origins, ages = (
-            jnp.where(places < 1, LANES, crowd.origins),
-            (crowd.ages + 1) * (places >= 1),
+            jnp.where(places < 1, LANES, population.origins),
+            (population.ages + 1) * (places >= 1),
         )
         lanes, origins, ages, places = jax.tree.map(
             lambda leaf: leaf[parents], (lanes, origins, ages, places)
         )
         lanes = lanes._replace(log_weight=Sum.of(log_weights), steps=0 * lanes.steps)
-        return Crowd(lanes, origins, ages, places, crowd.rounds + 1, totals)
+        return Population(lanes, origins, ages, places, population.rounds + 1, totals)
 
-    return jax.lax.fori_loop(0, rounds, one_round, crowd)
+    return jax.lax.fori_loop(0, rounds, one_round, population)
 
 
-def recorded(args: tuple[Ensemble, Any], key: Array) -> Crowd:
+def recorded(args: tuple[Ensemble, Any], key: Array) -> Population:
     """Snapshots of one population, a given number of rounds apart, each with its own totals."""
     ensemble, gap = args
 
-    def snapshot(crowd: Crowd, _: None) -> tuple[Crowd, Crowd]:
-        crowd = _advanced(ensemble, key, _cleared(crowd), gap)
-        return crowd, crowd
+    def snapshot(population: Population, _: None) -> tuple[Population, Population]:
+        population = _advanced(ensemble, key, _cleared(population), gap)
+        return population, population
 
     return jax.lax.scan(snapshot, _begun(ensemble, key), length=SNAPSHOTS)[1]
 
 
-def ensemble_kernel(args: Any, key: Array, size: Array, crowd: Crowd) -> tuple[Any, Array, Summary]:
+def ensemble_kernel(
+    args: Any, key: Array, size: Array, population: Population
+) -> tuple[Any, Array, Summary]:
     ensemble, burn_in, rounds, at_once = args
-    crowd = jax.lax.cond(crowd.rounds == 0, lambda: _begun(ensemble, key), lambda: crowd)
-    crowd = jax.lax.cond(crowd.rounds == burn_in, _cleared, lambda crowd: crowd, crowd)
-    left = jnp.where(crowd.rounds < burn_in, burn_in, rounds) - crowd.rounds
-    crowd = _advanced(ensemble, key, crowd, jnp.minimum(left, at_once))
-    totals, phase = crowd.totals, crowd.lanes.phase[0]
+    population = jax.lax.cond(
+        population.rounds == 0, lambda: _begun(ensemble, key), lambda: population
+    )
+    population = jax.lax.cond(
+        population.rounds == burn_in, _cleared, lambda population: population, population
+    )
+    left = jnp.where(population.rounds < burn_in, burn_in, rounds) - population.rounds
+    population = _advanced(ensemble, key, population, jnp.minimum(left, at_once))
+    totals, phase = population.totals, population.lanes.phase[0]
     outcome = Outcome(
         log_scale=totals.log_scale,
         values=(totals.earned / jnp.maximum(totals.time, 1e-30))[None],
@@ -169,14 +159,14 @@ def ensemble_kernel(args: Any, key: Array, size: Array, crowd: Crowd) -> tuple[A
         stuck=(phase == Phase.STUCK).astype(jnp.int32),
         cut=jnp.int32(0),
         log_cut_weight=jnp.asarray(-jnp.inf, float),
-        fault=jnp.append((phase == Phase.FAULT).astype(jnp.int32), crowd.lanes.state[0]),
+        fault=jnp.append((phase == Phase.FAULT).astype(jnp.int32), population.lanes.state[0]),
     )
     summary = summarise(jax.tree.map(lambda leaf: leaf[None], outcome), size[None] > 0)
-    return crowd, crowd.rounds >= rounds, summary
+    return population, population.rounds >= rounds, summary
 
 
 @dataclass(frozen=True, eq=False)
-class EnsembleSampler:
+class EnsembleSampler(Sampler):
     """Each population is a sample: its average over time, from `burn_in` up to `rounds`."""
 
     ensemble: Ensemble
@@ -184,12 +174,9 @@ class EnsembleSampler:
     rounds: int
     paths_per_sample = LANES
 
-    def batch_sizes(self, steps_per_sample: float) -> tuple[int, int]:
-        return 1, 1
-
-    def batches(self, key: Array, batches: Sequence[tuple[int, int]]) -> Iterator[Summary]:
+    def call(self, key: Array) -> tuple[Any, Any, Any]:
         ensemble = self.ensemble
         each = LANES * BLOCK * int(ensemble.stride) * step_cost(ensemble.walk)
         counts = map(np.int32, (self.burn_in, self.rounds, max(1, _ELEMENTS_PER_CALL // each)))
         blank = zeros_like_result(lambda: _begun(ensemble, key))
-        return run_batches(ensemble_kernel, (ensemble, *counts), key, batches, blank)
+        return ensemble_kernel, (ensemble, *counts), blank

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxrare.models.event import Dynamics
+from jaxrare.engine.choice import gather
+from jaxrare.models.event import Dynamics, Moves
 
 _MOST_MOVES = 64
 
@@ -44,7 +45,13 @@ def increments(dynamics: Dynamics, size: int) -> np.ndarray | None:
     return np.array(matrix, np.int32) if by_rows and len(matrix) <= _MOST_MOVES else None
 
 
-def increment(matrix: np.ndarray, move: Array) -> Array:
-    """Row `move` of the matrix, or zeros if there is none. Selects vectorise; a gather does not."""
-    zeros = jnp.zeros(matrix.shape[1], jnp.int32)
-    return reduce(lambda row, k: jnp.where(move == k, matrix[k], row), range(len(matrix)), zeros)
+def successor(
+    x: Array, moves: Moves, move: Array, taken: Array, matrix: np.ndarray | None
+) -> Array:
+    """The state after `move`, if it is `taken`. Selects from a `matrix` beat a gather."""
+    if matrix is None:
+        return jnp.where(taken, gather(moves.successors, move), x)
+    # The division, always by one, makes XLA compute the move once and not for each variable.
+    move = jnp.where(taken, move, -1).astype(jnp.float32) / (1 + (move >> 30)).astype(jnp.float32)
+    rows, zeros = range(len(matrix)), jnp.zeros(matrix.shape[1], jnp.int32)
+    return x + reduce(lambda row, k: jnp.where(move == k, matrix[k], row), rows, zeros)

@@ -1,11 +1,15 @@
 """What a finished path reports, and the reduction of a batch of them on the device."""
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxrare.stats.tally import Tally
 
 TAIL_SIZE = 256
 """How many of the largest values are kept for the tail diagnostic."""
@@ -18,10 +22,10 @@ class Phase(IntEnum):
     """Where a path stands. It is running in the first two."""
 
     SEEKING = 0
-    LINGERING = 1  # has hit the target and goes on earning
+    EARNING = 1  # has hit the target and goes on earning
     HIT = 2
     EXPIRED = 3  # reached the time bound
-    RETURNED = 4  # entered the avoided set after lingering
+    RETURNED = 4  # entered the avoided set after earning
     MISSED = 5
     STUCK = 6  # in a state with no way out
     CUT = 7  # at the step limit
@@ -114,4 +118,23 @@ def summarise(outcomes: Outcome, valid: Array) -> Summary:
         third=jnp.sum(deviations[:, 0] ** 3),
         fourth=jnp.sum(deviations[:, 0] ** 4),
         largest=jax.lax.top_k(jnp.pad(sizes, (0, TAIL_SIZE)), TAIL_SIZE)[0],
+    )
+
+
+def tally_of(summary: Summary, samples: int, paths_per_sample: int) -> Tally:
+    mean = summary.mean
+    return Tally(
+        samples=samples,
+        paths=samples * paths_per_sample,
+        steps=sum(int(limb) << (LIMB_BITS * place) for place, limb in enumerate(mean.steps)),
+        hits=int(summary.hits),
+        stuck=int(mean.stuck),
+        cut=int(mean.cut),
+        log_cut_weight=float(mean.log_cut_weight) + math.log(samples),
+        log_scale=float(mean.log_scale),
+        mean=np.asarray(mean.values, float),
+        comoments=np.asarray(summary.comoments, float),
+        third=float(summary.third),
+        fourth=float(summary.fourth),
+        largest=np.asarray(summary.largest, float),
     )

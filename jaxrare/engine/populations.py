@@ -10,15 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrare.engine.noise import random_words, uniform
+from jaxrare.engine.noise import random_words
 from jaxrare.engine.outcome import Outcome, Phase, mean_outcome, step_limbs
 from jaxrare.engine.paths import blank_lanes, run_chosen, select_lanes, start_lanes
-from jaxrare.engine.sums import Sum
+from jaxrare.engine.resampling import Selection, systematic
 from jaxrare.engine.walk import Walk, Walker
-from jaxrare.pytrees import pytree
 
 _BLOCK = 8
-_LEAST_ESS_SHARE = 0.5
 
 
 class Populations(NamedTuple):
@@ -27,28 +25,24 @@ class Populations(NamedTuple):
     lanes: Any  # (G, N)
     banked: Any  # (G, C) the mean of what was earned before the last resampling
     steps: Array  # (G, 3) limbs
-    levels: Array  # (G,) when splitting, the distance at which lanes wait for the others
+    levels: Array  # (G,) the distance at which lanes may wait for the others
     blocks: Array
     done: Array  # (G,)
 
 
-@pytree
-class _UpToLevel:
-    """A walk whose lanes wait once they are within `level` of the target."""
+class _Waiting(NamedTuple):
+    """A walk whose lanes each carry a level, and stand still where the selection says."""
 
     walk: Walk
-    distance: Any
+    selection: Selection
 
     @property
     def words(self) -> int:
         return self.walk.words
 
-    def waits(self, lane: tuple[Walker, Array]) -> Array:
-        walker, level = lane
-        return (walker.phase == Phase.SEEKING) & (self.distance(walker.state) <= level)
-
     def step(self, lane: tuple[Walker, Array], noise: Array) -> tuple[Walker, Array]:
-        return select_lanes(self.waits(lane), lane[0], self.walk.step(lane[0], noise)), lane[1]
+        moved = self.walk.step(lane[0], noise)
+        return select_lanes(self.selection.waits(*lane), lane[0], moved), lane[1]
 
 
 def blank_populations(walk: Walk, count: int, size: int) -> Populations:
@@ -60,43 +54,23 @@ def blank_populations(walk: Walk, count: int, size: int) -> Populations:
     return Populations(lanes, banked, steps, jnp.zeros(count), blocks, jnp.zeros(count, bool))
 
 
-def _resample(lanes: Walker, potentials: Array, word: Array) -> Walker:
-    """Systematic resampling of one population, after which every lane has the mean potential."""
-    size, largest = len(potentials), jnp.max(potentials)
-    sums = jnp.cumsum(jnp.exp(potentials - largest))
-    points = (jnp.arange(size) + uniform(word)) * (sums[-1] / size)
-    last = jax.lax.argmax(sums, 0, jnp.int32)
-    parents = jnp.minimum(jnp.searchsorted(sums, points, side="right"), last)
-    # Parents of no potential can be drawn only by rounding.
-    parents = jnp.where(
-        potentials[parents] > -jnp.inf, parents, jax.lax.argmax(potentials, 0, jnp.int32)
-    )
-    lanes = jax.tree.map(lambda leaf: leaf[parents], lanes)
-    change = largest - potentials[parents] + jnp.log(sums[-1] / size)
-    earned = None if lanes.earned is None else Sum.of(jnp.zeros_like(lanes.earned.value))
-    return lanes._replace(log_weight=lanes.log_weight.plus(change), earned=earned)
-
-
-def _is_uneven(potentials: Array) -> Array:
-    weights = jnp.exp(potentials - jnp.max(potentials, axis=1, keepdims=True))
-    ess = jnp.sum(weights, axis=1) ** 2 / jnp.sum(weights**2, axis=1)
-    return ess < _LEAST_ESS_SHARE * potentials.shape[1]
-
-
 def advance_populations(
-    walk: Walk, distance: Any, key: Array, count: Array, state: Populations, blocks: int, width: int
+    walk: Walk,
+    selection: Selection,
+    key: Array,
+    count: Array,
+    state: Populations,
+    blocks: int,
+    width: int,
 ) -> Populations:
     """Run the first `count` populations for at most `blocks` blocks.
-
-    Without `distance`, a population is resampled when its weights times the guide grow uneven.
-    With it, this is fixed-effort splitting: lanes wait at each whole level of the distance, and
-    when all have arrived or failed, the arrivals are resampled.
 
     A population lasts as long as its longest path, so only the lanes that still move are stepped,
     `width` at a time.
     """
     shape, first_block = state.lanes.phase.shape, state.blocks
-    process: Any = walk if distance is None else _UpToLevel(walk, distance)
+    process: Any = _Waiting(walk, selection)
+    waits = jax.vmap(jax.vmap(selection.waits, (0, None)))
 
     def flat(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), tree)
@@ -105,44 +79,35 @@ def advance_populations(
         return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), tree)
 
     def next_level(lanes: Walker, counted: Array) -> Array:
-        distances = jnp.where(counted, jax.vmap(jax.vmap(distance))(lanes.state), 0)
+        distances = jnp.where(counted, jax.vmap(jax.vmap(selection.distance))(lanes.state), 0)
         return (jnp.ceil(jnp.max(distances, axis=1)) - 1).astype(float)
 
     def begin() -> Populations:
         lanes = grouped(start_lanes(walk, key, 0, shape[0] * shape[1]))
-        levels = (
-            state.levels if distance is None else next_level(lanes, lanes.phase == Phase.SEEKING)
-        )
+        levels = next_level(lanes, lanes.phase == Phase.SEEKING)
         return state._replace(lanes=lanes, levels=levels, done=jnp.arange(shape[0]) >= count)
 
     def block(state: Populations) -> Populations:
         lanes, before = flat(state.lanes), state.lanes.steps
-        busy = ((state.lanes.phase <= Phase.LINGERING) & ~state.done[:, None]).ravel()
+        busy = (state.lanes.phase <= Phase.EARNING) & ~waits(state.lanes, state.levels)
+        busy, levels = (busy & ~state.done[:, None]).ravel(), jnp.repeat(state.levels, shape[1])
         own_key = jax.random.fold_in(key, state.blocks)
-        if distance is None:
-            lanes = run_chosen(process, lanes, busy, own_key, width, _BLOCK)
-        else:
-            levels = jnp.repeat(state.levels, shape[1])
-            busy &= ~jax.vmap(process.waits)((lanes, levels))
-            lanes, _ = run_chosen(process, (lanes, levels), busy, own_key, width, _BLOCK)
+        lanes, _ = run_chosen(process, (lanes, levels), busy, own_key, width, _BLOCK)
         lanes = grouped(jax.vmap(walk.settle)(lanes))
-        running = lanes.phase <= Phase.LINGERING
+        running = lanes.phase <= Phase.EARNING
         done = state.done | ~jnp.any(running, axis=1) | jnp.any(lanes.phase == Phase.FAULT, axis=1)
         steps = state.steps + step_limbs(jnp.sum(lanes.steps - before, axis=1, dtype=jnp.int32))
         potentials = grouped(jax.vmap(walk.potential)(flat(lanes)))
-        if distance is None:
-            due, levels = ~done & _is_uneven(potentials), state.levels
-        else:
-            waiting = grouped(jax.vmap(process.waits)((flat(lanes), levels)))
-            due = ~done & ~jnp.any(running & ~waiting, axis=1)
-            levels = jnp.where(due, next_level(lanes, waiting), state.levels)
+        waiting = waits(lanes, state.levels)
+        due = ~done & jax.vmap(selection.is_due)(potentials, running & ~waiting)
+        levels = jnp.where(due, next_level(lanes, waiting), state.levels)
         banked = state.banked
         if banked is not None:
             banked += jnp.where(due[:, None], jnp.mean(lanes.earned.value, axis=1), 0)
 
         def resampled() -> Walker:
             words = random_words(key, state.blocks + 1, shape[:1])
-            return select_lanes(due, jax.vmap(_resample)(lanes, potentials, words), lanes)
+            return select_lanes(due, jax.vmap(systematic)(lanes, potentials, words), lanes)
 
         lanes = jax.lax.cond(jnp.any(due), resampled, lambda: lanes)
         return Populations(lanes, banked, steps, levels, state.blocks + 1, done)

@@ -1,8 +1,8 @@
 """Sources of independent samples, drawn in numbered batches."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,30 +10,33 @@ import numpy as np
 from jax import Array
 
 from jaxrare.engine import paths, populations
+from jaxrare.engine.backend import lane_count, pack_width, width_factor
 from jaxrare.engine.outcome import Summary, summarise
-from jaxrare.engine.spread import device_memory, on_cpu, run_batches
+from jaxrare.engine.resampling import ByWeight, Selection
+from jaxrare.engine.spread import run_batches
 from jaxrare.engine.table_walk import TableWalk
 from jaxrare.engine.walk import Walk
 from jaxrare.models.event import Dynamics
 
-# Work is counted in array elements: a step of a table costs about one.
-_CPU_LANE_ELEMENTS = 2**19
-_ACCELERATOR_FACTOR = 32
-_BYTES_PER_LANE_ELEMENT = 1024
-"""A generous bound: noise for a block, temporaries, and the store of finished paths."""
 _ELEMENTS_PER_CALL = 2**25
 _MOST_OUTCOME_ELEMENTS = 2**19
 
 
-class Sampler(Protocol):
-    @property
-    def paths_per_sample(self) -> int: ...
+class Sampler:
+    """A kernel with its arguments. Each of its samples is made of `paths_per_sample` paths."""
+
+    def call(self, key: Array) -> tuple[Any, Any, Any]:
+        """The kernel, its arguments and the state from which a batch starts."""
+        raise NotImplementedError
 
     def batch_sizes(self, steps_per_sample: float) -> tuple[int, int]:
         """The fewest samples worth a batch, and the most that one should hold."""
+        return 1, 1
 
     def batches(self, key: Array, batches: Sequence[tuple[int, int]]) -> Iterator[Summary]:
         """The summaries of the `(number, samples)` batches, in order."""
+        kernel, args, blank = self.call(key)
+        return run_batches(kernel, args, key, batches, blank)
 
 
 def step_cost(process: TableWalk | Walk) -> int:
@@ -49,23 +52,9 @@ def step_cost(process: TableWalk | Walk) -> int:
     return 8 + moves * (8 + variables)
 
 
-def lane_count(cost: int) -> int:
-    """Enough lanes to hide a step's overhead, and few enough for the cache or the device."""
-    factor = 1 if on_cpu() else _ACCELERATOR_FACTOR
-    wanted = factor * 2 ** int(np.clip(np.log2(_CPU_LANE_ELEMENTS / (8 * cost)), 4, 11))
-    room = device_memory() / (_BYTES_PER_LANE_ELEMENT * cost)
-    return 2 ** int(np.log2(np.clip(room, 1, wanted)))
-
-
-def _pack_width(cost: int, lanes: int) -> int:
-    """How many of a population's lanes to step at once. Idle lanes cost an accelerator little."""
-    return min(lanes, max(32, lane_count(cost) // 16)) if on_cpu() else lanes
-
-
 def _calls_every(cost: int, lanes: int) -> int:
     """The blocks to run between looks at the clock."""
-    factor = 1 if on_cpu() else _ACCELERATOR_FACTOR
-    return max(1, factor * _ELEMENTS_PER_CALL // (cost * lanes * paths.BLOCK))
+    return max(1, width_factor() * _ELEMENTS_PER_CALL // (cost * lanes * paths.BLOCK))
 
 
 def _when(done: Array, summary: Any) -> Summary:
@@ -90,9 +79,9 @@ def path_kernel(args: Any, key: Array, size: Array, pool: paths.Pool) -> tuple[A
 def population_kernel(
     args: Any, key: Array, size: Array, state: populations.Populations
 ) -> tuple[Any, Array, Summary]:
-    walk, distance, blocks = args
-    width = _pack_width(step_cost(walk), state.lanes.phase.size)
-    state = populations.advance_populations(walk, distance, key, size, state, blocks, width)
+    walk, selection, blocks = args
+    width = pack_width(step_cost(walk), state.lanes.phase.size)
+    state = populations.advance_populations(walk, selection, key, size, state, blocks, width)
     done = jnp.all(state.done)
 
     def summary() -> Summary:
@@ -107,7 +96,7 @@ def zeros_like_result(build: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class PathSampler:
+class PathSampler(Sampler):
     """Each path is a sample. Memory is set by the batch, whatever the number of paths."""
 
     process: TableWalk | Walk
@@ -123,7 +112,7 @@ class PathSampler:
     def _shape(self) -> tuple[int, int, int]:
         cost = step_cost(self.process)
         lanes = lane_count(cost)
-        room = _MOST_OUTCOME_ELEMENTS * (1 if on_cpu() else _ACCELERATOR_FACTOR) // (4 * cost)
+        room = _MOST_OUTCOME_ELEMENTS * width_factor() // (4 * cost)
         return cost, lanes, int(np.clip(room, 8 * lanes, 2**19))
 
     def batch_sizes(self, steps_per_sample: float) -> tuple[int, int]:
@@ -131,24 +120,19 @@ class PathSampler:
         by_work = _calls_every(cost, lanes) * lanes * paths.BLOCK / max(steps_per_sample, 1)
         return lanes, int(np.clip(by_work, 8 * lanes, capacity))
 
-    def call(self) -> tuple[Any, Any, Any]:
-        """The kernel, its arguments and the state from which a batch starts."""
+    def call(self, key: Array) -> tuple[Any, Any, Any]:
         cost, lanes, capacity = self._shape()
         blank = zeros_like_result(lambda: paths.blank_pool(self.process, lanes, capacity))
         return path_kernel, (self.process, np.int32(2 * _calls_every(cost, lanes))), blank
 
-    def batches(self, key: Array, batches: Sequence[tuple[int, int]]) -> Iterator[Summary]:
-        kernel, args, blank = self.call()
-        return run_batches(kernel, args, key, batches, blank)
-
 
 @dataclass(frozen=True, eq=False)
-class PopulationSampler:
-    """Each resampled population is a sample. With a `distance`, it splits at that one's levels."""
+class PopulationSampler(Sampler):
+    """Each resampled population is a sample."""
 
     walk: Walk
     paths_per_sample: int
-    distance: Any = None
+    selection: Selection = field(default_factory=ByWeight)
 
     def walking(self, walk: Walk) -> "PopulationSampler":
         return replace(self, walk=walk)
@@ -159,13 +143,8 @@ class PopulationSampler:
     def batch_sizes(self, steps_per_sample: float) -> tuple[int, int]:
         return self._count(), self._count()
 
-    def call(self) -> tuple[Any, Any, Any]:
-        """The kernel, its arguments and the state from which a batch starts."""
+    def call(self, key: Array) -> tuple[Any, Any, Any]:
         count, size = self._count(), self.paths_per_sample
         blank = zeros_like_result(lambda: populations.blank_populations(self.walk, count, size))
         blocks = np.int32(2 * _calls_every(step_cost(self.walk), count * size))
-        return population_kernel, (self.walk, self.distance, blocks), blank
-
-    def batches(self, key: Array, batches: Sequence[tuple[int, int]]) -> Iterator[Summary]:
-        kernel, args, blank = self.call()
-        return run_batches(kernel, args, key, batches, blank)
+        return population_kernel, (self.walk, self.selection, blocks), blank

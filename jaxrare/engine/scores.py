@@ -8,24 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxrare.engine.kernel import Transition
 from jaxrare.models.event import Dynamics
 from jaxrare.models.parameters import replaced, selected
 from jaxrare.models.task import Lookup, Task
 from jaxrare.pytrees import STATIC, pytree
 
 
-class Transition(NamedTuple):
-    """One step of a walk, as drawn."""
+class Visit(NamedTuple):
+    """What holds while a walk is in one state."""
 
     rates: Array  # (K,) the model's
-    move: Array
-    jumped: Array  # false if only time passed
-    can_move: Array  # false if the path can go no further
-    hold: Array  # the time that passed, if the task keeps a clock
     leaving: Array  # the rate at which the visit ends, by a move or by the discount
     survival: Array  # the chance of outliving the discount
-    drift: Array  # the growth of the log weight per unit of time held
-    log_ratio: Array
     earning: Array  # whether rewards count now
     rate: Array  # of earning
     log_values: Array  # (K,) the guide at the successors; minus infinity with no guide
@@ -51,9 +46,7 @@ class ParameterSlopes:
         def parts(flat: Array) -> Slopes:
             params = replaced(dynamics.params, self.names, unflatten(flat))
             moves = dynamics.with_params(params).moves(x)
-            earn = 0.0 if task.earn is None else task.earn(x, moves, params)
-            final = 0.0 if task.final is None else task.final(x, params)
-            return Slopes(moves.rates, jnp.asarray(earn, float), jnp.asarray(final, float))
+            return Slopes(moves.rates, *task.rewards(x, moves, params))
 
         return jax.vmap(lambda way: jax.jvp(parts, (flat,), (way,))[1])(jnp.eye(len(flat)))
 
@@ -93,6 +86,7 @@ def _scaled(amount: Array, log_factor: Array) -> Array:
 
 
 def accrue(
+    visit: Visit,
     step: Transition,
     log_weight: Array,
     score: Array | None,
@@ -107,28 +101,28 @@ def accrue(
     noise as the guide becomes exact. Unless there is a clock or the walk `spends`, a visit is paid
     with the weight after its move, whose tilt allows for that pay.
     """
-    span, ramp = _integrals(step.drift, step.hold) if timed else (1 / step.leaving, jnp.zeros(()))
+    span, ramp = _integrals(step.drift, step.hold) if timed else (1 / visit.leaving, jnp.zeros(()))
     log_pay = log_weight if timed or spends else log_weight + step.log_ratio
-    earned = _scaled(step.rate * span, log_pay)[None]
+    earned = _scaled(visit.rate * span, log_pay)[None]
     if slopes is None or score is None:
         return earned, None
 
-    rate_slopes = jnp.where(step.rates > 0, slopes.rates, 0)
+    rate_slopes = jnp.where(visit.rates > 0, slopes.rates, 0)
     total_slope = jnp.sum(rate_slopes, axis=1)
-    move_score = jnp.where(step.jumped, rate_slopes[:, step.move] / step.rates[step.move], 0)
-    worths = jnp.exp(log_weight + step.log_values)
+    move_score = jnp.where(step.jumped, rate_slopes[:, step.move] / visit.rates[step.move], 0)
+    worths = jnp.exp(log_weight + visit.log_values)
     realised = jnp.where(
-        step.jumped, jnp.exp(log_weight + step.log_ratio + step.log_values[step.move]), 0
+        step.jumped, jnp.exp(log_weight + step.log_ratio + visit.log_values[step.move]), 0
     )
-    direct = (slopes.earn * step.earning + step.rate * score) * span
+    direct = (slopes.earn * visit.earning + visit.rate * score) * span
     if random_holds:
         step_score = move_score - total_slope * jnp.where(step.hold < jnp.inf, step.hold, 0)
         baseline = realised * move_score - span * (rate_slopes @ worths)
-        direct -= step.rate * total_slope * ramp
+        direct -= visit.rate * total_slope * ramp
     else:
-        step_score = move_score - total_slope / step.leaving
-        expected = (rate_slopes - jnp.outer(total_slope / step.leaving, step.rates)) @ worths
-        expected /= jnp.maximum(jnp.sum(step.rates), jnp.finfo(float).tiny)
-        baseline = step.survival * (realised * step_score - expected)
-        direct -= 0 if timed else step.rate * total_slope * span**2
+        step_score = move_score - total_slope / visit.leaving
+        expected = (rate_slopes - jnp.outer(total_slope / visit.leaving, visit.rates)) @ worths
+        expected /= jnp.maximum(jnp.sum(visit.rates), jnp.finfo(float).tiny)
+        baseline = visit.survival * (realised * step_score - expected)
+        direct -= 0 if timed else visit.rate * total_slope * span**2
     return jnp.append(earned, _scaled(direct, log_pay) - baseline), score + step_score

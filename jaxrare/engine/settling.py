@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxrare.engine.outcome import LIMB_BITS, Phase, Summary
 from jaxrare.engine.paths import run_block, start_lanes
-from jaxrare.engine.samplers import PathSampler, PopulationSampler
+from jaxrare.engine.samplers import PathSampler, PopulationSampler, Sampler
 from jaxrare.engine.spread import batches_of, run_batches
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk, Walker
@@ -25,7 +25,7 @@ _STARTS = 1024
 _POOLS_AT_ONCE = 8
 
 
-class Run(NamedTuple):
+class PlainRuns(NamedTuple):
     """Plain paths that are seen every `stride` blocks, after `burn_in` blocks."""
 
     walk: Walk
@@ -33,7 +33,7 @@ class Run(NamedTuple):
     stride: Any
 
 
-def watched(run: Run, key: Array) -> Walker:
+def watched(run: PlainRuns, key: Array) -> Walker:
     """Leaves of shape (SNAPSHOTS, LANES, ...)."""
 
     def snapshot(lanes: Walker, number: Array) -> tuple[Walker, Walker]:
@@ -49,7 +49,7 @@ def watched(run: Run, key: Array) -> Walker:
     return seen._replace(phase=seen.phase.at[-1].set(jax.vmap(run.walk.settle)(lanes).phase))
 
 
-def _pool(args: tuple[Run, Any, Task], key: Array) -> tuple[Walker, Array]:
+def _pool(args: tuple[PlainRuns, Any, Task], key: Array) -> tuple[Walker, Array]:
     run, home, task = args
 
     def counts(x: Array) -> Array:
@@ -62,7 +62,7 @@ def _pool(args: tuple[Run, Any, Task], key: Array) -> tuple[Walker, Array]:
     return seen, jax.lax.map(jax.vmap(counts), seen.state)
 
 
-class Pool(NamedTuple):
+class StationaryStarts(NamedTuple):
     """A fixed number of starts, in no order."""
 
     states: np.ndarray
@@ -80,11 +80,11 @@ class Settling:
     Those from which a path of `task` can gain nothing are left out.
     """
 
-    run: Run
+    run: PlainRuns
     home: Any
     task: Task
 
-    def pools(self, key: Array, numbers: Sequence[int]) -> Iterator[Pool]:
+    def pools(self, key: Array, numbers: Sequence[int]) -> Iterator[StationaryStarts]:
         for seen, counted in batches_of(_pool, (self.run, self.home, self.task), key, numbers):
             places = np.flatnonzero(counted)
             random = np.random.default_rng([*np.asarray(jax.random.key_data(key)), *places[:64]])
@@ -96,17 +96,19 @@ class Settling:
                 scores = scores.reshape(counted.size, -1)[chosen]
             states, steps = seen.state.reshape(counted.size, -1)[chosen], int(seen.steps[-1].sum())
             share = max(float(counted.mean()), 1e-300)
-            yield Pool(states, share, scores, steps, faulty[0] if len(faulty) else None)
+            yield StationaryStarts(states, share, scores, steps, faulty[0] if len(faulty) else None)
 
 
-def starts_of(pool: Pool, log_values: Callable[[np.ndarray], np.ndarray] | None) -> Starts:
+def starts_of(
+    pool: StationaryStarts, log_values: Callable[[np.ndarray], np.ndarray] | None
+) -> Starts:
     chances = np.full(len(pool.states), pool.share / len(pool.states))
     starts = Starts.of(pool.states, chances, log_values and log_values(pool.states))
     modes = len(starts.states) // len(pool.states)
     return starts._replace(scores=None if pool.scores is None else np.repeat(pool.scores, modes, 0))
 
 
-def _as_one(summary: Summary, pool: Pool) -> Summary:
+def _as_one(summary: Summary, pool: StationaryStarts) -> Summary:
     """A batch as a single sample."""
     mean, size = summary.mean, np.float32(abs(summary.mean.values[0]))
     limbs = (pool.steps >> (LIMB_BITS * np.arange(3))) & [2**LIMB_BITS - 1, 2**LIMB_BITS - 1, -1]
@@ -118,7 +120,7 @@ def _as_one(summary: Summary, pool: Pool) -> Summary:
 
 
 @dataclass(frozen=True, eq=False)
-class SettledSampler:
+class SettledSampler(Sampler):
     """Each sample is a batch of `inner`'s, from the states of plain runs of its own.
 
     Paths that start from the same runs depend on each other, and the samples do not.
@@ -146,12 +148,9 @@ class SettledSampler:
     def paths_per_sample(self) -> int:
         return self._size * self.inner.paths_per_sample
 
-    def batch_sizes(self, steps_per_sample: float) -> tuple[int, int]:
-        return 1, 1
-
     def batches(self, key: Array, batches: Sequence[tuple[int, int]]) -> Iterator[Summary]:
         pool_key, path_key = jax.random.split(key)
-        kernel, (walk, *rest), blank = self.inner.call()
+        kernel, (walk, *rest), blank = self.inner.call(key)
         for first in range(0, len(batches), _POOLS_AT_ONCE):
             numbers = [number for number, _ in batches[first : first + _POOLS_AT_ONCE]]
             pools = list(self.settling.pools(pool_key, numbers))

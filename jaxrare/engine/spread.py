@@ -7,7 +7,6 @@ setting. Several hosts are one mesh, and a wish to stop travels with the results
 them stop after the same batch.
 """
 
-import math
 import os
 import threading
 import time
@@ -15,7 +14,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import jax
@@ -24,6 +23,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxrare.engine.backend import compiled, on_cpu
 from jaxrare.engine.hosts import exchanging
 from jaxrare.resources import OutOfTime, current_resources
 
@@ -34,42 +34,6 @@ _AXIS = "batches"
 _WORKER = "jaxrare batches"
 _GRACE = 0.5
 _LATE, _INTERRUPTED = 1, 2
-
-# Batches already keep every core busy, so splitting one operation among threads only adds waiting.
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-}
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def device_memory() -> float:
-    """The bytes that one device has, if it says."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
-
-
-@cache
-def _quick_compiler() -> dict[str, bool]:
-    """XLA's older code generator, where it exists. It is twice as quick, and its code slower."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(dict(options))
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
-
-
-def compiled(function: Callable[..., Any], brief: bool = False, **options: Any) -> Any:
-    """`jax.jit` for an outermost kernel, tuned for one core if it runs on a CPU.
-
-    A `brief` kernel takes longer to compile than it will ever run.
-    """
-    tuning = _CPU_OPTIONS | (_quick_compiler() if brief else {}) if on_cpu() else None
-    return jax.jit(function, compiler_options=tuning, **options)
 
 
 @lru_cache(maxsize=64)
@@ -262,3 +226,16 @@ def sum_batches(
         return np.sum(leaves, axis=0, dtype=float if leaves[0].dtype.kind == "f" else np.int64)
 
     return jax.tree.map(add, *map_batches(kernel, args, key, batches, brief))
+
+
+def joined_batches(
+    kernel: Callable[..., Any],
+    args: Any,
+    key: Array,
+    batches: int,
+    axis: int = 0,
+    brief: bool = False,
+) -> Any:
+    """`map_batches`, with the batches' arrays joined along an `axis`."""
+    parts = map_batches(kernel, args, key, batches, brief)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *parts)

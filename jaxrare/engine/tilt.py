@@ -1,8 +1,11 @@
-"""x"""
+"""The law under which a move is drawn, in place of the model's."""
 
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
+
+_LARGEST_LOG_TILT = 60.0
 
 
 class Guide(Protocol):
@@ -17,3 +20,39 @@ class Guide(Protocol):
 
     def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
         """Whether `x` counts as a hit, and the mode's share of it."""
+        return in_target, jnp.asarray(1.0)
+
+
+class Tilt(NamedTuple):
+    weights: Array  # (K,) in proportion to each move's chance
+    possible: Array  # (K,) these keep a chance even if their weight underflows
+    total: Array  # the rate at which the state is left
+
+
+def by_rates(rates: Array, proposed: Array) -> Tilt:
+    """The `proposed` rates, on the moves that the model can make."""
+    weights = jnp.where(rates > 0, proposed, 0)
+    return Tilt(weights, weights > 0, jnp.sum(weights))
+
+
+def log_rates(rates: Array, dtype: Any) -> Array:
+    """Logarithms in a guide's precision. Rates too small for it count as its smallest."""
+    return jnp.log(jnp.maximum(rates.astype(dtype), 4 * jnp.finfo(dtype).tiny))
+
+
+def by_values(rates: Array, here: Array, onward: Array, defence: Array | None) -> Tilt:
+    """Each rate times h(y) / h(x), from log values. With the true h, every path is worth the same.
+
+    With the chance `defence`, any possible move is picked. That bounds the weight of one which
+    the values wrongly all but rule out.
+    """
+    possible = (rates > 0) & (onward != -jnp.inf)
+    logits = jnp.where(possible, log_rates(rates, onward.dtype) + onward, -jnp.inf)
+    largest = jnp.max(logits)
+    weights = jnp.where(possible, jnp.exp(logits - largest), 0)
+    scale = jnp.exp(jnp.clip(largest - here, -_LARGEST_LOG_TILT, _LARGEST_LOG_TILT))
+    total = jnp.sum(weights)
+    if defence is not None:
+        count = jnp.maximum(jnp.sum(possible, dtype=total.dtype), 1)
+        weights += possible * (defence.astype(total.dtype) * total / count)
+    return Tilt(weights, possible, (scale * total).astype(float))

@@ -1,6 +1,8 @@
 """Which moves and states a batch of paths visits, for learners and pilots."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ from jax import Array
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.noise import random_words
 from jaxrare.engine.paths import BLOCK, run_block, start_lanes
-from jaxrare.engine.spread import map_batches
+from jaxrare.engine.spread import joined_batches
 from jaxrare.engine.table_walk import TableLane, Tables, TableWalk
 from jaxrare.engine.walk import Walk, Walker
 
@@ -28,84 +30,61 @@ class Visits(NamedTuple):
 
 class _Order(NamedTuple):
     walk: TableWalk
-    rows: Any  # codes of the rows to draw the starts from
+    row: Any  # the code of the row to start from
     blocks: Any
-    power: Any
-    log_largest: Any
 
 
-def _run(order: _Order, key: Array, lanes: int, shares: tuple[Array, Array] | None) -> tuple:
-    walk = order.walk
-    noise = random_words(key, 0, (2, lanes))
-    rows = order.rows[noise[1] % np.uint32(len(order.rows))]
+def _counted(
+    order: _Order, key: Array, lanes: int, count: Callable[..., Array]
+) -> tuple[Array, Any]:
+    """Counts by slot, from `count(counts, slots, earned)` on each block; and the last lanes."""
+    walk, noise = order.walk, random_words(key, 0, (1, lanes))
 
     def step(lane: TableLane, noise: Array) -> tuple[TableLane, tuple]:
         return walk.step(lane, noise), (lane.slot, lane.earned)
 
     def block(carry: tuple) -> tuple:
-        walkers, counts, number = carry
-        walkers, (slots, earned) = lockstep(step, walkers, key, BLOCK, counter=number + 1)
-        weights = jnp.ones(slots.shape, counts.dtype)
-        if shares is not None:
-            still_to_earn = 1 if earned is None else jnp.abs(1 - earned.value / shares[1])
-            weights *= shares[0] * still_to_earn
-        return (
-            walkers,
-            counts.at[slots].add(weights.astype(counts.dtype), mode="promise_in_bounds"),
-            number + 1,
-        )
+        counts, walkers, number = carry
+        walkers, seen = lockstep(step, walkers, key, BLOCK, counter=number + 1)
+        return count(counts, *seen), walkers, number + 1
 
     def unfinished(carry: tuple) -> Array:
-        return (carry[2] < order.blocks) & ~jnp.all(jax.vmap(walk.finished)(carry[0]))
+        return (carry[2] < order.blocks) & ~jnp.all(jax.vmap(walk.finished)(carry[1]))
 
-    walkers = jax.vmap(walk.start_from, in_axes=(0, 1))(rows, noise[:1])
+    walkers = jax.vmap(walk.start_from, in_axes=(None, 1))(order.row, noise)
     counts = jnp.zeros(walk.next_rows.shape, jnp.float32)
-    walkers, counts, _ = jax.lax.while_loop(unfinished, block, (walkers, counts, jnp.int32(0)))
-    outcomes = jax.vmap(walk.outcome)(walkers)
-    values = outcomes.values[:, 0]
-    return (
-        counts,
-        outcomes.log_scale + jnp.log(jnp.abs(values)),
-        walkers.steps,
-        outcomes.cut == 0,
-        values,
-    )
+    return jax.lax.while_loop(unfinished, block, (counts, walkers, jnp.int32(0)))[:2]
 
 
 @dataclass(frozen=True)
 class _Kernel:
     lanes: int
+    recount: Any
 
-    def __call__(self, order: _Order, key: Array) -> tuple:
-        *found, values = _run(order, key, self.lanes, None)
-        if order.power is not None:
-            # The weights are known only at the end, so the same paths are run again.
-            weights = jnp.where(
-                values != 0, jnp.exp(order.power * (found[1] - order.log_largest)), 0
-            )
-            found[0] = _run(order, key, self.lanes, (weights, jnp.where(values != 0, values, 1)))[0]
-        return tuple(found)
+    def __call__(self, args: tuple[_Order, Any], key: Array) -> tuple:
+        run = partial(_counted, args[0], key, self.lanes)
+        counts, walkers = run(lambda counts, slots, _: counts.at[slots].add(1))
+        outcomes = jax.vmap(args[0].walk.outcome)(walkers)
+        values = outcomes.values[:, 0]
+        log_results = outcomes.log_scale + jnp.log(jnp.abs(values))
+        if self.recount is not None:
+            counts = run(partial(self.recount, args[1], values, log_results))[0]
+        return counts, log_results, walkers.steps, outcomes.cut == 0
 
 
 def table_visits(
-    tables: Tables,
-    starts: np.ndarray,
-    key: Array,
-    *,
-    paths: int,
-    steps: int,
-    weighting: tuple[float, float] | None = None,
+    tables: Tables, root: int, key: Array, paths: int, steps: int, recount: tuple = (None, None)
 ) -> Visits:
-    """Run `paths` paths for at most `steps` steps, each from a random one of the live `starts`.
+    """Run `paths` paths from `root`, for at most `steps` steps.
 
-    With `weighting = (power, log_largest)`, a path's moves count (result / largest) ** power.
+    With `recount = (function, settings)` the same paths are run again, now that their results are
+    known, and counted by `function(settings, values, log_results, counts, slots, earned)`.
     """
     lanes = -(-paths // SHARDS)
-    rows = np.resize(tables.rows[starts], max(lanes * SHARDS, 1))
-    order = _Order(tables.walk, rows, np.int32(-(-steps // BLOCK)), *(weighting or (None, None)))
-    counts, *by_path = zip(*map_batches(_Kernel(lanes), order, key, SHARDS), strict=True)
-    by_move = np.bincount(tables.moves + 1, sum(counts), len(tables.sources) + 1)[1:]
-    return Visits(by_move, *map(np.concatenate, by_path))
+    order = _Order(tables.walk, tables.rows[root], np.int32(-(-steps // BLOCK)))
+    found = joined_batches(_Kernel(lanes, recount[0]), (order, recount[1]), key, SHARDS)
+    slots = np.tile(tables.moves + 1, SHARDS)
+    return Visits(np.bincount(slots, found[0], len(tables.sources) + 1)[1:], *found[1:])
 
 
 def snapshots(walk: Walk, key: Array, lanes: int, count: int, steps: int) -> Walker:

@@ -8,24 +8,22 @@ import numpy as np
 from jax import Array
 
 from jaxrare.engine import scores
-from jaxrare.engine.choice import choose, choose_exactly, gather, least_of, sum_of
-from jaxrare.engine.increments import increment, increments
-from jaxrare.engine.noise import exponential, uniform
+from jaxrare.engine.choice import least_of, sum_of
+from jaxrare.engine.clock import Clock, next_stop, visit_ending
+from jaxrare.engine.increments import increments, successor
+from jaxrare.engine.kernel import Transition, transition
+from jaxrare.engine.noise import uniform
 from jaxrare.engine.outcome import Outcome, Phase, path_outcome
 from jaxrare.engine.paths import select_lanes
-from jaxrare.engine.scores import Transition
+from jaxrare.engine.resampling import roulette
+from jaxrare.engine.scores import Visit
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.sums import Sum
-from jaxrare.engine.tilt import Guide
-from jaxrare.models.event import Dynamics, Moves, is_faulty
+from jaxrare.engine.tilt import Guide, Tilt, by_rates, by_values
+from jaxrare.models.event import Dynamics, Moves, has_fault, is_faulty
 from jaxrare.models.task import Task, holds
 from jaxrare.pytrees import pytree
 
-# A guide's rates are frozen over a holding time, so a long one is cut into pieces: at most this
-# share of the time left, until that is the second share of the horizon.
-_REFRESH = 0.2
-_LAST_PIECE = 1e-3
-_LARGEST_LOG_TILT = 60.0
 _MOST_COLUMNS = 12
 
 
@@ -38,7 +36,11 @@ class Walker(NamedTuple):
     clock: Sum | None
     earned: Sum | None  # (C,) rewards and their derivatives, in units of exp(log_unit)
     score: Array | None  # (C - 1,) the gradient of the path's log probability
-    marks: Array | None = None  # (M,)
+    tags: Array | None = None  # (M,)
+
+    @property
+    def time(self) -> Any:
+        return None if self.clock is None else self.clock.value
 
 
 @pytree
@@ -56,15 +58,12 @@ class Walk:
     log_unit: Any = 0.0
     log_negligible: Any = None
     """Below this log weight a path plays Russian roulette, lest a poor guide keep it for ever."""
-    caution: Any = None
-    """The chance that a guided step picks any possible move, and that it waits as the model would.
-
-    Either mixture bounds the weight of a step that the guide wrongly all but rules out.
-    """
+    defence: Any = None
+    """The chance that a guided step picks any possible move, and waits as the model would."""
     log_hopeless: Any = None
     """Below this log of its weight times the guide's value, a path plays Russian roulette too."""
-    marks: Any = None
-    """`(x, earlier marks) -> (M,)`. Each adds a last column: the size of the pay, times it."""
+    tags: Any = None
+    """`(x, earlier tags) -> (M,)`. Each adds a last column: the size of the pay, times it."""
 
     @property
     def draws(self) -> int:
@@ -88,14 +87,14 @@ class Walk:
         return self.log_hopeless is not None
 
     @property
-    def _may_dawdle(self) -> bool:
+    def _defends_holds(self) -> bool:
         """Earnings are integrated over a hold whose law is a single exponential."""
-        return self.caution is not None and self.holds_at_random and self.task.earn is None
+        return self.defence is not None and self.holds_at_random and self.task.earn is None
 
     @property
     def words(self) -> int:
         timing = self.holds_at_random or self.task.discount is not None
-        return 1 + self._plain + timing + self._may_dawdle + self.draws
+        return 1 + self._plain + timing + self._defends_holds + self.draws
 
     def remaining(self, lane: Walker) -> Array:
         """The time to the horizon or, with none, until the target counts."""
@@ -104,9 +103,6 @@ class Walk:
         if self.task.horizon is None:
             return jnp.maximum(self.task.after - lane.clock.value, 0)
         return self.task.horizon - lane.clock.value
-
-    def _is_open(self, clock: Array | None) -> Array:
-        return jnp.asarray(True) if self.task.after is None else clock >= self.task.after
 
     def _credit(self, x: Array, mode: Array) -> tuple[Array, Array]:
         """Whether `x` is a hit once the target counts, and the mode's share of it."""
@@ -120,15 +116,15 @@ class Walk:
 
     def _arrive(self, lane: Walker, avoiding: Array) -> Walker:
         """Update the phase for the state and the time that the lane has come to."""
-        task, clock = self.task, None if lane.clock is None else lane.clock.value
+        task, clock = self.task, lane.time
         hit, share = self._credit(lane.state, lane.mode)
-        hit &= (lane.phase == Phase.SEEKING) & self._is_open(clock)
+        hit &= (lane.phase == Phase.SEEKING) & self.task.is_open(clock)
         phase = lane.phase
         if task.horizon is not None:
             phase = jnp.where(clock >= task.horizon, Phase.EXPIRED, phase)
         avoided = jnp.where(lane.phase == Phase.SEEKING, Phase.MISSED, Phase.RETURNED)
         phase = jnp.where(avoiding & holds(task.avoid, lane.state), avoided, phase)
-        phase = jnp.where(hit, Phase.LINGERING if task.linger else Phase.HIT, phase)
+        phase = jnp.where(hit, Phase.EARNING if task.earns_after_hit else Phase.HIT, phase)
         if self.guide is not None:
             phase = jnp.where(hit & (share == 0), Phase.MISSED, phase)
             log_share = jnp.log(jnp.where(hit & (share > 0), share, 1))
@@ -139,8 +135,8 @@ class Walk:
         state, mode, log_ratio = self.starts.draw(noise[0])
         count = scores.count(self.slopes, self.dynamics, self.task, state)
         earns = self.task.earn is not None or count
-        marks = None if self.marks is None else self.marks(state, 0.0)
-        columns = 1 + count + (0 if marks is None else len(marks))
+        tags = None if self.tags is None else self.tags(state, 0.0)
+        columns = 1 + count + (0 if tags is None else len(tags))
         lane = Walker(
             state=state,
             mode=mode,
@@ -150,13 +146,13 @@ class Walk:
             clock=Sum.of(0.0) if self.task.timed else None,
             earned=Sum.of(jnp.zeros(columns)) if earns else None,
             score=self.starts.score(noise[0], count) if count else None,
-            marks=marks,
+            tags=tags,
         )
         return self._arrive(lane, jnp.asarray(self.task.avoid_start))
 
     def known_values(self, lane: Walker, successors: Array) -> tuple[Array, Array]:
         """The mask of successors at which the path would end, and their float32 log values."""
-        task, clock = self.task, None if lane.clock is None else lane.clock.value
+        task, clock = self.task, lane.time
         expires = jnp.asarray(False)
         if clock is not None and not self.holds_at_random:
             clock += 1
@@ -165,7 +161,7 @@ class Walk:
 
         def known(y: Array) -> tuple[Array, Array]:
             hit, share = self._credit(y, lane.mode)
-            hit &= self._is_open(clock)
+            hit &= self.task.is_open(clock)
             worth = jnp.log((share * jnp.abs(self._payoff(y))).astype(jnp.float32))
             return hit | holds(task.avoid, y) | expires, jnp.where(hit, worth, -jnp.inf)
 
@@ -184,114 +180,56 @@ class Walk:
             values = self.guide.log_values(successors, remaining - 1, lane.mode)
         return here, jnp.where(*self.known_values(lane, successors), values)
 
-    def _tilt(self, lane: Walker, moves: Moves, gain: Array) -> tuple[Array, Array, Array, Array]:
-        """The proposal's weights, its possible moves, its total rate, and the guide's values."""
-        possible, unguided = moves.rates > 0, jnp.full(moves.rates.shape, -jnp.inf)
+    def _tilt(self, lane: Walker, moves: Moves, gain: Array) -> tuple[Tilt | None, Array]:
+        """The law of the next move, and the guide's values at the successors."""
         if self.guide is None:
-            weights = moves.rates
-            if self.proposal is not None:
-                weights = jnp.where(possible, self.proposal.moves(lane.state).rates, 0)
-            return weights, weights > 0, jnp.sum(weights), unguided
-        here, values = self._guide_values(lane, moves.successors)
-        tilts = values
-        if self.task.linger:
-            tilts = jnp.where(lane.phase == Phase.SEEKING, values, 0)
-            values = jnp.where(lane.phase == Phase.SEEKING, values, -jnp.inf)
+            proposed = moves if self.proposal is None else self.proposal.moves(lane.state)
+            tilt = None if self._plain else by_rates(moves.rates, proposed.rates)
+            return tilt, jnp.full(moves.rates.shape, -jnp.inf)
+        (here, values), seeking = (
+            self._guide_values(lane, moves.successors),
+            lane.phase == Phase.SEEKING,
+        )
+        onward = values
+        if self.task.earns_after_hit:
+            onward, values = jnp.where(seeking, values, 0), jnp.where(seeking, values, -jnp.inf)
         elif self.task.earn is not None and not self.task.timed and not self._spends:
             # What has been earned fades the tilt, which would otherwise keep the path from ending.
             assert lane.earned is not None
             past = jnp.log(jnp.abs(lane.earned.value[0])) + self.log_unit - lane.log_weight.value
             certain = jnp.logaddexp(jnp.log(jnp.abs(gain)), past)
-            tilts = jnp.logaddexp(values, certain.astype(values.dtype))
-        possible &= tilts != -jnp.inf
-        logits = jnp.where(possible, log_rates(moves.rates, tilts.dtype) + tilts, -jnp.inf)
-        largest = jnp.max(logits)
-        weights = jnp.where(possible, jnp.exp(logits - largest), 0)
-        scale = jnp.exp(jnp.clip(largest - here, -_LARGEST_LOG_TILT, _LARGEST_LOG_TILT))
-        total = jnp.sum(weights)
-        if self.caution is not None:
-            caution = jnp.where(lane.phase == Phase.SEEKING, self.caution, 0).astype(total.dtype)
-            weights += possible * (
-                caution * total / jnp.maximum(jnp.sum(possible, dtype=total.dtype), 1)
-            )
-        return weights, possible, (scale * total).astype(float), values
+            onward = jnp.logaddexp(values, certain.astype(values.dtype))
+        defence = None if self.defence is None else jnp.where(seeking, self.defence, 0)
+        return by_values(moves.rates, here, onward, defence), values
 
-    def _longest_hold(self, lane: Walker) -> tuple[Array, Array]:
-        """The next time at which the rules change, and how long the present rates may be held."""
-        assert lane.clock is not None
-        task = self.task
-        boundary = jnp.asarray(jnp.inf if task.horizon is None else task.horizon, float)
-        if task.after is not None:
-            boundary = jnp.where(lane.clock.value < task.after, task.after, boundary)
-        gap = boundary - lane.clock.value
-        if self.guide is None or not self.dynamics.continuous:
-            return boundary, gap
-        return boundary, jnp.where(gap > _LAST_PIECE * boundary, _REFRESH * gap, gap)
+    def _next_stop(self, lane: Walker) -> tuple[Array, Array]:
+        return next_stop(self.task, lane.time, self.guide is not None and self.dynamics.continuous)
 
-    def _draw(self, lane: Walker, moves: Moves, noise: Array) -> Transition:
-        task, total = self.task, sum_of(moves.rates)
+    def _draw(self, lane: Walker, moves: Moves, noise: Array) -> tuple[Visit, Transition]:
+        task, choosing, clock = self.task, 1 + self._plain, None
         rate, earning = jnp.zeros(()), jnp.asarray(False)
         if task.earn is not None:
-            earning = self._is_open(None if lane.clock is None else lane.clock.value)
-            earning &= lane.phase == (Phase.LINGERING if task.linger else Phase.SEEKING)
+            earning = task.is_open(lane.time)
+            earning &= lane.phase == (Phase.EARNING if task.earns_after_hit else Phase.SEEKING)
             rate = jnp.where(earning, task.earn(lane.state, moves, self.dynamics.params), 0)
-        leaving, survival = self._leaving(total)
-        if self._plain:
-            move, tilted, can_move = choose_exactly(moves.rates, noise), total, total > 0
-            log_ratio, values = jnp.zeros(()), jnp.full(moves.rates.shape, -jnp.inf)
-        else:
-            weights, possible, tilted, values = self._tilt(lane, moves, rate / leaving)
-            move, chance = choose(weights, noise[0], possible)
-            can_move, norm = jnp.any(possible), tilted if self.holds_at_random else total
-            log_ratio = jnp.where(can_move, jnp.log(moves.rates[move] / (norm * chance)), 0)
-        jumped, hold = can_move, jnp.zeros(())
+        total = sum_of(moves.rates)
+        leaving, survival = visit_ending(total, task.discount, self.dynamics.continuous)
+        tilt, values = self._tilt(lane, moves, rate / leaving)
         if task.timed:
-            longest = self._longest_hold(lane)[1]
-            speed = tilted
-            if self._may_dawdle:
-                slow = jnp.minimum(tilted, total)
-                speed = jnp.where(uniform(noise[2]) < self.caution, slow, tilted)
-            natural = exponential(noise[1 + self._plain]) / speed if self.holds_at_random else 1
-            jumped &= natural <= longest
-            hold = jnp.where(jumped, natural, longest)
-        elif task.discount is not None and not self._spends:
-            can_move &= uniform(noise[1 + self._plain]) < survival
-        drift = tilted - total if self.holds_at_random and not self._plain else jnp.zeros(())
-        log_ratio = jnp.where(jumped, log_ratio, 0) + jnp.where(drift == 0, 0, drift * hold)
-        if self._may_dawdle:
-            odds = (tilted - slow) * hold + jnp.where(jumped, jnp.log(slow / tilted), 0)
-            mixture = jnp.logaddexp(jnp.log1p(-self.caution), jnp.log(self.caution) + odds)
-            log_ratio -= jnp.where(tilted > slow, mixture, 0)
-        return Transition(
-            moves.rates,
-            move,
-            jumped,
-            can_move,
-            hold,
-            leaving,
-            survival,
-            drift,
-            log_ratio,
-            earning,
-            rate,
-            values,
-        )
-
-    def _leaving(self, total: Array) -> tuple[Array, Array]:
-        """The rate at which a visit ends, and the chance that the path outlives the discount."""
-        discount = self.task.discount
-        if discount is None:
-            return jnp.where(total > 0, total, jnp.inf), jnp.ones(())
-        if self.dynamics.continuous:
-            return total - jnp.log(discount), total / (total - jnp.log(discount))
-        return jnp.where(total > 0, total, 1 - discount), jnp.asarray(discount)
+            word = noise[choosing] if self.holds_at_random else None
+            defence = (self.defence, noise[2]) if self._defends_holds else None
+            clock = Clock(self._next_stop(lane)[1], word, defence)
+        step = transition(moves.rates, noise[:choosing], tilt, clock)
+        if task.discount is not None and not task.timed and not self._spends:
+            step = step._replace(can_move=step.can_move & (uniform(noise[choosing]) < survival))
+        return Visit(moves.rates, leaving, survival, earning, rate, values), step
 
     def _is_invalid(self, x: Array, moves: Moves) -> Array:
         continuous = self.dynamics.continuous
         invalid = is_faulty(least_of(moves.rates), sum_of(moves.rates), continuous)
         if self.proposal is not None:
             rates = self.proposal.moves(x).rates
-            invalid |= is_faulty(jnp.min(rates), jnp.sum(rates), True)
+            invalid |= has_fault(rates, True)
             invalid |= jnp.any(self.dropped(x, moves))
         return invalid
 
@@ -313,65 +251,44 @@ class Walk:
         few = self.starts.states.shape[1] <= _MOST_COLUMNS
         return few and self.guide is None and self._increments is not None
 
-    def _successor(self, x: Array, moves: Moves, move: Array, taken: Array) -> Array:
-        matrix = self._increments if self.by_columns else None
-        if matrix is None:
-            return jnp.where(taken, gather(moves.successors, move), x)
-        # The division, always by one, makes XLA compute the move once and not for each variable.
-        one = (1 + (move >> 30)).astype(jnp.float32)
-        return x + increment(matrix, jnp.where(taken, move, -1).astype(jnp.float32) / one)
-
     def step(self, lane: Walker, noise: Array) -> Walker:
         task, x = self.task, lane.state
         moves = self.dynamics.moves(x, uniform(noise[-self.draws :]) if self.draws else None)
-        drawn = self._draw(lane, moves, noise)
+        visit, drawn = self._draw(lane, moves, noise)
         stuck = sum_of(moves.rates) == 0
         if task.until_absorbed and not self.draws:
             stuck |= _only_loops(x, moves)
-            drawn = drawn._replace(
-                rate=jnp.where(stuck, 0, drawn.rate), earning=drawn.earning & ~stuck
-            )
-        running, invalid = lane.phase <= Phase.LINGERING, self._is_invalid(x, moves)
-        moved = lane._replace(
-            state=self._successor(x, moves, drawn.move, running & ~invalid & drawn.jumped),
-            steps=lane.steps + drawn.jumped,
-            log_weight=lane.log_weight if self._plain else lane.log_weight.plus(drawn.log_ratio),
-        )
+            rate = jnp.where(stuck, 0, visit.rate)
+            visit = visit._replace(rate=rate, earning=visit.earning & ~stuck)
+        running, invalid = lane.phase <= Phase.EARNING, self._is_invalid(x, moves)
+        log_weight = lane.log_weight if self._plain else lane.log_weight.plus(drawn.log_ratio)
         if task.discount is not None and self._spends:
-            moved = moved._replace(
-                log_weight=moved.log_weight.plus(jnp.log(drawn.survival + 1e-30))
-            )
+            log_weight = log_weight.plus(jnp.log(visit.survival + 1e-30))
+        matrix, taken = (
+            self._increments if self.by_columns else None,
+            running & ~invalid & drawn.jumped,
+        )
+        y = successor(x, moves, drawn.move, taken, matrix)
+        moved = lane._replace(state=y, steps=lane.steps + drawn.jumped, log_weight=log_weight)
         if lane.clock is not None:
-            boundary, clock = self._longest_hold(lane)[0], lane.clock.plus(drawn.hold)
-            arrived = drawn.hold >= boundary - lane.clock.value
+            boundary, clock = self._next_stop(lane)[0], lane.clock.plus(drawn.hold)
+            arrived = drawn.hold >= boundary - lane.time
             moved = moved._replace(clock=select_lanes(arrived, Sum.of(boundary), clock))
         if lane.earned is not None:
             slopes = None if self.slopes is None else self.slopes(self.dynamics, task, x)
-            log_weight = lane.log_weight.value - self.log_unit
-            earned, score = scores.accrue(
-                drawn,
-                log_weight,
-                lane.score,
-                slopes,
-                task.timed,
-                self.holds_at_random,
-                self._spends,
-            )
-            moved = moved._replace(earned=lane.earned.plus(_marked(earned, lane)), score=score)
-        if self.marks is not None:
-            moved = moved._replace(marks=self.marks(moved.state, lane.marks))
+            log_pay = lane.log_weight.value - self.log_unit
+            rules = task.timed, self.holds_at_random, self._spends
+            earned, score = scores.accrue(visit, drawn, log_pay, lane.score, slopes, *rules)
+            moved = moved._replace(earned=lane.earned.plus(_tagged(earned, lane)), score=score)
+        if self.tags is not None:
+            moved = moved._replace(tags=self.tags(moved.state, lane.tags))
         moved = self._arrive(moved, drawn.jumped)
         if self.log_negligible is not None:
-            # Choosing a move leaves the word's lowest bit unused.
             faint = moved.log_weight.value < self.log_negligible
             if self.log_hopeless is not None:
-                value = jnp.where(drawn.jumped, drawn.log_values[drawn.move], jnp.inf)
+                value = jnp.where(drawn.jumped, visit.log_values[drawn.move], jnp.inf)
                 faint |= moved.log_weight.value + value < self.log_hopeless
-            faint &= moved.phase == Phase.SEEKING
-            moved = moved._replace(
-                log_weight=moved.log_weight.plus(faint * jnp.log(2.0)),
-                phase=jnp.where(faint & (noise[0] % 2 == 0), Phase.MISSED, moved.phase),
-            )
+            moved = roulette(moved, faint, noise[0])
 
         if task.timed:
             ended = ~drawn.can_move & ~(stuck | self.holds_at_random) | (drawn.hold == jnp.inf)
@@ -391,13 +308,13 @@ class Walk:
         if task.horizon is None and task.discount is None and may_loop:
             moves = self.dynamics.moves(lane.state)
             trapped = _only_loops(lane.state, moves) & ~self._is_invalid(lane.state, moves)
-            trapped &= self._is_open(None if lane.clock is None else lane.clock.value)
+            trapped &= self.task.is_open(lane.time)
             phase = jnp.where(trapped, Phase.STUCK, phase)
-        phase = jnp.where(lane.phase <= Phase.LINGERING, phase, lane.phase)
+        phase = jnp.where(lane.phase <= Phase.EARNING, phase, lane.phase)
         return lane._replace(phase=phase.astype(jnp.int32))
 
     def finished(self, lane: Walker) -> Array:
-        return self.settle(lane).phase > Phase.LINGERING
+        return self.settle(lane).phase > Phase.EARNING
 
     def potential(self, lane: Walker) -> Array:
         """The log of what the guide expects the path to be worth, by which lanes are resampled."""
@@ -419,7 +336,7 @@ class Walk:
             paid = (phase == Phase.EXPIRED) | (phase == Phase.HIT)
             direct = jnp.where(paid, self.slopes(self.dynamics, task, x).final, 0)
             values = jnp.append(values, values * lane.score + direct)
-        log_scale, values = lane.log_weight.value, _marked(values, lane)
+        log_scale, values = lane.log_weight.value, _tagged(values, lane)
         if lane.earned is not None:
             log_scale = jnp.asarray(self.log_unit, float)
             paid = values * jnp.exp(lane.log_weight.value - log_scale)
@@ -427,13 +344,8 @@ class Walk:
         return path_outcome(log_scale, values, lane.steps, phase, lane.log_weight.value, x)
 
 
-def _marked(values: Array, lane: Walker) -> Array:
-    return values if lane.marks is None else jnp.append(values, jnp.abs(values[0]) * lane.marks)
-
-
-def log_rates(rates: Array, dtype: Any) -> Array:
-    """Logarithms in a guide's precision. Rates too small for it count as its smallest."""
-    return jnp.log(jnp.maximum(rates.astype(dtype), 4 * jnp.finfo(dtype).tiny))
+def _tagged(values: Array, lane: Walker) -> Array:
+    return values if lane.tags is None else jnp.append(values, jnp.abs(values[0]) * lane.tags)
 
 
 def _only_loops(x: Array, moves: Moves) -> Array:

@@ -12,27 +12,29 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxrare import archives
 from jaxrare.engine import hosts
 from jaxrare.errors import InputError
+from jaxrare.estimation.identity import behaves_alike
 from jaxrare.estimation.result import current_versions, strict
-from jaxrare.estimation.sample.totals import Ledger
-from jaxrare.proposals.learner import Lesson
+from jaxrare.estimation.sample.totals import RunningTotals
+from jaxrare.proposals.learner import Iterate
 from jaxrare.stats.tally import Tally
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "checkpoint.zip"
 SECONDS_BETWEEN_WRITES = 1.0
 _MOST_SHARE_OF_TIME = 0.05
 
 
-class Course(NamedTuple):
-    """One learner's latest lesson, and the curve that led to it."""
+class Training(NamedTuple):
+    """One learner's latest iterate, and the curve that led to it."""
 
     name: str
-    lesson: Lesson
+    iterate: Iterate
     curve: list[dict[str, Any]]
 
 
@@ -53,13 +55,16 @@ class Checkpoint:
 
     path: Path | None = None
     identity: dict[str, str] = field(default_factory=dict)
+    behaviour: dict[str, np.ndarray] = field(default_factory=dict)
+    unconfirmed: str | None = None
+    """A part of the identity that may or may not be that of the stored run."""
     seed: int | None = None
-    courses: list[Course] = field(default_factory=list)
-    ledger: Ledger | None = None
+    trainings: list[Training] = field(default_factory=list)
+    totals: RunningTotals | None = None
     sampled: str = ""
-    """A digest of the streams that the ledger counts, then the number of each that handed over."""
+    """A digest of the streams that the totals count, then the number of each that handed over."""
     aim: list[Any] = field(default_factory=list)
-    """The accuracy and path count for which the ledger's round was sized."""
+    """The accuracy and path count for which the totals' round was sized."""
     listing: str | None = None
     """The run's states: "needed" ones listed, "none" listed, or "all" listed if they are few."""
     failure: str | None = None
@@ -68,13 +73,15 @@ class Checkpoint:
     _due: float = 0.0
 
     @classmethod
-    def opened(cls, folder: str | os.PathLike[str], identity: dict[str, str]) -> "Checkpoint":
+    def opened(
+        cls, folder: str | os.PathLike[str], identity: dict, behaviour: dict
+    ) -> "Checkpoint":
         """The progress in `folder`, if any. Only the first process reads and writes the file."""
         path, content = Path(folder) / FILE_NAME, b""
         with hosts.together():
             if hosts.is_first():
                 content = _read(path)
-        checkpoint = cls(path if hosts.is_first() else None, identity)
+        checkpoint = cls(path if hosts.is_first() else None, identity, behaviour)
         if content := hosts.told(content):
             checkpoint._restore(path, content)
         if hosts.is_first():
@@ -84,40 +91,50 @@ class Checkpoint:
     def _restore(self, path: Path, content: bytes) -> None:
         header, arrays = archives.read_archive(path, "checkpoint", FORMAT_VERSION, content)
         with archives.damage_named(path, "checkpoint"):
-            others = [key for key, value in self.identity.items() if header["run"][key] != value]
-            if others:
-                then, now = header["versions"]["jax"], current_versions()["jax"]
-                aside = f" (or the change from JAX {then} to {now} hides it)" * (then != now)
-                raise refusal(path, f"another {others[0]}{aside}")
+            behaviour = {k.partition(":")[2]: a for k, a in arrays.items() if k.startswith("does:")}
+            retraced = [part for part, now in self.identity.items() if header["run"][part] != now]
+            # Version 1 has hashes alone, and those of another JAX cannot be compared.
+            blind = header["version"] == 1 and header["versions"]["jax"] != jax.__version__
+            for part in retraced:
+                alike = behaves_alike(part, self.behaviour if blind else behaviour, self.behaviour)
+                if alike is False:
+                    raise refusal(path, f"another {part}")
+                self.unconfirmed = part if blind or not alike else self.unconfirmed
             self.seed, self.listing = int(header["seed"]), header.get("listing", "all")
-            for number, course in enumerate(header["courses"]):
-                kept = {key: arrays[f"lesson/{number}/arrays/{key}"] for key in course["arrays"]}
-                lesson = replace(_unpacked(f"lesson/{number}", Lesson, arrays), arrays=kept)
-                self.courses.append(Course(course["name"], lesson, course["curve"]))
+            for number, training in enumerate(header["courses"]):
+                kept = {
+                    key.replace("marks", "history"): arrays[f"lesson/{number}/arrays/{key}"]
+                    for key in training["arrays"]  # Version 1 had the first name.
+                }
+                iterate = replace(_unpacked(f"lesson/{number}", Iterate, arrays), arrays=kept)
+                self.trainings.append(Training(training["name"], iterate, training["curve"]))
+            networks = all("parameters" in each.iterate.arrays for each in self.trainings)
+            if self.unconfirmed or (retraced and not networks):
+                self.trainings = []  # Tables go by the order in which states were listed.
             if stored := header["ledger"]:
                 streams = range(len(stored["pending"]))
-                self.ledger = Ledger(
+                self.totals = RunningTotals(
                     [_unpacked(f"tally/{n}", Tally, arrays) for n in streams], **stored
                 )
                 self.sampled, self.aim = header["sampled"], header["aim"]
 
     def _write(self, path: Path) -> None:
-        arrays: dict[str, np.ndarray] = {}
-        for number, (_, lesson, _) in enumerate(self.courses):
-            arrays |= _packed(f"lesson/{number}", lesson)
-            arrays |= {f"lesson/{number}/arrays/{key}": a for key, a in lesson.arrays.items()}
-        for number, tally in enumerate(self.ledger.tallies if self.ledger else ()):
+        arrays = {f"does:{name}": signature for name, signature in self.behaviour.items()}
+        for number, (_, iterate, _) in enumerate(self.trainings):
+            arrays |= _packed(f"lesson/{number}", iterate)
+            arrays |= {f"lesson/{number}/arrays/{key}": a for key, a in iterate.arrays.items()}
+        for number, tally in enumerate(self.totals.tallies if self.totals else ()):
             arrays |= _packed(f"tally/{number}", tally)
         header = {
             "versions": current_versions(),
             "run": self.identity,
             "seed": self.seed,
             "courses": [
-                {"name": name, "arrays": list(lesson.arrays), "curve": curve}
-                for name, lesson, curve in self.courses
+                {"name": name, "arrays": list(iterate.arrays), "curve": curve}
+                for name, iterate, curve in self.trainings
             ],
-            "ledger": self.ledger
-            and {k: v for k, v in vars(self.ledger).items() if k != "tallies"},
+            "ledger": self.totals
+            and {k: v for k, v in vars(self.totals).items() if k != "tallies"},
             "sampled": self.sampled,
             "aim": self.aim,
             "listing": self.listing,
@@ -125,8 +142,8 @@ class Checkpoint:
         archives.write_archive(path, "checkpoint", FORMAT_VERSION, strict(header), arrays)
 
     def set_aside(self) -> Path | None:
-        """Give up the ledger. Returns where a copy of the file that holds it has been put."""
-        self.ledger = None
+        """Give up the totals. Returns where a copy of the file that holds them has been put."""
+        self.totals = None
         if self.path is None:
             return None
         copy = self.path.with_name(f"earlier-{self.sampled[:8]}-{FILE_NAME}")

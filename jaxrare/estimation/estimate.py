@@ -10,12 +10,12 @@ from typing import Any, get_args
 import jax
 
 from jaxrare.errors import InputError, TooLargeError
+from jaxrare.estimation.approaches import approach_for
 from jaxrare.estimation.exactly import solve_exactly
 from jaxrare.estimation.itdis import itdis
-from jaxrare.estimation.judge.derivatives import with_unseen_slopes
+from jaxrare.estimation.judge.derivatives import needs_widening
 from jaxrare.estimation.options import Options
 from jaxrare.estimation.plan.enumerating import (
-    SMALL_MODEL,
     effort_for,
     enumerated_if_small,
     time_for_solving,
@@ -26,21 +26,15 @@ from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Progress, Session
 from jaxrare.estimation.simulating import interrupted, simulate, unanswered
 from jaxrare.models.chain import Chain, Model
-from jaxrare.models.event import EventModel
+from jaxrare.models.parameters import check_model
 from jaxrare.models.queries import COMPARISONS, Query, Threshold, ValueQuery
 from jaxrare.reports.progress import displayed
 from jaxrare.resources import OutOfTime, resources
 
-__all__ = ["SMALL_MODEL", "enumerated_if_small", "estimate", "parsed"]
-
 
 def parsed(model: Model, query: Query | str) -> Query:
     """The query itself, or the one that a property's text or name stands for."""
-    if not isinstance(model, Chain | EventModel):
-        raise InputError(
-            f"the model must be a Chain or an EventModel, not {type(model).__name__}; "
-            "wrap a matrix in jr.Chain, or read a file with jr.load"
-        )
+    check_model(model)
     if isinstance(query, str):
         if model.parse_property is None:
             raise InputError("this model reads no properties; pass a query such as jr.Reach(...)")
@@ -48,6 +42,12 @@ def parsed(model: Model, query: Query | str) -> Query:
     if not isinstance(query, get_args(Query)):
         raise InputError(f"the query must be a property or a query such as jr.Reach; got {query!r}")
     return query
+
+
+def value_query(model: Model, query: Query | str) -> ValueQuery:
+    """The query without any threshold."""
+    question = parsed(model, query)
+    return question.query if isinstance(question, Threshold) else question
 
 
 @contextmanager
@@ -58,7 +58,7 @@ def _precision(model: Model, name: str) -> Iterator[None]:
     function closes over. So an event model's float32 traces must not live beside its others.
     """
     with ExitStack() as stack:
-        if name == "float32" and isinstance(model, EventModel):
+        if name == "float32" and model.source is model:
             jax.clear_caches()
             stack.callback(jax.clear_caches)
         with jax.enable_x64(name == "float64"):
@@ -77,9 +77,9 @@ def _simulated(
             result = simulate(model, query, parameters, session)
         except TooStiffForScores:
             result = simulate(model, query, None, session)
-        if parameters is None:
+        if parameters is None or not needs_widening(result):
             return result
-        result = with_unseen_slopes(result, model, query, parameters, session)
+        result = approach_for(model).with_unseen_slopes(result, model, query, parameters, session)
         return replace(result, seconds=session.seconds)
 
 
@@ -97,8 +97,6 @@ def _answer(given: Model, query: ValueQuery, session: Session) -> Result:
                 raise
     if options.method == "auto":
         options.method = "simulate"
-    if isinstance(model, Chain) and isinstance(given, EventModel):
-        model.stands_for = given
     try:
         return _simulated(model, query, parameters, session)
     except TableTooDear:
@@ -171,7 +169,7 @@ def estimate(
     question = parsed(model, query)
     with displayed(progress) as observer, resources(options.devices):
         session = Session(options, observer)
-        asked = question.query if isinstance(question, Threshold) else question
+        asked = value_query(model, question)
         try:
             session.begin(model, asked)
             result = _answer(model, asked, session)

@@ -11,8 +11,7 @@ from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
 from jaxrare.models.chain import Chain
 from jaxrare.models.matrices import with_data
-from jaxrare.models.queries import InstantReward, Reach, Rewards, Stay, ValueQuery
-from jaxrare.resources import check_deadline
+from jaxrare.models.queries import SETS, InstantReward, Reach, Rewards, Stay, ValueQuery
 from jaxrare.solvers.solver import solve
 
 _STEP = 1e-4
@@ -22,9 +21,7 @@ _STEP = 1e-4
 def _on_arrays(chain: Chain, query: ValueQuery) -> ValueQuery:
     """The query with its sets and its reward evaluated, so that it can be put to a bare matrix."""
     sets: dict[str, Any] = {
-        n: chain.select(getattr(query, n))
-        for n in ("target", "avoid", "inside", "until")
-        if getattr(query, n, None) is not None
+        n: chain.select(getattr(query, n)) for n in SETS if getattr(query, n, None) is not None
     }
     if isinstance(query, Reach | Stay):
         return replace(query, **sets)
@@ -67,7 +64,7 @@ def solved_gradient(
                 else replace(bare, reward=rewards + shift * by_reward)
             )
             shifted = Chain(matrix, chain.start, continuous=chain.continuous)
-            solution = solve(shifted, moved, effort, poll=check_deadline)
+            solution = solve(shifted, moved, effort)
             values.append(solution.value)
             errors.append(abs(solution.value) * (solution.rel_error + 1e-15))
         coarse, fine = (values[0] - values[1]) / (2 * step), (values[2] - values[3]) / step
@@ -79,7 +76,7 @@ def solve_exactly(
     chain: Chain, query: ValueQuery, parameters: Parameters | None, effort: float, session: Session
 ) -> Result:
     session.report("preparing", f"solving {chain.size:,} states")
-    solution, options = solve(chain, query, effort, poll=check_deadline), session.options
+    solution, options = solve(chain, query, effort), session.options
     value = solution.value
     error = abs(value) * solution.rel_error if math.isfinite(value) else 0.0
     accurate = solution.rel_error <= (options.rel_error or math.inf)

@@ -9,14 +9,12 @@ from jaxrare.errors import InputError
 from jaxrare.estimation.result import Result
 from jaxrare.estimation.session import Session
 from jaxrare.models.chain import Chain, Model
-from jaxrare.models.enumeration import reweighted
-from jaxrare.models.event import EventModel
 from jaxrare.models.queries import Reach, ValueQuery
 from jaxrare.proposals.check import ProposalCheck
 from jaxrare.proposals.retilting import adapt
 from jaxrare.proposals.tilting import aligned, most_likely_values, tilted, untimed_problem
 from jaxrare.values.absorption import RewardedMoves, absorption_problem, is_absorption
-from jaxrare.values.intervals import FEWEST_PATHS, LearnedValues, Learner, known_values, settle
+from jaxrare.values.stages import FEWEST_PATHS, LearnedValues, ValueLearner, known_values, settle
 from jaxrare.values.tabular import Rule
 
 _RUNS = 8
@@ -53,8 +51,6 @@ def _learn(problem: RewardedMoves, query: ValueQuery, session: Session) -> Learn
     log_guesses = most_likely_values(extended)
     if options.proposal is None:
         matrix = extended.restrict(tilted(extended, log_guesses), chain.jumps)
-    elif isinstance(options.proposal, EventModel):
-        matrix = aligned(chain, reweighted(chain, options.proposal), extended)
     else:
         matrix = aligned(chain, options.proposal, extended)
     adaptive = options.proposal is None
@@ -62,7 +58,7 @@ def _learn(problem: RewardedMoves, query: ValueQuery, session: Session) -> Learn
     law = problem.proposal_law(matrix + 1e-200 * chain.jumps)
     lam = 1.0 if adaptive else ProposalCheck(problem, law).safe_lambda
 
-    learner = Learner(problem, Rule(lam), law, session.key("itdis"))
+    learner = ValueLearner(problem, Rule(lam), law, session.key("itdis"))
     learner.on_run = lambda: session.report("learning", f"{learner.paths:,} paths")
     if np.all(problem.reward >= 0):
         learner.values = problem.live * np.exp(log_guesses[: chain.size])

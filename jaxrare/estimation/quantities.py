@@ -10,6 +10,9 @@ from jaxrare.models.task import Task
 from jaxrare.stats.intervals import Term
 from jaxrare.stats.tally import Tally
 
+PROBABILITY = (0.0, 1.0)
+"""The bounds of one."""
+
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
@@ -91,7 +94,7 @@ class Stream:
     """`tally -> str | None`: a reason to distrust the samples that they cannot show themselves."""
     fault: Any = None
     """`state -> InputError`, for a path that met an invalid state."""
-    marked: Tally | None = None
+    tagged: Tally | None = None
     """If its paths note landmarks: all that it has given, with their columns."""
     successor: Any = None
     """`() -> Stream | None`: another way to sample, should this one stay in doubt."""

@@ -16,7 +16,6 @@ from jaxrare.reports import display
 from jaxrare.version import __version__
 
 FORMAT_VERSION = 1
-EXIT_CODES = {"ok": 0, "budget": 3, "no_hits": 3, "unreliable": 3}
 
 _FLOATS = ("estimate", "log10_estimate", "ci_low", "ci_high", "rel_error", "confidence", "seconds")
 _PLAIN = {

@@ -14,11 +14,11 @@ from jaxrare.engine.scores import TableSlopes
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.estimation.result import Derivative
 from jaxrare.models.chain import Chain, Model
-from jaxrare.models.enumeration import edge_rates
 from jaxrare.models.event import EventModel, reward_rate, state_reward
 from jaxrare.models.matrices import row_indices
 from jaxrare.models.parameters import replaced, selected
 from jaxrare.models.queries import RewardLike
+from jaxrare.models.reweighting import edge_rates
 from jaxrare.models.task import Lookup
 
 
@@ -31,10 +31,9 @@ class Parameters:
 
     @classmethod
     def chosen(cls, model: Model, gradient: Any) -> "Parameters":
-        if isinstance(model, Chain):
-            if model.origin is None:
-                raise InputError("a gradient needs a model with parameters, which a matrix lacks")
-            model = model.origin.model
+        if model.source is None:
+            raise InputError("a gradient needs a model with parameters, which a matrix lacks")
+        model = model.source
         if not jax.tree.leaves(model.params):
             raise InputError("a gradient needs a model with real-valued parameters; this has none")
         if gradient is True:

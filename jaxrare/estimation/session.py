@@ -12,17 +12,20 @@ import numpy as np
 from jax import Array
 
 from jaxrare.engine import hosts
+from jaxrare.engine.outcome import Phase
 from jaxrare.errors import InputError
-from jaxrare.estimation.checkpoints import Checkpoint, Course, refusal
-from jaxrare.estimation.fingerprints import digest, model_fingerprint, run_identity
+from jaxrare.estimation.checkpoints import Checkpoint, Training, refusal
+from jaxrare.estimation.identity import run_behaviour, run_identity
 from jaxrare.estimation.options import Options
 from jaxrare.estimation.quantities import Plan, Stream
 from jaxrare.estimation.result import strict
-from jaxrare.estimation.sample.totals import Ledger
+from jaxrare.estimation.sample.totals import RunningTotals
 from jaxrare.models.chain import Model
+from jaxrare.models.event import EventModel
+from jaxrare.models.fingerprints import digest, model_fingerprint
 from jaxrare.models.queries import ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
-from jaxrare.proposals.learner import Learner, Lesson
+from jaxrare.proposals.learner import Iterate, ProposalLearner
 from jaxrare.resources import OutOfTime, resources
 from jaxrare.version import __version__
 
@@ -70,7 +73,7 @@ class Session:
         self.checkpoint = Checkpoint()
         self.fingerprint: str | None = None
         self._observer = observer
-        self._courses_begun = 0
+        self._begun = 0
 
     def begin(self, model: Model, query: ValueQuery) -> None:
         """Agree on the run with any other hosts, and take up the checkpoint's progress."""
@@ -84,16 +87,19 @@ class Session:
         _agree(identity, options)
         if options.checkpoint is None:
             return
-        checkpoint = Checkpoint.opened(options.checkpoint, identity)
+        behaviour = run_behaviour(model, query, options)
+        checkpoint = Checkpoint.opened(options.checkpoint, identity, behaviour)
         if checkpoint.seed is not None:
             if checkpoint.seed != options.seed and not options.seed_is_drawn:
                 raise refusal(options.checkpoint, f"a run with the seed {checkpoint.seed}")
             options.seed = checkpoint.seed
             self.details["resumed"] = {
-                "learning_rounds": sum(course.lesson.rounds for course in checkpoint.courses),
-                "paths": checkpoint.ledger.paths if checkpoint.ledger else 0,
+                "learning_rounds": sum(each.iterate.rounds for each in checkpoint.trainings),
+                "paths": checkpoint.totals.paths if checkpoint.totals else 0,
             }
         checkpoint.seed, self.checkpoint = options.seed, checkpoint
+        if part := checkpoint.unconfirmed:
+            self.sample_afresh(f"the checkpoint's {part} could not be shown to be this run's")
 
     @property
     def seconds(self) -> float:
@@ -118,11 +124,11 @@ class Session:
         return proposal.parts.get(name) if isinstance(proposal, LearnedProposal) else None
 
     def has_learned(self, name: str) -> bool:
-        return any(course.name == name for course in self.checkpoint.courses[: self._courses_begun])
+        return any(each.name == name for each in self.checkpoint.trainings[: self._begun])
 
-    def has_course(self, name: str) -> bool:
-        """Whether the checkpoint holds a lesson of this name that is yet to be taken up."""
-        return any(course.name == name for course in self.checkpoint.courses[self._courses_begun :])
+    def has_training(self, name: str) -> bool:
+        """Whether the checkpoint holds an iterate of this name that is yet to be taken up."""
+        return any(each.name == name for each in self.checkpoint.trainings[self._begun :])
 
     def key(self, purpose: str) -> Array:
         """The key for one named use. Keys of different names are independent."""
@@ -134,38 +140,57 @@ class Session:
         if self._observer is not None:
             self._observer(Progress(stage, fraction, text))
 
-    def learn(self, name: str, learner: Learner) -> Lesson:
+    def observed(self, model: EventModel, lanes: Any) -> Any:
+        """Snapshots of a pilot's `lanes`, once their steps are counted and any fault is raised."""
+        if np.any(lanes.phase == Phase.FAULT):
+            raise model.fault(lanes.state[lanes.phase == Phase.FAULT][0])
+        self.setup_steps += int(lanes.steps[-1].sum())
+        return lanes
+
+    def sample_afresh(self, why: str) -> None:
+        """Give up the checkpoint's samples, and say so."""
+        kept = self.checkpoint.set_aside()
+        self.details["resumed"]["paths"] = 0
+        where = f"; the earlier paths are kept in {kept}" if kept else ""
+        self.warnings.append(f"{why}, so sampling began afresh{where}")
+
+    def learn(self, name: str, learner: ProposalLearner) -> Iterate:
         """Run a learner to its end, or until it has had its share of the time that is left."""
-        courses, place = self.checkpoint.courses, self._courses_begun
-        self._courses_begun += 1
-        if place < len(courses) and courses[place].name != name:
+        trainings, place = self.checkpoint.trainings, self._begun
+        self._begun += 1
+        if place < len(trainings) and trainings[place].name != name:
             raise refusal(self.options.checkpoint, "a run that learned something else")
-        _, lesson, curve = courses[place] if place < len(courses) else (name, learner.begin(), [])
+        _, iterate, curve = (
+            trainings[place] if place < len(trainings) else (name, learner.begin(), [])
+        )
         key, curves = self.key(f"learn {name}"), self.details.setdefault("learning", {})
         curves[name] = curve
         try:
             with resources(seconds=_LEARNING_SHARE * self.left):
-                while not lesson.done:
-                    spread = f", spread {lesson.spread:.2g}" if lesson.spread < math.inf else ""
-                    self.report("learning", f"{name}: round {lesson.rounds + 1}{spread}")
-                    lesson = learner.improve(lesson, jax.random.fold_in(key, lesson.rounds))
-                    curves[name] = [*curves[name], {"steps": lesson.steps, "spread": lesson.spread}]
-                    courses[place:] = [Course(name, lesson, curves[name])]
+                while not iterate.done:
+                    spread = f", spread {iterate.spread:.2g}" if iterate.spread < math.inf else ""
+                    self.report("learning", f"{name}: round {iterate.rounds + 1}{spread}")
+                    iterate = learner.improve(iterate, jax.random.fold_in(key, iterate.rounds))
+                    curves[name] = [
+                        *curves[name],
+                        {"steps": iterate.steps, "spread": iterate.spread},
+                    ]
+                    trainings[place:] = [Training(name, iterate, curves[name])]
                     self.checkpoint.note_progress()
         except OutOfTime:
             self.warnings.append("the time limit cut learning short")
-            # The next run learns on. It could not use what follows from an unfinished lesson.
+            # The next run learns on. It could not use what follows from an unfinished iterate.
             self.checkpoint.close()
         finally:
-            self.setup_steps += lesson.steps
-        courses[place : place + 1] = [Course(name, lesson, curves[name])]
-        return lesson
+            self.setup_steps += iterate.steps
+        trainings[place : place + 1] = [Training(name, iterate, curves[name])]
+        return iterate
 
     def note_handover(self, stream: int) -> None:
         self.checkpoint.sampled += f" {stream}"
 
-    def ledger_for(self, plan: Plan, streams: list[Stream]) -> Ledger:
-        """The ledger that the checkpoint holds for these streams, or else an empty one."""
+    def totals_for(self, plan: Plan, streams: list[Stream]) -> RunningTotals:
+        """The totals that the checkpoint holds for these streams, or else empty ones."""
         options, checkpoint = self.options, self.checkpoint
         sampled = digest(
             [(s.quantity.name, s.quantity.start, s.sampler.paths_per_sample) for s in streams],
@@ -178,21 +203,16 @@ class Session:
         for index in map(int, handovers if stored == sampled else ()):
             if successor := streams[index].successor and streams[index].successor():
                 streams[index], sampled = successor, f"{sampled} {index}"
-        if checkpoint.ledger is not None and checkpoint.sampled != sampled:
-            kept = checkpoint.set_aside()
-            self.details["resumed"]["paths"] = 0
-            self.warnings.append(
-                "the checkpoint's paths were drawn in another way than this run's, so sampling "
-                f"began afresh{f'; they are kept in {kept}' if kept else ''}"
-            )
-        ledger = checkpoint.ledger or Ledger.empty(len(streams))
-        if checkpoint.ledger is not None:
+        if checkpoint.totals is not None and checkpoint.sampled != sampled:
+            self.sample_afresh("the checkpoint's paths were drawn in another way than this run's")
+        totals = checkpoint.totals or RunningTotals.empty(len(streams))
+        if checkpoint.totals is not None:
             # Batches that were sized for an accelerator do not fit a CPU's kernel.
             fits = all(
                 max(sizes, default=0) <= stream.sampler.batch_sizes(1)[1]
-                for stream, sizes in zip(streams, ledger.pending, strict=True)
+                for stream, sizes in zip(streams, totals.pending, strict=True)
             )
             if aim != checkpoint.aim or not fits:
-                ledger.abandon_round()
-        checkpoint.ledger, checkpoint.sampled, checkpoint.aim = ledger, sampled, aim
-        return ledger
+                totals.abandon_round()
+        checkpoint.totals, checkpoint.sampled, checkpoint.aim = totals, sampled, aim
+        return totals

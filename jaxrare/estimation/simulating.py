@@ -7,20 +7,16 @@ from typing import Any
 import numpy as np
 
 from jaxrare.errors import InputError
+from jaxrare.estimation.approaches import approach_for
 from jaxrare.estimation.judge import verdicts
-from jaxrare.estimation.judge.derivatives import steepest_seen
 from jaxrare.estimation.judge.verdicts import Judgement
-from jaxrare.estimation.plan.planner import plan_for
-from jaxrare.estimation.prepare.cells import search_for
-from jaxrare.estimation.prepare.chains import ChainStreams
-from jaxrare.estimation.prepare.events import EventStreams
 from jaxrare.estimation.quantities import Plan, Stream
 from jaxrare.estimation.result import Result
 from jaxrare.estimation.sample.rounds import sample
-from jaxrare.estimation.sample.totals import Ledger
+from jaxrare.estimation.sample.totals import RunningTotals
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
-from jaxrare.models.chain import Chain, Model
+from jaxrare.models.chain import Model
 from jaxrare.models.queries import LongRun, Reach, Stay, ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.resources import OutOfTime
@@ -45,19 +41,6 @@ def _without_known(plan: Plan, known: list[float | None]) -> tuple[Plan, list[in
     return replace(plan, quantities=[plan.quantities[i] for i in needed], terms=terms), needed
 
 
-def _stream(builder: ChainStreams | EventStreams, session: Session) -> Stream:
-    method = session.options.method
-    if builder.quantity.stream is not None:
-        return builder.quantity.stream
-    if method == "naive" or not builder.quantity.rare or builder.quantity.plain:
-        return builder.naive()
-    if method == "ce":
-        return builder.cross_entropy()
-    if method == "splitting":
-        return builder.splitting()
-    return builder.with_users_proposal() if session.has_fixed_proposal else builder.learned()
-
-
 def _check_aim(plan: Plan, query: ValueQuery, session: Session) -> None:
     """Refuse the options that need a set of states to aim at, if the plan has none."""
     options = session.options
@@ -77,19 +60,14 @@ def _prepare(
 ) -> tuple[Plan, list[Stream]]:
     if isinstance(query, LongRun) and session.has_fixed_proposal:
         raise InputError("a fixed proposal cannot apply to a long-run average; leave it out")
-    plan = plan_for(model, query, session)
+    approach = approach_for(model)
+    plan = approach.planner(model, session).plan(query)
     _check_aim(plan, query, session)
-    builders = [
-        ChainStreams(model, query, quantity, parameters, session)
-        if isinstance(model, Chain)
-        else EventStreams(model, quantity, parameters, session)
-        for quantity in plan.quantities
-    ]
+    builders = [approach.streams(model, query, q, parameters, session) for q in plan.quantities]
     plan, needed = _without_known(plan, [builder.known_value() for builder in builders])
-    streams = [_stream(builders[i], session) for i in needed]
-    if parameters is not None and not isinstance(model, Chain):
-        searches = [*session.searches.values()] or [search_for(model, plan.quantities[0], session)]
-        session.steepest = steepest_seen(searches[0], parameters)
+    streams = [builders[i].stream() for i in needed]
+    if needed:
+        builders[needed[0]].note_slopes()
     return plan, streams
 
 
@@ -109,7 +87,7 @@ def _describe(stream: Stream, tally: Any) -> dict[str, Any]:
 
 
 def _result(
-    verdict: Judgement, ledger: Ledger, parameters: Parameters | None, session: Session
+    verdict: Judgement, totals: RunningTotals, parameters: Parameters | None, session: Session
 ) -> Result:
     interval, options, gradient = verdict.interval, session.options, None
     if parameters is not None:
@@ -128,8 +106,8 @@ def _result(
         confidence=options.confidence,
         status=verdict.status,
         method=options.method,
-        paths=ledger.paths,
-        steps=session.setup_steps + sum(tally.steps for tally in ledger.tallies),
+        paths=totals.paths,
+        steps=session.setup_steps + sum(tally.steps for tally in totals.tallies),
         seconds=session.seconds,
         seed=options.seed,
         warnings=verdict.warnings + session.warnings,
@@ -137,7 +115,7 @@ def _result(
         details={
             **session.details,
             "learning_steps": session.setup_steps,
-            "history": ledger.history,
+            "history": totals.history,
         },
         proposal=LearnedProposal(session.learned) if session.learned else None,
     )
@@ -151,19 +129,19 @@ def unanswered(query: ValueQuery) -> Plan:
 def interrupted(bounds: tuple[float, float], session: Session) -> Result:
     """The result of a run that Ctrl-C stopped before it could simulate or solve."""
     verdict = verdicts.ignorant(Plan([], [], bounds), "the run was interrupted before any answer")
-    return _result(verdict, Ledger.empty(0), None, session)
+    return _result(verdict, RunningTotals.empty(0), None, session)
 
 
 def simulate(
     model: Model, query: ValueQuery, parameters: Parameters | None, session: Session
 ) -> Result:
     """Simulate until done, out of time or interrupted, and return what has been gathered."""
-    plan, streams, ledger, stopped = unanswered(query), None, Ledger.empty(0), None
+    plan, streams, totals, stopped = unanswered(query), None, RunningTotals.empty(0), None
     try:
         prepared = _prepare(model, query, parameters, session)
-        (plan, streams), ledger = prepared, session.ledger_for(*prepared)
+        (plan, streams), totals = prepared, session.totals_for(*prepared)
         if streams:
-            sample(plan, streams, ledger, session)
+            sample(plan, streams, totals, session)
     except OutOfTime:
         stopped = f"the time limit of {session.options.time_limit:g} s ended the run"
     except KeyboardInterrupt:
@@ -174,11 +152,11 @@ def simulate(
         verdict = verdicts.certain(sum(term.coefficient for term in plan.terms) + 0.0)
         session.details["recipe"] = "proved from the chain's graph"
     else:
-        verdict = verdicts.judge(plan, streams, ledger.tallies, session.options)
+        verdict = verdicts.judge(plan, streams, totals.tallies, session.options)
         session.details["recipe"] = "; ".join(dict.fromkeys(stream.recipe for stream in streams))
-        session.details["streams"] = list(map(_describe, streams, ledger.tallies))
-    if session.options.rel_error and ledger.paths >= (session.options.paths or math.inf):
+        session.details["streams"] = list(map(_describe, streams, totals.tallies))
+    if session.options.rel_error and totals.paths >= (session.options.paths or math.inf):
         stopped = None if verdict.accurate else "the path count ended the run short of rel_error"
     if stopped and verdict.status != "ok":
         session.warnings.insert(0, stopped)
-    return _result(verdict, ledger, parameters, session)
+    return _result(verdict, totals, parameters, session)

@@ -10,22 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.engine.tilt import Guide
 from jaxrare.guides.circuits import Circuit
 from jaxrare.guides.correction import Correction
 from jaxrare.guides.table import TableGuide
+from jaxrare.models.behaviour import scrambled
 from jaxrare.pytrees import pytree
 
 LEFT_OUT = -1
 """The group of a variable that makes no difference to the cell."""
 
 _SLOT_FACTORS = (0x9E3779B1, 0xC2B2AE3D)
-
-
-def scrambled(words: Any) -> Any:
-    """A hash of each uint32, in NumPy or JAX."""
-    words = (words ^ (words >> 16)) * np.uint32(0x7FEB352D)
-    words = (words ^ (words >> 15)) * np.uint32(0x846CA68B)
-    return words ^ (words >> 16)
 
 
 def _salts(numbers: Any, word: int) -> Any:
@@ -134,7 +129,7 @@ class CellSet:
 
 
 @pytree
-class CellGuide:
+class CellGuide(Guide):
     """A `Guide`. A cell that the search never met is valued by its first feature's level."""
 
     cells: Cells
@@ -148,6 +143,3 @@ class CellGuide:
         places = _places(self.words, words, unknown)[:, None]
         values = self.values.log_values(places, remaining, mode)
         return values if self.correction is None else values + self.correction(states, values)
-
-    def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
-        return in_target, jnp.asarray(1.0)

@@ -12,9 +12,9 @@ from scipy.sparse import csgraph
 
 from jaxrare.errors import TooLargeError
 from jaxrare.models.absorbing import Absorbing
-from jaxrare.models.graph import closed_classes
+from jaxrare.models.graph import closed_classes, none_adjacent
 from jaxrare.models.matrices import row_indices, with_data
-from jaxrare.proposals.tilting import cashed_tilt
+from jaxrare.proposals.tilting import terminal_tilt
 from jaxrare.resources import check_deadline
 from jaxrare.solvers.approximation import divide_rows, off_diagonal
 from jaxrare.solvers.budget import Budget, seconds
@@ -33,7 +33,7 @@ _SMALLEST_MOVE = 1e-290
 
 
 def _guided_law(problem: Absorbing, log_values: np.ndarray) -> sparse.csr_array:
-    law = with_data(problem.cashed.jumps, cashed_tilt(problem, log_values))
+    law = with_data(problem.terminal.jumps, terminal_tilt(problem, log_values))
     return divide_rows(law, np.maximum(law.sum(axis=1), _SMALLEST_MOVE))
 
 
@@ -44,7 +44,7 @@ def moves_ahead(problem: Absorbing, log_values: np.ndarray) -> float | None:
     """
     law = _guided_law(problem, log_values)
     active = np.pad(problem.live & problem.reached, (0, law.shape[0] - len(log_values)))
-    budget, ones = Budget(_MEASURING_EFFORT, check_deadline), np.ones((len(active), 1))
+    budget, ones = Budget(_MEASURING_EFFORT), np.ones((len(active), 1))
     try:
         with np.errstate(all="ignore"):
             lengths = until_exit(law, active, budget, running=ones).values
@@ -100,9 +100,7 @@ def _removable(jumps: sparse.csr_array, among: np.ndarray, room: int) -> np.ndar
     chosen = (np.bincount(component)[component] > 1) & (least_in * least_out > _SMALLEST_MOVE)
     fill = np.bincount(targets, minlength=size) * np.diff(jumps.indptr)
     rank = fill + np.random.default_rng(0).random(size)
-    rivals = chosen[sources] & chosen[targets]
-    sources, targets = sources[rivals], targets[rivals]
-    chosen[np.where(rank[sources] > rank[targets], sources, targets)] = False
+    chosen = none_adjacent(jumps, chosen, rank)
     order = np.flatnonzero(chosen)[np.argsort(rank[chosen])]
     chosen[order[np.cumsum(fill[order]) > room]] = False
     return chosen
@@ -116,7 +114,7 @@ def _without(problem: Absorbing, states: np.ndarray) -> Absorbing:
 
 
 def collapsed(problem: Absorbing, log_values: np.ndarray) -> Absorbing:
-    """The same expectation, without the cycles in which paths guided by `log_values` would linger.
+    """The same expectation, without the cycles in which paths guided by `log_values` would circle.
 
     Tight cycles go first. If paths are still long, so do the floors of wells, which have no one
     rare exit. What cannot be removed within a fixed effort and amount of memory is left as it is.

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.ensemble import BINS, LANES, SNAPSHOTS, Crowd
-from jaxrare.engine.spread import compiled
+from jaxrare.engine.backend import compiled
+from jaxrare.engine.ensemble import LANES, SNAPSHOTS, Population
+from jaxrare.engine.resampling import BINS
 from jaxrare.guides.circuits import Circuit
 from jaxrare.pytrees import pytree
 
@@ -62,7 +63,7 @@ class Importance:
         return jnp.clip(jnp.sum(hats * along, axis=1), 0, self.top)
 
 
-def _credits(seen: Crowd, predicted: np.ndarray | None) -> np.ndarray:
+def _credits(seen: Population, predicted: np.ndarray | None) -> np.ndarray:
     """What each lane's descendants earned above the lowest bin; partly as `predicted`, if given."""
     totals = seen.totals
     earned = totals.credits * np.exp(totals.log_scale - totals.log_scale.max())[..., None]
@@ -91,8 +92,8 @@ def _regressed(
     return slopes
 
 
-def fitted(importance: Importance, seen: Crowd, random: np.random.Generator) -> Importance:
-    """From the (SNAPSHOTS, populations) crowds `seen`, of which some earned."""
+def fitted(importance: Importance, seen: Population, random: np.random.Generator) -> Importance:
+    """From the (SNAPSHOTS, populations) populations `seen`, of which some earned."""
     states, log_weights = seen.lanes.state, np.array(seen.lanes.log_weight.value, float)
     basis = compiled(Importance.basis, brief=True)(importance, states.reshape(log_weights.size, -1))
     hats, features = map(np.asarray, basis)

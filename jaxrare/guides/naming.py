@@ -41,7 +41,7 @@ class _Text:
         return self.text if self.binding >= binding else f"({self.text})"
 
 
-class _Condition(NamedTuple):
+class _Wording(NamedTuple):
     holds: str
     fails: str
 
@@ -64,7 +64,7 @@ class _Namer(Reader):
 
     def __init__(self, x: Array, variables: Sequence[str]) -> None:
         super().__init__()
-        self.conditions: dict[int, _Condition] = {}
+        self.conditions: dict[int, _Wording] = {}
         # Each array is kept beside its texts, so that its id is not given to another.
         self._texts = {id(x): (x, _each(_Text, np.array(list(variables), object)))}
 
@@ -99,7 +99,7 @@ class _Namer(Reader):
             if len(self.relations) > first and all(side is not None for side in sides):
                 for place, (a, b) in enumerate(np.broadcast(*sides)):
                     texts = (a.text + sign + b.text for sign in _COMPARISONS[name])
-                    self.conditions[first // 2 + place] = _Condition(*texts)
+                    self.conditions[first // 2 + place] = _Wording(*texts)
         elif outputs and not outputs[0].known:
             written = self._written(equation, inputs, outputs[0].array)
             for output, each in zip(outputs, written or (), strict=False):
@@ -109,7 +109,7 @@ class _Namer(Reader):
     def name(self, formula: Formula) -> str:
         if isinstance(formula, int):
             number, negated = divmod(formula, 2)
-            unread = _Condition(f"condition {number + 1}", f"not condition {number + 1}")
+            unread = _Wording(f"condition {number + 1}", f"not condition {number + 1}")
             return self.conditions.get(number, unread)[negated]
         parts = list(map(self.name, formula.parts))
         if not parts:

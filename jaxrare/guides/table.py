@@ -13,6 +13,7 @@ from jax import Array
 from scipy.special import logsumexp
 
 from jaxrare.engine.table_walk import Tables, tabulate
+from jaxrare.engine.tilt import Guide
 from jaxrare.engine.visits import table_visits
 from jaxrare.errors import TooLargeError
 from jaxrare.guides.collapsing import collapsed, moves_ahead
@@ -20,12 +21,11 @@ from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
 from jaxrare.models.questions import absorbing_of
 from jaxrare.models.task import Lookup, Task
-from jaxrare.proposals.learner import Lesson, spread_of
-from jaxrare.proposals.tilting import cashed_tilt, most_likely_values
+from jaxrare.proposals.learner import Iterate, spread_of
+from jaxrare.proposals.tilting import most_likely_values, terminal_tilt
 from jaxrare.pytrees import pytree
-from jaxrare.resources import check_deadline
 from jaxrare.solvers.approximation import log_abs
-from jaxrare.solvers.backups import back_up, back_up_over_time, step_cost
+from jaxrare.solvers.backups import back_up, back_up_over_time, backup_cost
 from jaxrare.solvers.budget import Budget
 from jaxrare.solvers.linear import until_exit
 
@@ -44,7 +44,7 @@ _UNSEEN = -2000.0
 
 
 @pytree
-class TableGuide:
+class TableGuide(Guide):
     """Log values by state, interpolated in the logarithm of the time left."""
 
     table: Any  # (T, columns)
@@ -60,9 +60,6 @@ class TableGuide:
         place = jnp.interp(log_time, self.log_times, jnp.arange(count, dtype=table.dtype))
         row = jnp.clip(place.astype(jnp.int32), 0, count - 2)
         return table[row, columns] + (place - row) * (table[row + 1, columns] - table[row, columns])
-
-    def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
-        return in_target, jnp.asarray(1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,33 +80,33 @@ class TableLearner:
     def _timed_states(self) -> np.ndarray:
         return self._needed[: self.chain.size] | (self.start > 0)
 
-    def is_partial(self, lesson: Lesson) -> bool:
-        """Whether a stored lesson was learned only where paths went, and may lack a route."""
-        visited = lesson.arrays.get("visited")
-        return visited is not None and not (lesson.done and np.all(visited[self._needed]))
+    def is_partial(self, iterate: Iterate) -> bool:
+        """Whether a stored iterate was learned only where paths went, and may lack a route."""
+        visited = iterate.arrays.get("visited")
+        return visited is not None and not (iterate.done and np.all(visited[self._needed]))
 
-    def begin(self) -> Lesson:
+    def begin(self) -> Iterate:
         log_values = most_likely_values(self.problem)
         if self.warm_values is not None:
             log_values = np.where(
                 self.problem.live, np.fmax(log_values, self.warm_values), log_values
             )
-        return Lesson({"log_values": log_values, "log_value": log_values[self.problem.root]})
+        return Iterate({"log_values": log_values, "log_value": log_values[self.problem.root]})
 
-    def tables(self, lesson: Lesson, max_steps: int, collapse: bool = False) -> Tables:
+    def tables(self, iterate: Iterate, max_steps: int, collapse: bool = False) -> Tables:
         """With `collapse`, paths skip self-loops and tight cycles."""
-        log_values = lesson.arrays["log_values"]
+        log_values = iterate.arrays["log_values"]
         problem = collapsed(self.problem, log_values) if collapse else self.problem
-        return tabulate(problem.cashed, cashed_tilt(problem, log_values), max_steps=max_steps)
+        return tabulate(problem.terminal, terminal_tilt(problem, log_values), max_steps=max_steps)
 
-    def path_length(self, lesson: Lesson) -> float:
+    def path_length(self, iterate: Iterate) -> float:
         """The length of paths with no clock: worked out, or as the last round saw them."""
-        length = moves_ahead(self.problem, lesson.arrays["log_values"])
-        return float(lesson.arrays.get("length", 0)) if length is None else length
+        length = moves_ahead(self.problem, iterate.arrays["log_values"])
+        return float(iterate.arrays.get("length", 0)) if length is None else length
 
-    def guide(self, lesson: Lesson) -> TableGuide:
-        if "times" not in lesson.arrays:
-            values = lesson.arrays["log_values"]
+    def guide(self, iterate: Iterate) -> TableGuide:
+        if "times" not in iterate.arrays:
+            values = iterate.arrays["log_values"]
             # A start that would stop the path on return is worth what its first move leads to.
             values = np.where(self.problem.stops, values[self.problem.root], values)
             values = np.maximum(values[None, : self.chain.size], -1e30).astype(np.float32)
@@ -118,11 +115,11 @@ class TableLearner:
             )
         known = self._timed_states
         columns = np.where(known, np.cumsum(known) - 1, known.sum()).astype(np.int32)
-        untimed = np.maximum(lesson.arrays["log_values"][: self.chain.size][known], -1e30)
-        fallback, table = (untimed + _UNSEEN).astype(np.float32), lesson.arrays["table"]
+        untimed = np.maximum(iterate.arrays["log_values"][: self.chain.size][known], -1e30)
+        fallback, table = (untimed + _UNSEEN).astype(np.float32), iterate.arrays["table"]
         table = np.where(table > -np.inf, table, fallback)
         table = np.pad(table, ((0, 0), (0, 1)), constant_values=table.min() + _UNSEEN)
-        times = np.maximum(lesson.arrays["times"], 1e-37)
+        times = np.maximum(iterate.arrays["times"], 1e-37)
         if self.chain.continuous and self.task.horizon is None:
             times[0] = times[1] / 1e3  # The first row serves from when the target counts.
         elif self.chain.continuous and len(times) > 1:
@@ -131,7 +128,7 @@ class TableLearner:
 
     def _eliminated(self, effort: float) -> np.ndarray | None:
         """The exact log values with no clock, unless they take too long or are out of range."""
-        problem, needed, budget = self.problem, self._needed, Budget(effort, check_deadline)
+        problem, needed, budget = self.problem, self._needed, Budget(effort)
         for dtype in (np.float64, np.longdouble):
             jumps = problem.jumps.astype(dtype)
             earned = np.abs(problem.gain) + jumps @ np.abs(problem.payoff)
@@ -174,16 +171,16 @@ class TableLearner:
         values = np.where(problem.stops[: chain.size], chain.jumps @ values, values)
         return replace(task, horizon=task.after, final=Lookup(values)), settled
 
-    def _over_time(self, lesson: Lesson) -> Lesson:
+    def _over_time(self, iterate: Iterate) -> Iterate:
         """Back up through all the steps that the time bound takes, or four times the last round's.
 
         With too few steps, the values have settled once more steps change none of them.
         """
-        chain, states, before = self.chain, np.flatnonzero(self._timed_states), lesson.arrays
-        cost = step_cost(chain.matrix[states])
+        chain, states, before = self.chain, np.flatnonzero(self._timed_states), iterate.arrays
+        cost = backup_cost(chain.matrix[states])
         task, converged = self._bounded
         full = task.horizon * chain.exit_rates[states].max()
-        steps = max(_LEAST_STEPS, _FIRST_TIMED_WORK / cost) * 4**lesson.rounds
+        steps = max(_LEAST_STEPS, _FIRST_TIMED_WORK / cost) * 4**iterate.rounds
         whole = bool(full <= 4 * steps and (full <= steps or full * cost <= _MOST_TIMED_WORK))
         steps = full + 1 if whole else steps
         log_values, units = before["log_values"], None
@@ -208,18 +205,23 @@ class TableLearner:
             "table": np.where(table < np.inf, table, -np.inf),
         }
         done = settled or whole or min(full, 4 * steps) * cost > _MOST_TIMED_WORK
-        return Lesson(arrays, lesson.rounds + 1, done=bool(done), settled=settled)
+        return Iterate(arrays, iterate.rounds + 1, done=bool(done), settled=settled)
 
-    def improve(self, lesson: Lesson, key: Array) -> Lesson:
+    def improve(self, iterate: Iterate, key: Array) -> Iterate:
         """With no time bound, the first round only measures the spread before learning."""
         if self.task.timed:
-            return self._over_time(lesson)
-        root, log_values, settled = self.problem.root, lesson.arrays["log_values"], False
-        if lesson.rounds:
-            log_values, settled = self._solved(log_values, *_ROUNDS[lesson.rounds - 1])
+            return self._over_time(iterate)
+        root, log_values, settled = self.problem.root, iterate.arrays["log_values"], False
+        if iterate.rounds:
+            log_values, settled = self._solved(log_values, *_ROUNDS[iterate.rounds - 1])
         arrays = {"log_values": log_values, "log_value": log_values[root]}
-        tables = self.tables(Lesson(arrays), _LONGEST_PATH)
-        seen = table_visits(tables, np.array([root]), key, paths=_PATHS, steps=_LONGEST_PATH)
+        tables = self.tables(Iterate(arrays), _LONGEST_PATH)
+        seen = table_visits(tables, root, key, paths=_PATHS, steps=_LONGEST_PATH)
         arrays["length"] = np.array(seen.steps.mean() if seen.finished.all() else _LONGEST_PATH)
-        steps, done = lesson.steps + int(seen.steps.sum()), settled or lesson.rounds == len(_ROUNDS)
-        return Lesson(arrays, lesson.rounds + 1, steps, done, settled, spread_of(seen.log_results))
+        steps, done = (
+            iterate.steps + int(seen.steps.sum()),
+            settled or iterate.rounds == len(_ROUNDS),
+        )
+        return Iterate(
+            arrays, iterate.rounds + 1, steps, done, settled, spread_of(seen.log_results)
+        )

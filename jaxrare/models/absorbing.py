@@ -8,7 +8,7 @@ from scipy import sparse
 
 from jaxrare.models import graph
 from jaxrare.models.chain import Chain
-from jaxrare.models.matrices import row_indices, with_data
+from jaxrare.models.matrices import normalised, row_indices, with_data
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Absorbing:
         return self.live[rows] & (self.worthwhile[self.jumps.indices] | (self.gain != 0)[rows])
 
     @cached_property
-    def cashed(self) -> "Absorbing":
+    def terminal(self) -> "Absorbing":
         """The same expectation with no gains: each becomes a last move, weighted by its size.
 
         Tilted paths then end by taking one gain in place of all. Tilting towards the gains
@@ -86,8 +86,7 @@ class Absorbing:
         starting[self.launch.indices] = True
         source = np.where(starting & self.stops[:size], self.root, np.arange(size))
         data = law[source[rows], jumps.indices] * self.live[source][rows]
-        totals = np.bincount(rows, data, size)[rows]
-        return with_data(jumps, np.divide(data, totals, out=jumps.data.copy(), where=totals > 0))
+        return with_data(jumps, normalised(data, rows, jumps.data))
 
 
 def _extended(

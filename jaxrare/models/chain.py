@@ -299,6 +299,20 @@ class Chain:
             earned = matrices.with_data(self.matrix, data).sum(axis=1)
         return self._reward_vector(self.state_reward(rewards) + earned)
 
+    @property
+    def source(self) -> EventModel | None:
+        """The event model that it was enumerated from, if any."""
+        return self.origin.model if self.origin else None
+
+    def vectors(self, states: Any = None) -> np.ndarray:
+        """The (n, 1) `states`, or all, in the variables of `source` if there is one."""
+        states = np.arange(self.size)[:, None] if states is None else states
+        return self.origin.states[states[:, 0]] if self.origin else states
+
+    def as_state(self, state: Any) -> np.ndarray:
+        """An index or a name, in the form that kernels hold."""
+        return np.array([self.index(state.item() if isinstance(state, np.ndarray) else state)])
+
     @cached_property
     def event_model(self) -> EventModel:
         """The chain as an event model whose state is `[index]`, for code that takes any model."""

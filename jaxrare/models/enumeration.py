@@ -13,7 +13,7 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxrare.errors import InputError, TooLargeError
+from jaxrare.errors import TooLargeError
 from jaxrare.models.chain import Chain, Origin
 from jaxrare.models.event import Dynamics, EventModel, Predicate, is_faulty
 from jaxrare.models.queries import Query, Reach, StateSet, Stay, Threshold, TotalReward
@@ -83,11 +83,11 @@ class _StateTable:
         return numbers
 
 
-def _batch_size(model: EventModel) -> int:
+def batch_size_for(model: EventModel) -> int:
     return int(np.clip(_ELEMENTS_PER_CALL // max(1, model.width * len(model.variables)), 8, 2048))
 
 
-def _padded(rows: np.ndarray, size: int) -> np.ndarray:
+def padded_states(rows: np.ndarray, size: int) -> np.ndarray:
     result = np.zeros((size, rows.shape[1]), np.int32)
     result[: len(rows)] = rows
     return result
@@ -140,7 +140,7 @@ def _scout(stop: Predicate, distinct: np.ndarray) -> Callable[..., tuple[Array, 
     return jax.jit(scout)
 
 
-def _check_rates(model: EventModel, states: np.ndarray, rates: Any) -> None:
+def check_rates(model: EventModel, states: np.ndarray, rates: Any) -> None:
     """Raise the model's fault at the first state whose row of `rates` is invalid."""
     with np.errstate(all="ignore"):
         lowest = np.min(rates, initial=0)
@@ -165,7 +165,7 @@ class Listing:
         distinct: np.ndarray | None = None,
         steps: float = math.inf,
     ) -> None:
-        self.model, self._steps, self._batch = model, steps, _batch_size(model)
+        self.model, self._steps, self._batch = model, steps, batch_size_for(model)
         self.distinct = np.ones(len(model.variables), bool) if distinct is None else distinct
         with jax.enable_x64(True):
             stops = _union(model, [stop])
@@ -194,7 +194,9 @@ class Listing:
         with jax.enable_x64(True):
             for first in range(0, len(states), self._batch):
                 some = states[first : first + self._batch]
-                found = self._expand(self._dynamics, _padded(some, self._batch), starts - first)
+                found = self._expand(
+                    self._dynamics, padded_states(some, self._batch), starts - first
+                )
                 parts.append([np.asarray(part)[: len(some)] for part in found])
         successors, rates, stopped = (
             parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
@@ -206,7 +208,7 @@ class Listing:
         head = len(recent) - (len(self._table) - self.expanded)
         with jax.enable_x64(True):
             queue, tail = self._scout(
-                self._dynamics, _padded(recent, _SCOUT_QUEUE), head, len(recent)
+                self._dynamics, padded_states(recent, _SCOUT_QUEUE), head, len(recent)
             )
         self._table.add(np.asarray(queue)[len(recent) : int(tail)])
 
@@ -219,7 +221,7 @@ class Listing:
                 self._run_ahead()
         states = table.states[done : done + batch]
         successors, rates = self.moves(states, self._starts - done)
-        _check_rates(self.model, states, rates)
+        check_rates(self.model, states, rates)
         source, move = np.nonzero(rates)
         destination = table.add(successors[source, move])
         places = done + source.astype(np.int32), move.astype(np.int32)
@@ -266,10 +268,10 @@ class Listing:
         del self._found
         origin = Origin(model, states, source, move, destination)
         start = np.bincount(self._start_indices, model.starts[1], len(states))
-        return Chain(_matrix(origin, rates), start, continuous=model.continuous, origin=origin)
+        return Chain(matrix_of(origin, rates), start, continuous=model.continuous, origin=origin)
 
 
-def _matrix(origin: Origin, rates: np.ndarray) -> sparse.csr_array:
+def matrix_of(origin: Origin, rates: np.ndarray) -> sparse.csr_array:
     size = len(origin.states)
     matrix = sparse.csr_array((rates, (origin.source, origin.destination)), shape=(size, size))
     if origin.model.continuous:
@@ -293,65 +295,3 @@ def enumerate_states(model: EventModel, stop: StateSet = None, limit: int = STAT
         if excess := listing.excess(limit):
             raise TooLargeError(excess)
     return listing.chain()
-
-
-def edge_rates(origin: Origin, dynamics: Dynamics) -> Array:
-    """The (E,) rates that `dynamics` gives to the edges of `origin`; differentiable in `params`."""
-    batch = max(1, 2**20 // max(1, origin.model.width))
-    rates = lax.map(lambda x: dynamics.moves(x).rates, jnp.asarray(origin.states), batch_size=batch)
-    return rates[origin.source, origin.move]
-
-
-def reweighted(chain: Chain, other: EventModel) -> Chain:
-    """An enumerated chain with the rates of `other`, a model that lists the same moves.
-
-    Moves that only `other` can make are an error, since their successors were never enumerated.
-    States with no moves in `chain` keep none.
-    """
-    origin = chain.origin
-    if origin is None:
-        raise InputError("only a chain enumerated from an event model can take a model's rates")
-    shapes = [(model.width, len(model.variables)) for model in (origin.model, other)]
-    if shapes[0] != shapes[1]:
-        raise InputError(
-            "the two models must list the same moves, but their (moves, variables) are "
-            f"{shapes[0]} and {shapes[1]}"
-        )
-    expanded = np.unique(origin.source)
-    batch = _batch_size(other)
-    found = [np.zeros(0)]
-    with jax.enable_x64(True):
-        dynamics, moves = (
-            jax.device_put(other.dynamics),
-            jax.jit(jax.vmap(Dynamics.moves, (None, 0))),
-        )
-        for first in range(0, len(expanded), batch):
-            indices = expanded[first : first + batch]
-            states = origin.states[indices]
-            listed = moves(dynamics, _padded(states, batch))
-            successors, rates, _ = (np.asarray(part)[: len(states)] for part in listed)
-            _check_rates(other, states, rates)
-            low = np.searchsorted(origin.source, indices[0])
-            edges = slice(low, np.searchsorted(origin.source, indices[-1], side="right"))
-            at = np.searchsorted(indices, origin.source[edges]), origin.move[edges]
-            strange = rates > 0
-            strange[at] &= np.any(
-                successors[at] != origin.states[origin.destination[edges]], axis=1
-            )
-            if strange.any():
-                state, move = np.argwhere(strange)[0]
-                raise InputError(
-                    f"the second model moves from {other.state_name(states[state])} to "
-                    f"{other.state_name(successors[state, move])} by move {move}; the first cannot"
-                )
-            found.append(rates[at])
-    origin = origin._replace(model=other)
-    matrix = _matrix(origin, np.concatenate(found))
-    return Chain(
-        matrix,
-        chain.start,
-        labels=chain.labels,
-        rewards=chain.rewards,
-        continuous=other.continuous,
-        origin=origin,
-    )

@@ -125,6 +125,24 @@ class EventModel:
     def dynamics(self) -> Dynamics:
         return Dynamics(self.params, self.events, self.continuous, self.shortlist)
 
+    @property
+    def event_model(self) -> "EventModel":
+        """What kernels step."""
+        return self
+
+    @property
+    def source(self) -> "EventModel":
+        """The model in the user's own variables."""
+        return self
+
+    def vectors(self, states: np.ndarray) -> np.ndarray:
+        """The (n, D) states of `event_model`, in the variables of `source`."""
+        return states
+
+    def as_state(self, state: Any) -> np.ndarray:
+        """A state as a user gives it, in the form that kernels hold."""
+        return np.atleast_1d(state)
+
     @cached_property
     def width(self) -> int:
         """K, the number of moves listed for each state. Checks the shapes that `events` returns."""
@@ -262,6 +280,10 @@ def is_faulty(lowest_rate: Array, total_rate: Array, continuous: bool) -> Array:
     if not continuous:
         valid &= (total_rate == 0) | (abs(total_rate - 1) <= ROW_TOLERANCE)
     return ~valid
+
+
+def has_fault(rates: Array, continuous: bool) -> Array:
+    return is_faulty(jnp.min(rates), jnp.sum(rates), continuous)
 
 
 def state_reward(rewards: Rewards, x: Array, params: Any) -> Array:

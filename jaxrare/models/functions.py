@@ -27,7 +27,7 @@ def state_function(model: Model, function: Callable[..., Array]) -> Partial:
     """
     if not isinstance(model, Chain):
         return Partial(function)
-    states = model.origin.states if model.origin else np.arange(model.size, dtype=np.int32)
+    states = model.vectors() if model.origin else np.arange(model.size, dtype=np.int32)
     return Partial(_on_chain, Partial(function), Lookup(states))
 
 

@@ -50,3 +50,12 @@ def closed_classes(matrix: sparse.csr_array) -> np.ndarray:
     closed = np.ones(count, bool)
     closed[source[source != component[edges.indices]]] = False
     return np.where(closed, np.cumsum(closed) - 1, -1)[component]
+
+
+def none_adjacent(matrix: sparse.csr_array, chosen: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """The mask `chosen`, less the higher in `rank` of any two that a move joins."""
+    sources, targets, kept = row_indices(matrix), matrix.indices, chosen.copy()
+    rivals = chosen[sources] & chosen[targets]
+    sources, targets = sources[rivals], targets[rivals]
+    kept[np.where(rank[sources] > rank[targets], sources, targets)] = False
+    return kept

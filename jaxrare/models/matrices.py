@@ -20,6 +20,12 @@ def with_data(matrix: sparse.csr_array, data: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def normalised(weights: np.ndarray, rows: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    """Each entry's share of its row, or `otherwise` in a row that holds nothing."""
+    totals = np.bincount(rows, weights)[rows]
+    return np.divide(weights, totals, out=np.array(otherwise, float), where=totals > 0)
+
+
 def square_matrix(matrix: Any, what: str) -> sparse.csr_array:
     """A float64 CSR copy with sorted, distinct, non-zero entries."""
     if not sparse.issparse(matrix):

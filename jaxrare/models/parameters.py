@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.errors import InputError, unknown_name
+from jaxrare.models.chain import Chain
 from jaxrare.models.event import EventModel
 from jaxrare.models.queries import ValueQuery
 
@@ -89,3 +90,11 @@ def merge_params(params: Any, free: Any) -> Any:
 
 def all_finite(tree: Any) -> Array:
     return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Chain | EventModel):
+        raise InputError(
+            f"the model must be a Chain or an EventModel, not {type(model).__name__}; "
+            "wrap a matrix in jr.Chain, or read a file with jr.load"
+        )

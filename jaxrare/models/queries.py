@@ -129,6 +129,9 @@ class LongRun:
 
 ValueQuery: TypeAlias = Reach | Stay | TotalReward | InstantReward | DiscountedReward | LongRun
 
+SETS = ("target", "avoid", "inside", "until")
+"""The fields in which queries name sets of states."""
+
 COMPARISONS: dict[str, Callable[[float, float], bool]] = {
     "<": operator.lt,
     "<=": operator.le,

@@ -148,6 +148,11 @@ def rewarded_set(model: Model, reward: RewardLike) -> Any:
     return Partial(reward) if is_set else None
 
 
+def may_be_negative(reward: Any) -> bool:
+    """Of a task's reward. Only a chain's can be proved not to be."""
+    return not isinstance(reward, Lookup) or bool(np.any(reward.values < 0))
+
+
 def _time(model: Model, value: float | None, rounded: Callable[[float], float]) -> float | None:
     return None if value is None else float(value if model.continuous else rounded(value))
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxrare.models.event import EventModel, reward_rate
 from jaxrare.models.influence import relevant_variables
-from jaxrare.models.queries import Reach, Stay, TotalReward, ValueQuery, time_bound
+from jaxrare.models.queries import SETS, Reach, Stay, TotalReward, ValueQuery, time_bound
 
 
 def step_bound(model: EventModel, query: ValueQuery) -> float:
@@ -25,7 +25,7 @@ def variables_read(model: EventModel, query: ValueQuery) -> np.ndarray:
     size, dynamics = len(model.variables), model.dynamics
     if isinstance(query, TotalReward) and query.until is None and query.within is None:
         return np.ones(size, bool)  # Earning ends where no variable can change, so all are read.
-    sets = [getattr(query, name, None) for name in ("target", "avoid", "inside", "until")]
+    sets = [getattr(query, name, None) for name in SETS]
     predicates = [model.predicate(states) for states in sets if states is not None]
 
     def events(x: Array, params: Any) -> tuple[Array, ...]:

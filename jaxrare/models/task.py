@@ -40,7 +40,7 @@ class Task:
     fading: Any = None
     """For a search alone: the rate at which a path with no end is given up."""
     avoid_start: bool = field(default=False, metadata=STATIC)
-    linger: bool = field(default=False, metadata=STATIC)
+    earns_after_hit: bool = field(default=False, metadata=STATIC)
     """The target does not end the path: earning starts there, and `avoid` ends it."""
     until_absorbed: bool = field(default=False, metadata=STATIC)
     """Nothing is earned in a state whose only moves are self-loops."""
@@ -48,6 +48,15 @@ class Task:
     @property
     def timed(self) -> bool:
         return self.horizon is not None or self.after is not None
+
+    def is_open(self, time: Array | None) -> Array:
+        return jnp.asarray(True) if self.after is None else time >= self.after
+
+    def rewards(self, x: Array, moves: Any, params: Any) -> tuple[Array, Array]:
+        """The rate of earning at `x`, and the final reward."""
+        earn = 0.0 if self.earn is None else self.earn(x, moves, params)
+        final = 0.0 if self.final is None else self.final(x, params)
+        return jnp.asarray(earn, float).reshape(()), jnp.asarray(final, float).reshape(())
 
 
 def holds(predicate: Callable[[Array], Array] | None, x: Array) -> Array:

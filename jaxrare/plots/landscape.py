@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxrare.errors import InputError
-from jaxrare.estimation.estimate import parsed
+from jaxrare.estimation.estimate import value_query
 from jaxrare.estimation.result import Result
-from jaxrare.models.chain import Chain, Model
-from jaxrare.models.queries import Query, Threshold
+from jaxrare.models.chain import Model
+from jaxrare.models.queries import Query
 from jaxrare.plots import surfaces
 from jaxrare.plots.canvas import BLUE, VERMILION, axes_for, finished, name_rows, shortened
 from jaxrare.plots.panels import NothingToPlot
@@ -78,12 +78,8 @@ def values(
     `over` names one or two variables. The others stay as they start, unless no state has them so:
     then each point shows its largest value. Give any `distance` and `features` that `result` had.
     """
-    question = parsed(model, query)
-    asked = question.query if isinstance(question, Threshold) else question
-    vectors = model
-    if isinstance(model, Chain):
-        vectors = model.event_model if model.origin is None else model.origin.model
-    assert not isinstance(vectors, Chain)
+    asked = value_query(model, query)
+    vectors = model.source or model.event_model
     axes = None if over is None else surfaces.chosen_variables(vectors.variables, over)
     if result is None or result.proposal is None:
         states, log_values, label = surfaces.solved(model, asked)
@@ -104,10 +100,11 @@ def values(
 
     ax, names = axes_for(ax), [shortened(vectors.variables[axis]) for axis in axes]
     title = "Value of each state"
-    if isinstance(model, Chain) and model.names is not None and len(states) <= _MOST_NAMED_STATES:
+    named = getattr(model, "names", None)
+    if named is not None and len(states) <= _MOST_NAMED_STATES:
         order = np.argsort(-exponents, kind="stable")
         ax.plot(exponents[order], range(len(order)), "o", color=BLUE)
-        name_rows(ax, [model.names[index] for index in np.flatnonzero(known)[order]])
+        name_rows(ax, [named[index] for index in np.flatnonzero(known)[order]])
         _in_powers_of_ten(ax.xaxis, exponents)
         ax.grid(axis="y", alpha=0.3)
         return finished(ax, title, label, "state")

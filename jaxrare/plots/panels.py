@@ -19,7 +19,7 @@ from matplotlib.ticker import (
 
 from jaxrare.errors import InputError
 from jaxrare.estimation.result import Result
-from jaxrare.models.chain import Chain, Model
+from jaxrare.models.chain import Model
 from jaxrare.plots.canvas import (
     BLUE,
     COLOURS,
@@ -123,15 +123,13 @@ def learning(result: Result, *, ax: Axes | None = None) -> Figure:
 
 def _derivatives(result: Result, model: Model | None) -> tuple[list[str], np.ndarray]:
     """Each entry's name, and its derivative and interval; times the entry itself given a model."""
-    if isinstance(model, Chain):
-        model = model.origin and model.origin.model
-    names, rows = [], []
+    source, names, rows = model.source if model else None, [], []
     for name, derivative in (result.gradient or {}).items():
         parts = np.array(
             [np.concatenate(list(map(np.ravel, jax.tree.leaves(p)))) for p in derivative]
         )
-        if model is not None:
-            given = model.params[name] if isinstance(model.params, Mapping) else model.params
+        if source is not None:
+            given = source.params[name] if isinstance(source.params, Mapping) else source.params
             parts = parts * np.concatenate(list(map(np.ravel, jax.tree.leaves(given))))
         shape = getattr(derivative.estimate, "shape", parts.shape[1:] if parts.shape[1] > 1 else ())
         names += [f"{name}{list(index) or ''}" for index in np.ndindex(shape)]

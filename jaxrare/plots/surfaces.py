@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxrare.errors import InputError, TooLargeError, unknown_name
-from jaxrare.estimation.estimate import SMALL_MODEL
+from jaxrare.estimation.plan.enumerating import SMALL_MODEL
 from jaxrare.guides.modes import failure_modes
 from jaxrare.guides.networks.network import Network, blank_network
-from jaxrare.guides.networks.scaling import Survey
+from jaxrare.guides.networks.scaling import Scaling
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.enumeration import enumerate_states, stopping_set
 from jaxrare.models.event import EventModel
@@ -58,32 +58,32 @@ def solved(model: Model, query: ValueQuery) -> Surface:
         values = solve(chain, query, QUICK).values
     except TooLargeError as error:
         raise NothingToPlot(f"{error}; pass a result that learned a proposal") from error
-    states = np.arange(chain.size)[:, None] if chain.origin is None else chain.origin.states
+    states = chain.vectors()
     return Surface(states, log_abs(values), "|answer|" if np.any(values < 0) else "answer")
 
 
 def _network(
     target: Any, part: dict[str, np.ndarray], horizon: float | None, distance: Any, features: Any
 ) -> Network:
-    survey = Survey(*(part[name] for name in Survey._fields))
-    modes = failure_modes(target, len(survey.start), distance)
-    if len(modes) == len(survey.spans):
-        network = blank_network(modes, survey, horizon, features)
+    scaling = Scaling(*(part[name] for name in Scaling._fields))
+    modes = failure_modes(target, len(scaling.start), distance)
+    if len(modes) == len(scaling.spans):
+        network = blank_network(modes, scaling, horizon, features)
         if network.weights.flat().shape == part["parameters"].shape:
             weights = network.weights.like(part["parameters"])
             return replace(network, weights=weights, active=part.get("active", network.active))
     raise NothingToPlot("pass the model, query, distance and features that gave this result")
 
 
-def _grid(survey: Survey, axes: list[int]) -> np.ndarray:
+def _grid(scaling: Scaling, axes: list[int]) -> np.ndarray:
     """States about as far out as the target is, in which only the variables `axes` have moved."""
-    reach, ranges = np.max(survey.spans * survey.units), []
+    reach, ranges = np.max(scaling.spans * scaling.units), []
     for axis in axes:
-        top = survey.start[axis] + np.ceil(reach)
-        stride = int(np.ceil((top - survey.floors[axis] + 1) / _MOST_POINTS))
-        ranges.append(np.arange(survey.floors[axis], top + 1, stride))
+        top = scaling.start[axis] + np.ceil(reach)
+        stride = int(np.ceil((top - scaling.floors[axis] + 1) / _MOST_POINTS))
+        ranges.append(np.arange(scaling.floors[axis], top + 1, stride))
     points = np.stack(np.meshgrid(*ranges), axis=-1).reshape(-1, len(axes))
-    states = np.tile(survey.start, (len(points), 1))
+    states = np.tile(scaling.start, (len(points), 1))
     states[:, axes] = points
     return states.astype(np.int32)
 
@@ -109,7 +109,7 @@ def _of_network(
         event = event._replace(outside=True)
     target = event.predicate(model)
     network = _network(target, part, time_bound(query), distance, features)
-    view = network.survey
+    view = network.scaling
     if axes is None:
         at_start = np.asarray(_mode_values(network, view.start[None].astype(np.int32)))[:, 0]
         leading = np.argsort(-at_start)

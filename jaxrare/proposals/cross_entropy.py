@@ -8,9 +8,12 @@ row. Here the weights are tempered until enough paths count, and each row keeps 
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
@@ -20,8 +23,9 @@ from jaxrare.engine.visits import table_visits
 from jaxrare.errors import InputError
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
+from jaxrare.models.matrices import normalised, row_indices
 from jaxrare.models.queries import ValueQuery
-from jaxrare.proposals.learner import Lesson, effective_size, log_mean, spread_of
+from jaxrare.proposals.learner import Iterate, log_mean, spread_of
 from jaxrare.proposals.tilting import (
     aligned,
     most_likely_values,
@@ -37,13 +41,65 @@ _SETTLED_ROUNDS = 3
 _STEP_BUDGET = 2e9
 
 
-def tempering_power(log_results: np.ndarray) -> float:
-    """The largest power, up to one, at which the successful paths' weights are still even."""
-    hits = log_results[log_results > -np.inf]
-    power = 1.0
-    while power > 1e-9 and effective_size(power * hits) < _LEAST_ESS_SHARE * len(hits):
-        power *= 0.9
-    return power
+def tempering_power(log_results: Any) -> Any:
+    """The largest power, up to one, at which the successful paths' weights are still even.
+
+    It is pure, and takes (n,) NumPy or JAX logarithms, of which some must be finite.
+    """
+    numbers, powers = log_results.__array_namespace__(), 0.9 ** np.arange(198.0)
+    weights = numbers.exp(powers[:, None] * (log_results - log_results.max()))
+    sizes = weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1)
+    even = sizes >= _LEAST_ESS_SHARE * (log_results > -np.inf).sum()
+    return numbers.where(even, powers, powers[-1]).max()
+
+
+def cross_entropy_sums(counts: Array, moves: Array, weights: Array) -> Array:
+    """Add paths to `counts`, each move's weighted number of uses. Sums of separate batches add.
+
+    `moves` are (steps, paths) indices into the flattened `counts`, and -1 once a path has ended.
+    `weights` are each path's result times its likelihood ratio, as (paths,) or (steps, paths).
+    """
+    chex.assert_rank(moves, 2)
+    weights = jnp.broadcast_to(weights, moves.shape).astype(counts.dtype)
+    flat = jnp.ravel(counts).at[moves].add(weights, mode="drop", wrap_negative_indices=False)
+    return flat.reshape(counts.shape)
+
+
+def cross_entropy_update(
+    law: Array, counts: Array, smoothing: Any = 1.0, prior: Any = 0.0, rows: Array | None = None
+) -> Array:
+    """Move each row of `law` by the share `smoothing` towards its weighted frequencies.
+
+    The defaults give Ridder's update. A row with no counts stays, and `prior` counts follow the
+    old law. A row is the last axis; or for a flat `law`, `rows` numbers each entry's.
+
+    >>> moves, weights = jnp.array([[0, 1], [1, -1]]), jnp.array([1.0, 2.0])
+    >>> counts = cross_entropy_sums(jnp.zeros((2, 2)), moves, weights)
+    >>> cross_entropy_update(jnp.full((2, 2), 0.5), counts).tolist()
+    [[0.25, 0.75], [0.5, 0.5]]
+    """
+    chex.assert_equal_shape([law, counts])
+    counts = counts + prior * law
+    if rows is None:
+        totals = counts.sum(axis=-1, keepdims=True)
+    else:
+        totals = jax.ops.segment_sum(counts, rows, len(rows))[rows]
+    frequencies = jnp.where(totals > 0, counts / jnp.where(totals > 0, totals, 1), law)
+    return (1 - smoothing) * law + smoothing * frequencies
+
+
+_updated = jax.jit(cross_entropy_update)
+
+
+def _tempered_sums(
+    tempering: Any, values: Array, log_results: Array, counts: Array, slots: Array, earned: Any
+) -> Array:
+    """A move counts by its path's tempered result, and by the share of it that is still to earn."""
+    power, log_largest = tempering
+    weights = jnp.where(values != 0, jnp.exp(power * (log_results - log_largest)), 0)
+    if earned is not None:
+        weights *= jnp.abs(1 - earned.value / jnp.where(values != 0, values, 1))
+    return cross_entropy_sums(counts, slots, weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,46 +113,36 @@ class CrossEntropy:
     smoothing: float | None = None
     """The published update's share in each new row; `None` for the safeguarded update."""
 
-    def _rows(self, weights: np.ndarray) -> np.ndarray:
-        indptr = self.problem.jumps.indptr
-        return np.repeat(np.add.reduceat(weights, indptr[:-1]), np.diff(indptr))
-
-    def _law(self, weights: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-        totals = self._rows(weights)
-        return np.divide(weights, totals, out=otherwise.copy(), where=totals > 0)
-
-    def begin(self) -> Lesson:
+    def begin(self) -> Iterate:
         weights = self.initial
         if weights is None:
             weights = tilted(self.problem, most_likely_values(self.problem))
-        arrays = {"law": self._law(weights, np.zeros(len(weights))), "streak": np.zeros(())}
-        return Lesson({**arrays, "log_value": np.zeros(())}, done=self.rounds == 0)
+        law = normalised(weights, row_indices(self.problem.jumps), 0 * weights)
+        arrays = {"law": law, "streak": np.zeros(())}
+        return Iterate({**arrays, "log_value": np.zeros(())}, done=self.rounds == 0)
 
-    def improve(self, lesson: Lesson, key: Array) -> Lesson:
-        law, log_value = lesson.arrays["law"], float(lesson.arrays["log_value"])
+    def improve(self, iterate: Iterate, key: Array) -> Iterate:
+        law, log_value = iterate.arrays["law"], float(iterate.arrays["log_value"])
         tables = tabulate(self.problem, law, max_steps=_LONGEST_PATH, log_unit=log_value)
-        run: dict[str, Any] = {"paths": self.paths, "steps": _LONGEST_PATH}
-        root = np.array([self.problem.root])
-        seen = table_visits(tables, root, key, **run)
+        run = partial(table_visits, tables, self.problem.root, key, self.paths, _LONGEST_PATH)
+        seen = run()
         results, power = seen.log_results, 0.0
         if np.any(results > -np.inf):
-            power = tempering_power(results) if self.smoothing is None else 1.0
-            weighting = (power, float(results.max()))
-            counts = table_visits(tables, root, key, weighting=weighting, **run).counts
-            log_value = log_mean(results)
-            if self.smoothing is None:
-                weights = np.exp(power * (results[results > -np.inf] - results.max()))
+            smoothing, prior, power = self.smoothing, 0.0, 1.0
+            if smoothing is None:
+                smoothing, power = 0.5, float(tempering_power(results))
+                weights = np.exp(power * (results - results.max()))
                 prior = _PRIOR_PATHS * (weights @ weights) / weights.sum()
-                law = (law + self._law(counts + prior * law, law)) / 2
-            else:
-                law = (1 - self.smoothing) * law + self.smoothing * self._law(counts, law)
-        streak = lesson.arrays["streak"] + 1 if power == 1 else np.zeros(())
-        rounds, steps = lesson.rounds + 1, lesson.steps + int(seen.steps.sum())
+            counts = run((_tempered_sums, (power, float(results.max())))).counts
+            rows, log_value = row_indices(self.problem.jumps), log_mean(results)
+            law = np.asarray(_updated(law, counts, smoothing, prior, rows), float)
+        streak = iterate.arrays["streak"] + 1 if power == 1 else np.zeros(())
+        rounds, steps = iterate.rounds + 1, iterate.steps + int(seen.steps.sum())
         settled = bool(streak >= _SETTLED_ROUNDS)
         exhausted = rounds >= 80 or steps > _STEP_BUDGET
         done = settled or exhausted if self.rounds is None else rounds >= self.rounds
         arrays = {"law": law, "streak": streak, "log_value": np.array(log_value)}
-        return Lesson(arrays, rounds, steps, done, settled, spread_of(results))
+        return Iterate(arrays, rounds, steps, done, settled, spread_of(results))
 
 
 def cross_entropy_proposal(
@@ -125,9 +171,9 @@ def cross_entropy_proposal(
     start = None if initial is None else weights_of(problem, aligned(chain, initial, problem))
     learner = CrossEntropy(problem, start, paths, rounds, smoothing)
     with jax.enable_x64(True):
-        lesson = learner.begin()
-        while not lesson.done:
-            lesson = learner.improve(
-                lesson, jax.random.fold_in(jax.random.key(seed), lesson.rounds)
+        iterate = learner.begin()
+        while not iterate.done:
+            iterate = learner.improve(
+                iterate, jax.random.fold_in(jax.random.key(seed), iterate.rounds)
             )
-    return problem.restrict(lesson.arrays["law"], chain.jumps)
+    return problem.restrict(iterate.arrays["law"], chain.jumps)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp, rel_entr
 
 from jaxrare.errors import InputError
-from jaxrare.proposals.radius import factor
+from jaxrare.solvers.factors import factor
 from jaxrare.values.absorption import RewardedMoves
 
 

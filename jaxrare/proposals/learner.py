@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 
 @dataclass(frozen=True)
-class Lesson:
+class Iterate:
     """All that a learner knows after some rounds. It is plain data, so that it can be stored."""
 
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
@@ -23,10 +23,10 @@ class Lesson:
     """The coefficient of variation of the last round's paths."""
 
 
-class Learner(Protocol):
-    def begin(self) -> Lesson: ...
+class ProposalLearner(Protocol):
+    def begin(self) -> Iterate: ...
 
-    def improve(self, lesson: Lesson, key: Array) -> Lesson:
+    def improve(self, iterate: Iterate, key: Array) -> Iterate:
         """One round of learning. Its work is budgeted in steps, never in seconds."""
 
 

@@ -12,9 +12,10 @@ from itertools import count
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import csgraph
 
 from jaxrare.models import matrices
+from jaxrare.solvers.factors import factor, factoring_cost
 
 _ALWAYS_FACTORED = 2_000
 _FACTOR_WORK = 1e9
@@ -61,23 +62,7 @@ class CyclicPart:
         """Whether an LU factorisation is sure to be quick, judging by the matrix's envelope."""
         if self.size <= _ALWAYS_FACTORED or len(self.edges) > _POWER_WORK / 20:
             return self.size <= _ALWAYS_FACTORED
-        pattern = self.matrix(np.ones(len(self.edges)))
-        pattern = (pattern + pattern.T).tocsr()
-        place = np.argsort(csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
-        widths = place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
-        return bool(np.sum(np.square(widths, dtype=float)) <= _FACTOR_WORK)
-
-
-def factor(matrix: sparse.sparray, shift: float) -> linalg.SuperLU:
-    """The LU factors of shift·I − matrix, without the pivoting that would mix small and large."""
-    return linalg.splu(
-        sparse.csc_array(shift * sparse.eye_array(matrix.shape[0], format="csr") - matrix),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        relax=1,
-        panel_size=1,
-        options={"SymmetricMode": True},
-    )
+        return factoring_cost(self.matrix(np.ones(len(self.edges)))) <= _FACTOR_WORK
 
 
 def log_radius_bounds(part: CyclicPart, log_entries: np.ndarray) -> Iterator[tuple[float, float]]:

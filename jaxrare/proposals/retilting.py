@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from jaxrare.models.matrices import normalised
 from jaxrare.proposals.check import ProposalCheck
 from jaxrare.values.absorption import RewardedMoves
-from jaxrare.values.intervals import Learner
+from jaxrare.values.stages import ValueLearner
 
 _MOST_DEFENCE = 0.03
 _DEFENSIVE_MOVES_PER_PATH = 2
@@ -17,11 +18,6 @@ _CALM = 0.03
 _CALM_ROUNDS = 2
 _LEAST_LAMBDA = 0.9
 """One cycle that is hardly ever taken can make β large, and a small λ would stall learning."""
-
-
-def _normalised(problem: RewardedMoves, weights: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-    totals = np.bincount(problem.source, weights)[problem.source]
-    return np.divide(weights, totals, out=otherwise.copy(), where=totals > 0)
 
 
 def _due(problem: RewardedMoves, sizes: np.ndarray) -> np.ndarray:
@@ -40,13 +36,13 @@ def _hopeful(problem: RewardedMoves, values: np.ndarray) -> np.ndarray:
     return sizes
 
 
-def adapt(learner: Learner, paths: float) -> None:
+def adapt(learner: ValueLearner, paths: float) -> None:
     """Learn and re-tilt in rounds until the answer stops moving, drawing at most `paths` paths.
 
     Each tilt is p·(reward + J(y)) / J(x), mixed with the first proposal and with the chain itself.
     """
     problem, first, own = learner.problem, learner.law, learner.problem.chain.jumps.data
-    defence = (2 * first + _normalised(problem, own * problem.needed, own)) / 3
+    defence = (2 * first + normalised(own * problem.needed, problem.source, own)) / 3
     rule, size, calm = learner.rule._replace(lam=1.0), _PATHS_PER_ROUND[0], 0
     learner.propose(rule, first)
     for _ in range(_MOST_ROUNDS):
@@ -54,14 +50,14 @@ def adapt(learner: Learner, paths: float) -> None:
         if calm == _CALM_ROUNDS or size < 2 or learner.paths + size > paths:
             break
         before = learner.answer
-        inherited = learner.practise(size)
+        inherited = learner.train(size)
         moved = not abs(learner.answer - before) < _CALM * abs(learner.answer)
         calm = 0 if moved or inherited > _CALM else calm + 1
 
         sizes = _hopeful(problem, learner.values)
         if np.all(problem.reward >= 0):
             learner.values = np.where(learner.visits < _FEW_VISITS, sizes, learner.values)
-        ideal = _normalised(problem, _due(problem, sizes), first)
+        ideal = normalised(_due(problem, sizes), problem.source, first)
         share = min(_MOST_DEFENCE, _DEFENSIVE_MOVES_PER_PATH / learner.length)
         learner.propose(rule, (1 - share) * ideal + share * defence)
         size = int(np.clip(_STEPS_PER_ROUND / learner.length, *_PATHS_PER_ROUND))

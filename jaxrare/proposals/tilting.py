@@ -10,9 +10,10 @@ from jaxrare.errors import InputError
 from jaxrare.models import matrices
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
-from jaxrare.models.matrices import row_indices
+from jaxrare.models.matrices import normalised, row_indices
 from jaxrare.models.queries import ValueQuery
 from jaxrare.models.questions import absorbing_of, task_of
+from jaxrare.models.reweighting import check_kept, proposal_matrix
 from jaxrare.solvers.approximation import log_abs
 from jaxrare.solvers.solver import solve
 
@@ -53,10 +54,10 @@ def tilted(problem: Absorbing, log_values: np.ndarray) -> np.ndarray:
     return np.exp(logits - np.repeat(np.where(largest > -np.inf, largest, 0), lengths))
 
 
-def cashed_tilt(problem: Absorbing, log_values: np.ndarray) -> np.ndarray:
-    """`tilted`, on the moves of `problem.cashed`."""
-    extra = len(problem.cashed.stops) - len(log_values)
-    return tilted(problem.cashed, np.pad(log_values, (0, extra)))
+def terminal_tilt(problem: Absorbing, log_values: np.ndarray) -> np.ndarray:
+    """`tilted`, on the moves of `problem.terminal`."""
+    extra = len(problem.terminal.stops) - len(log_values)
+    return tilted(problem.terminal, np.pad(log_values, (0, extra)))
 
 
 def untimed_problem(chain: Chain, query: ValueQuery) -> Absorbing:
@@ -97,37 +98,22 @@ def aligned(chain: Chain, proposal: Any, problem: Absorbing) -> sparse.csr_array
 
     Moves that the chain cannot make are left out, and rows that no path uses may hold anything.
     """
-    given = proposal.matrix if isinstance(proposal, Chain) else proposal
-    given = matrices.square_matrix(given, "the proposal")
-    if given.shape != chain.matrix.shape:
-        raise InputError(
-            f"the proposal has {given.shape[0]} states, but the chain has {chain.size}"
-        )
+    given = proposal_matrix(chain, proposal)
     used = problem.reached[: chain.size] & problem.live[: chain.size]
     used[problem.launch.indices] = True
-    if chain.continuous:
-        given = matrices.rate_matrix(given, chain.state_name)
-    elif not (isinstance(proposal, Chain) and proposal.continuous):
-        matrices.check_entries(given, "proposal's probability", chain.state_name)
+    if not (chain.continuous or getattr(proposal, "continuous", False)):
         unused = sparse.diags_array(1.0 * ~used)
         given = sparse.csr_array(sparse.diags_array(1.0 * used) @ given + unused)
         given = matrices.stochastic(given, "proposal's", chain.state_name)
     rows, columns = row_indices(chain.matrix), chain.matrix.indices
     data = given[rows, columns] if len(rows) else np.zeros(0)
     needed = used[rows] & (problem.worthwhile[columns] | (problem.gain != 0)[rows])
-    dropped = np.flatnonzero(needed & (data == 0))
-    if dropped.size:
-        raise InputError(
-            f"the proposal drops the move from state {chain.state_name(rows[dropped[0]])} to state "
-            f"{chain.state_name(columns[dropped[0]])}, which can still lead to reward; "
-            "give it some probability"
-        )
+    check_kept(chain, needed & (data == 0))
     return matrices.with_data(chain.matrix, np.where(used[rows], data, chain.matrix.data))
 
 
 def weights_of(problem: Absorbing, proposal: sparse.csr_array) -> np.ndarray:
     """An aligned proposal as weights on the problem's moves."""
-    totals = np.repeat(proposal.sum(axis=1), np.diff(proposal.indptr))
-    law = np.divide(proposal.data, totals, out=np.zeros(len(totals)), where=totals > 0)
+    law = normalised(proposal.data, row_indices(proposal), 0 * proposal.data)
     extended = problem.extend(matrices.with_data(proposal, law))
     return extended[row_indices(problem.jumps), problem.jumps.indices]

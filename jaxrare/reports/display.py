@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxrare.errors import printable
+from jaxrare.stats.intervals import percentage
+from jaxrare.stats.statuses import Status
 
 if TYPE_CHECKING:
     from jaxrare.estimation.result import Derivative, Result
@@ -17,11 +19,6 @@ if TYPE_CHECKING:
 _MOST_DIGITS = 12
 _MOST_DERIVATIVES_SHOWN = 24
 _WIDTH = 88
-_MEANINGS = {
-    "budget": "stopped short of what was asked; the interval holds",
-    "no_hits": "the event was never seen; the interval's bounds hold",
-    "unreliable": "do not trust the interval",
-}
 _COLOURS = {"ok": "#2a9d4a", "unreliable": "#d73a49"}
 
 
@@ -40,10 +37,6 @@ def _number(value: float | Decimal, digits: int) -> str:
     if digits == _MOST_DIGITS or value == 0:
         return f"{value:.{digits}g}"
     return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".")
-
-
-def percentage(share: float) -> str:
-    return f"{100 * share:.2g}%" if share < 0.995 else f"{100 * share:,.0f}%"
 
 
 def _ends(result: "Result") -> list[str]:
@@ -83,7 +76,7 @@ def _rows(result: "Result") -> list[tuple[str, str]]:
         level = "rounding" if solved else f"{100 * result.confidence:.10g}% confidence"
         rows += [("estimate", estimate + error), ("interval", f"{low} to {high} ({level})")]
     rows += _derivative_rows(result.gradient or {})
-    meaning, recipe = _MEANINGS.get(result.status), result.details.get("recipe")
+    meaning, recipe = Status[result.status.upper()].remedy, result.details.get("recipe")
     if not solved:
         work = f"{result.paths:,} paths, {result.steps:,} steps, "
     else:

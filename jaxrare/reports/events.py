@@ -4,13 +4,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from jaxrare.errors import InputError
-from jaxrare.estimation.plan import cycles
-from jaxrare.estimation.plan.long_runs import long_run
-from jaxrare.estimation.prepare.chains import ChainStreams
-from jaxrare.estimation.quantities import Plan, Quantity
+from jaxrare.estimation.approaches import approach_for
+from jaxrare.estimation.quantities import PROBABILITY, Plan, Quantity
 from jaxrare.estimation.session import Session
 from jaxrare.models import questions
-from jaxrare.models.chain import Chain, Model
+from jaxrare.models.chain import Model
 from jaxrare.models.queries import (
     InstantReward,
     LongRun,
@@ -22,8 +20,6 @@ from jaxrare.models.queries import (
 )
 from jaxrare.models.task import Task
 from jaxrare.stats.intervals import Term
-
-_PROBABILITY = (0.0, 1.0)
 
 
 class Event(NamedTuple):
@@ -60,7 +56,7 @@ def event_of(model: Model, query: ValueQuery) -> Event:
     if isinstance(query, LongRun | InstantReward):
         inside = questions.rewarded_set(model, query.reward)
         if inside is not None:
-            is_set = not isinstance(model, Chain) or (model.origin and callable(query.reward))
+            is_set = model.source and callable(query.reward)
             is_label = isinstance(query.reward, str) and query.reward not in model.rewards
             return Event(query.reward if is_set or is_label else inside.values)
     raise InputError(
@@ -70,34 +66,31 @@ def event_of(model: Model, query: ValueQuery) -> Event:
 
 
 def _directly(event: Event, task: Task, measure: str = "the probability") -> Breakdown:
-    return Breakdown(
-        event, Plan.of(Quantity("target", task, ceiling=1), _PROBABILITY), [0], measure
-    )
+    return Breakdown(event, Plan.of(Quantity("target", task, ceiling=1), PROBABILITY), [0], measure)
 
 
-def _sooner_or_later(model: Model, query: ValueQuery, event: Event, session: Session) -> Breakdown:
+def _sooner_or_later(model: Model, event: Event, session: Session) -> Breakdown:
     """With no time bound and nothing to avoid, paths may be endless unless cut into cycles."""
     failed, measure = event.predicate(model), "first arrivals"
     direct = _directly(event, Task(failed), measure)
-    if isinstance(model, Chain):
-        streams = ChainStreams(model, query, direct.plan.quantities[0], None, session)
-        if streams.known_value() != 1:
-            return direct
+    planner = approach_for(model).planner(model, session)
+    if planner.may_miss(failed):
+        return direct
     waiting = Task(avoid=failed, earn=questions.constant(model, 1.0), avoid_start=True)
-    parts = cycles.until_failure(model, Quantity("time", waiting), _PROBABILITY, session).quantities
+    parts = planner.until_failure(Quantity("time", waiting), PROBABILITY).quantities
     if len(parts) == 1:
         return direct
     cycle = parts[1]
     if len(parts) == 2:
-        return Breakdown(event, Plan.of(cycle, _PROBABILITY), [0], measure)
+        return Breakdown(event, Plan.of(cycle, PROBABILITY), [0], measure)
     early = Quantity("failure before cycles", replace(cycle.task, avoid_start=True), ceiling=1)
     terms = [Term(1.0, {0: 1, 2: 1}), Term(1.0, {1: 1})]
-    return Breakdown(event, Plan([cycle, early, parts[3]], terms, _PROBABILITY), [0, 1], measure, 0)
+    return Breakdown(event, Plan([cycle, early, parts[3]], terms, PROBABILITY), [0, 1], measure, 0)
 
 
 def _in_the_long_run(model: Model, query: LongRun, event: Event, session: Session) -> Breakdown:
     """A set that holds most of the time, such as "up", is explained by the time outside it."""
-    plan = long_run(model, query, session)
+    plan = approach_for(model).planner(model, session).long_run(query)
     quantities = list(plan.quantities)
     split = [
         i for i, q in enumerate(quantities) if not q.name.startswith(("cycle length", "reach"))
@@ -112,7 +105,7 @@ def _in_the_long_run(model: Model, query: LongRun, event: Event, session: Sessio
         )
     if len(split) == 1:
         outside = any(term.coefficient < 0 for term in plan.terms)
-        alone = Plan.of(quantities[split[0]], _PROBABILITY)
+        alone = Plan.of(quantities[split[0]], PROBABILITY)
         where = "outside" if outside else "in"
         return Breakdown(event._replace(outside=outside), alone, [0], f"the time {where} the set")
     # Only a chain has several classes. Some may have been put as one less their time outside.
@@ -121,7 +114,7 @@ def _in_the_long_run(model: Model, query: LongRun, event: Event, session: Sessio
             task = replace(quantities[i].task, earn=questions.indicator(event.predicate(model)))
             quantities[i] = replace(quantities[i], task=task)
     terms = [Term(abs(t.coefficient), t.powers) for t in plan.terms if t.powers.keys() & split]
-    return Breakdown(event, Plan(quantities, terms, _PROBABILITY), split, "the time in the set")
+    return Breakdown(event, Plan(quantities, terms, PROBABILITY), split, "the time in the set")
 
 
 def breakdown_of(model: Model, query: ValueQuery, session: Session) -> Breakdown:
@@ -138,5 +131,5 @@ def breakdown_of(model: Model, query: ValueQuery, session: Session) -> Breakdown
         reach = Reach(event.states, within=query.within, after=getattr(query, "after", 0))
     task = replace(questions.task_of(model, reach), target=event.predicate(model))
     if task.avoid is None and not task.timed:
-        return _sooner_or_later(model, query, event, session)
+        return _sooner_or_later(model, event, session)
     return _directly(event, task, "the chance of leaving" if event.outside else "the probability")

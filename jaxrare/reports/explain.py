@@ -10,17 +10,17 @@ import jax
 import numpy as np
 
 from jaxrare.errors import InputError
-from jaxrare.estimation.estimate import enumerated_if_small, parsed
+from jaxrare.estimation.approaches import approach_for
+from jaxrare.estimation.estimate import value_query
 from jaxrare.estimation.judge.verdicts import judge
 from jaxrare.estimation.options import DEFAULT_TIME_LIMIT, Options
-from jaxrare.estimation.prepare.chains import ChainStreams
-from jaxrare.estimation.prepare.events import EventStreams
+from jaxrare.estimation.plan.enumerating import enumerated_if_small
 from jaxrare.estimation.quantities import Plan, Stream
 from jaxrare.estimation.sample.rounds import sample
-from jaxrare.estimation.sample.totals import Ledger
+from jaxrare.estimation.sample.totals import RunningTotals
 from jaxrare.estimation.session import Progress, Session
 from jaxrare.models.chain import Chain, Model
-from jaxrare.models.queries import Query, StateSet, Threshold, ValueQuery
+from jaxrare.models.queries import Query, StateSet, ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.reports import shares
 from jaxrare.reports.events import Breakdown, breakdown_of, event_of
@@ -56,7 +56,7 @@ class _Inquiry:
     breakdown: Breakdown | None = None
     terms: list[Term] = field(default_factory=list)
     streams: dict[int, Stream] = field(default_factory=dict)
-    ledgers: dict[int, Ledger] = field(default_factory=dict)
+    running: dict[int, RunningTotals] = field(default_factory=dict)
     trails: dict[int, list[Trail]] = field(default_factory=dict)
     impossible: bool = False
 
@@ -64,9 +64,7 @@ class _Inquiry:
         model, session = self.model, self.session
         self.breakdown = event, plan, split, _, _ = breakdown_of(model, query, session)
         builders = [
-            ChainStreams(model, query, quantity, None, session, keeps_states=i in split)
-            if isinstance(model, Chain)
-            else EventStreams(model, quantity, None, session)
+            approach_for(model).streams(model, query, quantity, None, session, i in split)
             for i, quantity in enumerate(plan.quantities)
         ]
         self.terms = [
@@ -91,7 +89,7 @@ class _Inquiry:
             self.modes = found_modes(model, event, lambda: commonest_ends(recorded()))
         for i, stream in streams.items():
             assert self.modes is not None
-            self.ledgers[i] = Ledger.empty(1)
+            self.running[i] = RunningTotals.empty(1)
             self.streams[i] = (
                 shares.split_by_mode(stream, self.modes.claims) if i in split else stream
             )
@@ -101,14 +99,14 @@ class _Inquiry:
 
     def _verdicts(self) -> list[Any]:
         return [
-            judge(*self._alone(i), ledger.tallies, self.session.options)
-            for i, ledger in self.ledgers.items()
-            if ledger.paths
+            judge(*self._alone(i), totals.tallies, self.session.options)
+            for i, totals in self.running.items()
+            if totals.paths
         ]
 
     def _seen(self) -> tuple[list[Term], dict[int, Tally]]:
         """The terms of which every quantity has been seen, and those quantities' tallies."""
-        tallies = {i: x.tallies[0] for i, x in self.ledgers.items() if x.tallies[0].hits}
+        tallies = {i: x.tallies[0] for i, x in self.running.items() if x.tallies[0].hits}
         if self.breakdown and (repeated := self.breakdown.repeated) in tallies:
             tallies[repeated] = shares.given_success(tallies[repeated])
         places = {i: place for place, i in enumerate(tallies)}
@@ -127,8 +125,8 @@ class _Inquiry:
         options, paths = self.session.options, _FIRST_PATHS
         while self.streams:
             options.paths = paths
-            for i, ledger in self.ledgers.items():
-                sample(*self._alone(i), ledger, self.session)
+            for i, totals in self.running.items():
+                sample(*self._alone(i), totals, self.session)
             found = self._shares()
             excess = math.inf if found is None else (found[1].max() / error) ** 2
             trusted = all(verdict.status == "ok" for verdict in self._verdicts())
@@ -202,7 +200,7 @@ class _Inquiry:
             self.breakdown.measure if self.breakdown else "the probability",
             options.confidence,
             status,
-            sum(ledger.paths for ledger in self.ledgers.values()),
+            sum(totals.paths for totals in self.running.values()),
             options.seed,
             warnings + self.session.warnings,
         )
@@ -210,8 +208,7 @@ class _Inquiry:
 
 def explained_query(model: Model, query: Query | str) -> ValueQuery:
     """The query without any threshold, once it is known to have an event to explain."""
-    question = parsed(model, query)
-    asked = question.query if isinstance(question, Threshold) else question
+    asked = value_query(model, query)
     event_of(model, asked)
     return asked
 

@@ -37,6 +37,10 @@ def _percent(share: float) -> str:
     return f"{100 * share:.1f}%" if share >= 0.00995 else f"{100 * share:.2g}%"
 
 
+def _by_mode(name: str) -> property:
+    return property(lambda explanation: [getattr(mode, name) for mode in explanation.modes])
+
+
 @dataclass(frozen=True, repr=False)
 class Explanation:
     """How an event comes about. See docs/plots-and-explanations.md."""
@@ -51,6 +55,7 @@ class Explanation:
     paths: int
     seed: int
     warnings: list[str]
+    estimate, ci_low, ci_high = map(_by_mode, ("share", "ci_low", "ci_high"))
 
     def as_dict(self) -> dict[str, Any]:
         """The explanation as strict JSON data."""

@@ -12,7 +12,7 @@ from jaxrare.guides.modes import MOST_MODES, failure_modes
 from jaxrare.guides.naming import mode_names
 from jaxrare.models import questions
 from jaxrare.models.chain import Chain, Model
-from jaxrare.models.event import EventModel
+from jaxrare.models.functions import state_function
 from jaxrare.models.queries import StateSet
 from jaxrare.models.task import holds
 from jaxrare.reports.events import Event
@@ -41,22 +41,15 @@ def _is_each(indices: Array, x: Array) -> Array:
     return jnp.asarray(indices) == x[0]
 
 
-def _nearest(distances: Any, vectors: Array | None, x: Array) -> Array:
+def _nearest(distances: Any, x: Array) -> Array:
     """In the event, the least distance is zero but for rounding."""
-    apart = distances(x if vectors is None else jnp.asarray(vectors)[x[0]])
+    apart = distances(x)
     return apart == jnp.min(apart)
 
 
 def given_modes(model: Model, sets: Mapping[str, StateSet]) -> NamedModes:
     parts = [questions.set_of(model, states) for states in sets.values()]
     return NamedModes(list(map(str, sets)), Partial(_each_holds, parts))
-
-
-def _from_formula(model: EventModel, event: Event, vectors: np.ndarray | None) -> NamedModes:
-    target = event.predicate(model)
-    distances = Partial(failure_modes(target, len(model.variables)).distances)
-    names = mode_names(target, model.variables)
-    return NamedModes(names, Partial(_nearest, distances, vectors))
 
 
 def _covering_labels(chain: Chain, inside: np.ndarray) -> list[str]:
@@ -76,14 +69,14 @@ def plain_name(chain: Chain, index: int) -> str:
 
 
 def found_modes(
-    model: Model, event: Event, commonest_ends: Callable[[], list[np.ndarray]]
+    model: Any, event: Event, commonest_ends: Callable[[], list[np.ndarray]]
 ) -> NamedModes:
     """The ways in which the event's formula can hold; for a plain chain, its labels or states."""
-    if isinstance(model, EventModel):
-        return _from_formula(model, event, None)
     is_mask = isinstance(event.states, np.ndarray) and event.states.dtype == bool
-    if model.origin is not None and not is_mask:
-        return _from_formula(model.origin.model, event, model.origin.states)
+    if model.source is not None and not is_mask:
+        target, variables = event.predicate(model.source), model.source.variables
+        distances = state_function(model, failure_modes(target, len(variables)).distances)
+        return NamedModes(mode_names(target, variables), Partial(_nearest, distances))
     inside = event.predicate(model).values
     if labels := _covering_labels(model, inside):
         return given_modes(model, {label: model.labels[label] for label in labels})

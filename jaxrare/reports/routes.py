@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.engine.backend import compiled, lane_count
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.outcome import Phase
 from jaxrare.engine.paths import select_lanes, start_lanes
-from jaxrare.engine.samplers import lane_count, step_cost
-from jaxrare.engine.spread import compiled
+from jaxrare.engine.samplers import step_cost
 from jaxrare.engine.walk import Walk, Walker
 from jaxrare.models.task import holds
 from jaxrare.resources import check_deadline
@@ -35,7 +35,7 @@ class Trail(NamedTuple):
 
 
 def _arrived(walk: Walk, event: Any, lane: Walker) -> Array:
-    counts = lane.phase == Phase.HIT if walk.task.earn is None else lane.phase <= Phase.LINGERING
+    counts = lane.phase == Phase.HIT if walk.task.earn is None else lane.phase <= Phase.EARNING
     return counts & holds(event, lane.state)
 
 

@@ -23,9 +23,7 @@ def _shares(claims: Any, x: Array, earlier: Array) -> Array:
 
 
 def split_by_mode(stream: Stream, claims: Any) -> Stream:
-    return replace(
-        stream.walking(replace(stream.walk, marks=Partial(_shares, claims))), marked=None
-    )
+    return replace(stream.walking(replace(stream.walk, tags=Partial(_shares, claims))), tagged=None)
 
 
 def _centred(tally: Tally, shares: np.ndarray) -> Tally:

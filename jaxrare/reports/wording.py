@@ -2,13 +2,13 @@
 
 from collections import Counter
 from itertools import groupby, pairwise
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import Dynamics, EventModel
 from jaxrare.reports.explanation import Route
 from jaxrare.reports.modes import plain_name
@@ -59,16 +59,15 @@ def _summary(model: EventModel, states: np.ndarray, actions: list[str]) -> list[
     return lines
 
 
-def worded(model: Model, states: np.ndarray, mode: str, share: float | None) -> Route:
-    if isinstance(model, Chain):
-        if model.origin is not None:
-            return worded(model.origin.model, model.origin.states[states[:, 0]], mode, share)
+def worded(model: Any, states: np.ndarray, mode: str, share: float | None) -> Route:
+    if model.source is None:
         names = [plain_name(model, index) for index in states[:, 0]]
         shown, hidden = names, len(names) - _MOST_LINES
         if hidden > 1:
             half = _MOST_LINES // 2
             shown = [*names[:half], f"({hidden:,} more states)", *names[-half:]]
         return Route(mode, share, names, [], [" -> ".join(shown)])
+    model, states = model.source, model.vectors(states)
     actions = _actions(model, states)
     named = [dict(zip(model.variables, state, strict=True)) for state in states.tolist()]
     return Route(mode, share, named, actions, _summary(model, states, actions))

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
@@ -12,6 +12,7 @@ from jaxrare.models.matrices import row_indices, with_data
 from jaxrare.models.task import Task
 from jaxrare.resources import check_deadline
 from jaxrare.solvers.approximation import log_abs
+from jaxrare.solvers.uniformisation import Ticks, mixtures, ticks_by, uniformised
 
 _CALL_COST = 4_000
 """What a backup of any size costs, in moves."""
@@ -31,7 +32,7 @@ class Backups(NamedTuple):
     work: int  # in moves
 
 
-def step_cost(matrix: sparse.csr_array) -> int:
+def backup_cost(matrix: sparse.csr_array) -> int:
     """The work of one backup of every row, in moves."""
     return matrix.nnz + _CALL_COST
 
@@ -74,7 +75,7 @@ def back_up(
     log_leaving = np.log(np.maximum(np.bincount(sources, rows.data * moving), 1e-300))
     log_moves = np.where(moving, np.log(rows.data) - log_leaving[sources], -np.inf)
     log_gains = log_abs(problem.gain[states]) - log_leaving
-    cost = step_cost(rows)
+    cost = backup_cost(rows)
     work, count, repeats, converged = 0, 0, 16, False
     while not converged and work < budget:
         own = log_values[states]
@@ -119,15 +120,18 @@ def time_nodes(length: float, continuous: bool, most: int) -> np.ndarray:
     return np.unique(nodes if continuous else np.append(np.round(nodes), length - 1))
 
 
-def _step_shares(nodes: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Each node's weights on the steps between its neighbours.
+def _tents(nodes: np.ndarray, count: int) -> list[Ticks]:
+    """Each node's weights on the steps between its neighbours, of the first `count` steps.
 
     So a value that is positive at some step is positive at the nodes on both sides of it.
     """
-    gaps = np.maximum(np.diff(nodes, prepend=nodes[0], append=nodes[-1]), 1)[:, None]
-    offsets = steps - nodes[:, None]
-    tents = 1 - np.maximum(-offsets / gaps[:-1], offsets / gaps[1:])
-    return np.maximum(tents, 0) * 2 / (gaps[:-1] + gaps[1:])
+    gaps = np.maximum(np.diff(nodes, prepend=nodes[0], append=nodes[-1]), 1).astype(int)
+    tents = []
+    for node, down, up in zip(nodes.astype(int), gaps, gaps[1:], strict=False):
+        steps = np.arange(max(node - down + 1, 0), min(node + up, count))
+        heights = 1 - np.maximum((node - steps) / down, (steps - node) / up)
+        tents.append(Ticks(int(steps[0]), heights * 2 / (down + up)))
+    return tents
 
 
 def over_time(
@@ -144,34 +148,19 @@ def over_time(
     If the budget allows too few steps, the fastest states are slowed, or in discrete time the last
     values stand for all later ones. Values may then be far too low.
     """
-    cost = step_cost(rates)
+    cost = backup_cost(rates)
     most, speed = max(256.0, budget / cost), 1.0
     if continuous:
         speed = float(np.clip(leaving.max(), 1 / times[-1], most / times[-1]))
-        means = speed * times
-        count = int(means[-1] + _DEVIATIONS * math.sqrt(means[-1]) + min(len(values), 256) + 1)
+        mean = speed * times[-1]
+        count = int(mean + _DEVIATIONS * math.sqrt(mean) + min(len(values), 256) + 1)
+        laws = [ticks_by(time, speed) for time in times]
+        laws = [Ticks(first, chances[: count - first]) for first, chances in laws]
     else:
         count = int(min(times[-1], most)) + 1
+        laws = _tents(np.minimum(times, count - 1), count)
     pace = 1 / np.maximum(leaving, speed)
-    step = sparse.csr_array(
-        sparse.diags_array(pace) @ rates + sparse.diags_array(1 - pace * leaving)
-    )
-    inflow, table = pace * inflow, np.zeros((len(times), len(values)))
-    stride = int(np.clip(2**23 // len(values), 8, 64))
-    for first in range(0, count, stride):
-        check_deadline()
-        numbers, block = np.arange(first, min(first + stride, count)), []
-        for _ in numbers:
-            block.append(values)
-            values = step @ values + inflow
-        if continuous:
-            log_shares = special.xlogy(numbers, means[:, None]) - special.gammaln(numbers + 1)
-            shares = np.exp(log_shares - means[:, None])
-        else:
-            shares = _step_shares(np.minimum(times, count - 1), numbers)
-        used = shares.any(axis=1)
-        table[used] += shares[used] @ np.array(block)
-    return table, count * cost
+    return mixtures(uniformised(rates, leaving, pace), values, pace * inflow, laws), count * cost
 
 
 def back_up_over_time(
@@ -208,7 +197,10 @@ def back_up_over_time(
                 log_ratios = units[rates.indices] - units[row_indices(rates)]
                 rates = with_data(rates, np.exp(log_abs(rates.data) + log_ratios))
             inflow = opened * scaled(rows @ worth + table(task.earn)[states])
-            nodes, budget = time_nodes(length, chain.continuous, most)[1:], steps * step_cost(rates)
+            nodes, budget = (
+                time_nodes(length, chain.continuous, most)[1:],
+                steps * backup_cost(rates),
+            )
             found, _ = over_time(rates, leaving, inflow, values, nodes, chain.continuous, budget)
             values = found[-1]
             times.append(begins + nodes)

@@ -1,11 +1,10 @@
 """Limits on time and memory, decided by counting operations and never by a clock."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxrare.errors import TooLargeError
+from jaxrare.resources import check_deadline
 
 QUICK = 5.0
 """The effort for "only if it takes a few seconds"."""
@@ -22,17 +21,14 @@ def seconds(dtype: DTypeLike, *, calls: float = 0, entries: float = 0, flops: fl
 
 
 class Budget:
-    """Nominal seconds of one core that a solve may still use.
+    """Nominal seconds of one core that a solve may still use."""
 
-    Long loops call `poll`, which may raise to abandon the solve.
-    """
-
-    def __init__(self, effort: float, poll: Callable[[], None] = lambda: None) -> None:
-        self.left, self.poll = effort, poll
+    def __init__(self, effort: float) -> None:
+        self.left = effort
 
     def spend(self, cost: float, what: str) -> None:
         """Pay for work before doing it. An infinite cost means that it does not fit in memory."""
-        self.poll()
+        check_deadline()
         if not cost <= self.left or cost == np.inf:
             need = "too much memory" if cost == np.inf else "too long"
             raise TooLargeError(f"an exact answer would take {need}: {what}")

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import stats
 
 from jaxrare.checks import check_positive
 from jaxrare.errors import InputError
 from jaxrare.models import graph, queries
 from jaxrare.models.chain import Chain
 from jaxrare.models.enumeration import enumerate_states, stopping_set
-from jaxrare.models.event import EventModel, is_faulty, reward_rate, state_reward
+from jaxrare.models.event import EventModel, has_fault, reward_rate, state_reward
 from jaxrare.models.parameters import check_event_model, check_value_query, copied, merge_params
 from jaxrare.solvers.banded import Elimination
+from jaxrare.solvers.uniformisation import ticks_by, traced_mixture
 
 _STATE_LIMIT = 200_000
 _RATE_HEADROOM = 4
@@ -32,7 +32,7 @@ class _Rates(NamedTuple):
     faulty: Array  # ()
 
 
-class _Listing:
+class _ParametricChain:
     """The states and moves of a model, as met at its own parameters."""
 
     def __init__(self, model: EventModel, query: queries.ValueQuery) -> None:
@@ -58,7 +58,7 @@ class _Listing:
         def at(x: Array) -> tuple[Array, Array]:
             moves = dynamics.moves(x)
             total = jnp.sum(moves.rates)
-            faulty = is_faulty(jnp.min(moves.rates), total, dynamics.continuous)
+            faulty = has_fault(moves.rates, dynamics.continuous)
             if not dynamics.continuous:
                 moves = moves._replace(rates=moves.rates / jnp.where(total > 0, total, 1))
             instant = isinstance(self.query, queries.InstantReward)
@@ -93,181 +93,158 @@ def _awakened(rates: _Rates, settled: np.ndarray) -> Array:
     return jnp.where(settled @ rates.unlisted > 0, jnp.inf, 0)
 
 
-def _reach(listing: _Listing, target: np.ndarray, avoid: np.ndarray, at_start: bool) -> _Answer:
+def _reach(
+    listed: _ParametricChain, target: np.ndarray, avoid: np.ndarray, at_start: bool
+) -> _Answer:
     going = ~target & ~avoid
-    live = going & graph.can_reach(listing.chain.matrix, target, going)
-    elimination = listing.elimination(live)
+    live = going & graph.can_reach(listed.chain.matrix, target, going)
+    elimination = listed.elimination(live)
     returning = avoid & ~target & (not at_start)
 
     def answer(rates: _Rates) -> tuple[Array, Array]:
         solve, exits = (
             elimination.solver(rates.edges),
-            listing.flow(rates.edges, np.ones_like(going)),
+            listed.flow(rates.edges, np.ones_like(going)),
         )
 
         def from_start(values: Array) -> Array:
-            after_a_move = listing.flow(rates.edges, values) / jnp.where(exits > 0, exits, 1)
-            return listing.start @ (values + returning * after_a_move)
+            after_a_move = listed.flow(rates.edges, values) / jnp.where(exits > 0, exits, 1)
+            return listed.start @ (values + returning * after_a_move)
 
-        reached = from_start(solve(listing.flow(rates.edges, target)) + target)
+        reached = from_start(solve(listed.flow(rates.edges, target)) + target)
         return reached, from_start(solve(rates.unlisted)) + _awakened(rates, ~live)
 
     return answer
 
 
-def _total(listing: _Listing, query: queries.TotalReward) -> _Answer:
-    chain = listing.chain
-    ends = chain.absorbing if query.until is None else listing.select(query.until)
-    met = graph.reachable_from(chain.matrix, listing.start > 0, ~ends)
+def _total(listed: _ParametricChain, query: queries.TotalReward) -> _Answer:
+    chain = listed.chain
+    ends = chain.absorbing if query.until is None else listed.select(query.until)
+    met = graph.reachable_from(chain.matrix, listed.start > 0, ~ends)
     if not np.all(graph.can_reach(chain.matrix, ends)[met]):
         raise InputError("some paths never end, so the total reward has no derivative")
-    elimination = listing.elimination(met & ~ends)
+    elimination = listed.elimination(met & ~ends)
 
     def answer(rates: _Rates) -> tuple[Array, Array]:
         solve = elimination.solver(rates.edges)
-        lost = listing.start @ solve(rates.unlisted) + _awakened(rates, ends)
-        return listing.start @ solve(rates.reward), lost
+        lost = listed.start @ solve(rates.unlisted) + _awakened(rates, ends)
+        return listed.start @ solve(rates.reward), lost
 
     return answer
 
 
-def _discounted(listing: _Listing, discount: float) -> _Answer:
+def _discounted(listed: _ParametricChain, discount: float) -> _Answer:
     """The discount is a move to one more state, where paths end."""
-    size, continuous = listing.size, listing.model.continuous
-    source = np.append(listing.source, np.arange(size))
-    destination = np.append(listing.destination, np.full(size, size))
+    size, continuous = listed.size, listed.model.continuous
+    source = np.append(listed.source, np.arange(size))
+    destination = np.append(listed.destination, np.full(size, size))
     elimination = Elimination(source, destination, np.arange(size + 1) < size)
     kept, ending = (1.0, -np.log(discount)) if continuous else (discount, 1 - discount)
 
     def answer(rates: _Rates) -> tuple[Array, Array]:
         solve = elimination.solver(jnp.append(kept * rates.edges, jnp.full(size, ending)))
         earned, lost = (solve(jnp.append(v, 0))[:-1] for v in (rates.reward, rates.unlisted))
-        return listing.start @ earned, listing.start @ lost
+        return listed.start @ earned, listed.start @ lost
 
     return answer
 
 
-def _long_run(listing: _Listing) -> _Answer:
+def _long_run(listed: _ParametricChain) -> _Answer:
     """Reward over time in the cycles of one state in each closed class."""
-    classes = graph.closed_classes(listing.chain.matrix)
+    classes = graph.closed_classes(listed.chain.matrix)
 
     def cut_at(scores: np.ndarray) -> tuple[np.ndarray, Elimination]:
         order = np.argsort(-scores)
         labels, first = np.unique(classes[order], return_index=True)
-        anchors = np.isin(np.arange(listing.size), order[first[labels >= 0]])
-        return anchors, listing.elimination(~anchors)
+        anchors = np.isin(np.arange(listed.size), order[first[labels >= 0]])
+        return anchors, listed.elimination(~anchors)
 
     # Derivatives are differences of cycle totals, which stay accurate only if the cycles are short.
-    anchors, elimination = cut_at(np.zeros(listing.size))
+    anchors, elimination = cut_at(np.zeros(listed.size))
 
     def cycle_total(earned: Array) -> Array:
-        edges = listing.rates(listing.model.params).edges
-        return anchors @ (earned + listing.flow(edges, elimination.solver(edges)(earned)))
+        edges = listed.rates(listed.model.params).edges
+        return anchors @ (earned + listed.flow(edges, elimination.solver(edges)(earned)))
 
     with jax.enable_x64(True):
-        occupancy = np.asarray(jax.jit(jax.grad(cycle_total))(np.zeros(listing.size)))
+        occupancy = np.asarray(jax.jit(jax.grad(cycle_total))(np.zeros(listed.size)))
     anchors, elimination = cut_at(occupancy)
 
     def answer(rates: _Rates) -> tuple[Array, Array]:
         solve = elimination.solver(rates.edges)
 
         def cycle(earned: Array) -> Array:
-            return earned + listing.flow(rates.edges, solve(earned))
+            return earned + listed.flow(rates.edges, solve(earned))
 
-        time = cycle(jnp.ones(listing.size))
+        time = cycle(jnp.ones(listed.size))
 
         def average(earned: Array) -> Array:
             at_anchors = jnp.where(anchors, cycle(earned) / time, 0)
             if anchors.sum() == 1:
                 return jnp.sum(at_anchors)
-            return listing.start @ (at_anchors + solve(listing.flow(rates.edges, at_anchors)))
+            return listed.start @ (at_anchors + solve(listed.flow(rates.edges, at_anchors)))
 
-        lost = anchors @ cycle(rates.unlisted) + listing.start @ solve(rates.unlisted)
+        lost = anchors @ cycle(rates.unlisted) + listed.start @ solve(rates.unlisted)
         return average(rates.reward), lost
 
     return answer
 
 
-class _Stepper(NamedTuple):
-    """Moves values back in time: step by step, or by uniformisation at a fixed `rate`."""
-
-    listing: _Listing
-    time: float
-    rate: float
-    moving: np.ndarray  # the states in which time passes
-    barred: np.ndarray  # the states that end a path on entry, with nothing
-
-    def _chances(self) -> tuple[np.ndarray, np.ndarray]:
-        """The chances of exactly k ticks before the time bound, and of more than k."""
-        if not self.listing.model.continuous:
-            ticks = np.arange(int(self.time) + 1)
-            return 1.0 * (ticks == int(self.time)), 1.0 * (ticks < int(self.time))
-        mean = self.rate * self.time
-        ticks = np.arange(int(mean + 40 * np.sqrt(mean)) + 200)
-        return stats.poisson.pmf(ticks, mean), stats.poisson.sf(ticks, mean)
-
-    def back(self, edges: Array, final: Any, earned: Any) -> Array:
-        """Each state's expected `final` at the time bound, plus what is `earned` until then."""
-        listing, moving = self.listing, self.moving
-        shares = edges * moving[listing.source] / self.rate
-        leaving = listing.flow(shares, np.ones_like(moving))
-        staying = 1 - leaving if listing.model.continuous else leaving == 0
-        staying = jnp.where(leaving > 1 + 1e-6, jnp.nan, staying)
-        shares *= ~self.barred[listing.destination]
-
-        def tick(later: Array, chances: Any) -> tuple[Array, None]:
-            now = chances[0] * final + chances[1] * jnp.where(moving, earned, 0) / self.rate
-            return now + staying * later + listing.flow(shares, later), None
-
-        return jax.lax.scan(tick, jnp.zeros(len(moving)), self._chances(), reverse=True)[0]
-
-
-def _timed(listing: _Listing, time: float, max_rate: float | None) -> _Answer:
-    chain, query = listing.chain, listing.query
-    moving = np.ones(listing.size, bool)
+def _timed(listed: _ParametricChain, time: float, max_rate: float | None) -> _Answer:
+    chain, query = listed.chain, listed.query
+    moving = np.ones(listed.size, bool)
     paid = barred = ~moving
     if isinstance(query, queries.Reach):
-        paid = listing.select(query.target)
-        barred = listing.select(query.avoid) & ~paid
+        paid = listed.select(query.target)
+        barred = listed.select(query.avoid) & ~paid
         moving = ~paid & ~(barred & query.avoid_start)
     elif isinstance(query, queries.Stay):
-        moving = paid = listing.select(query.inside)
+        moving = paid = listed.select(query.inside)
     elif isinstance(query, queries.TotalReward):
-        moving = ~listing.select(query.until)
+        moving = ~listed.select(query.until)
     usual = _RATE_HEADROOM * (chain.exit_rates.max() or 1.0)
-    stepper = _Stepper(
-        listing, time, (max_rate or usual) if chain.continuous else 1.0, moving, barred
-    )
+    rate = (max_rate or usual) if chain.continuous else 1.0
+    ticks = ticks_by(time, rate if chain.continuous else None)
 
     def answer(rates: _Rates) -> tuple[Array, Array]:
+        shares = rates.edges * moving[listed.source] / rate
+        leaving = listed.flow(shares, np.ones_like(moving))
+        staying = 1 - leaving if chain.continuous else leaving == 0
+        staying = jnp.where(leaving > 1 + 1e-6, jnp.nan, staying)
+        shares *= ~barred[listed.destination]
+
+        def step(later: Array) -> Array:
+            return staying * later + listed.flow(shares, later)
+
+        def back(final: Any, earned: Any) -> Array:
+            inflow = jnp.where(moving, earned, 0) / rate
+            return listed.start @ traced_mixture(step, final + 0 * leaving, inflow, ticks)
+
         final = rates.reward if isinstance(query, queries.InstantReward) else paid
         earned = rates.reward if isinstance(query, queries.TotalReward) else 0.0
-        return (
-            listing.start @ stepper.back(rates.edges, final, earned),
-            listing.start @ stepper.back(rates.edges, 0.0, rates.unlisted),
-        )
+        return back(final, earned), back(0.0, rates.unlisted)
 
     return answer
 
 
-def _answer(listing: _Listing, max_rate: float | None) -> _Answer:
-    chain, query = listing.chain, listing.query
+def _answer(listed: _ParametricChain, max_rate: float | None) -> _Answer:
+    chain, query = listed.chain, listed.query
     time = queries.time_bound(query)
     if max_rate is not None and (time is None or not chain.continuous):
         raise InputError("max_rate applies only to a time bound in continuous time")
     if time is not None:
-        return _timed(listing, time, max_rate)
+        return _timed(listed, time, max_rate)
     if isinstance(query, queries.Reach):
-        target, avoid = listing.select(query.target), listing.select(query.avoid)
-        return _reach(listing, target, avoid, query.avoid_start)
+        target, avoid = listed.select(query.target), listed.select(query.avoid)
+        return _reach(listed, target, avoid, query.avoid_start)
     if isinstance(query, queries.Stay):
-        outside = ~listing.select(query.inside)
-        return _reach(listing, ~graph.can_reach(chain.matrix, outside), outside, True)
+        outside = ~listed.select(query.inside)
+        return _reach(listed, ~graph.can_reach(chain.matrix, outside), outside, True)
     if isinstance(query, queries.TotalReward):
-        return _total(listing, query)
+        return _total(listed, query)
     if isinstance(query, queries.DiscountedReward):
-        return _discounted(listing, query.discount)
-    return _long_run(listing)
+        return _discounted(listed, query.discount)
+    return _long_run(listed)
 
 
 def exact_objective(
@@ -287,13 +264,13 @@ def exact_objective(
         raise InputError("a differentiable exact answer cannot have `after`; use `objective`")
     if max_rate is not None:
         check_positive(max_rate=max_rate)
-    listing = _Listing(model, query)
-    answer = _answer(listing, max_rate)
+    listed = _ParametricChain(model, query)
+    answer = _answer(listed, max_rate)
     in_reward_units = hasattr(query, "reward")
 
     @jax.jit
     def objective(params: Any) -> Array:
-        rates = listing.rates(merge_params(model.params, params))
+        rates = listed.rates(merge_params(model.params, params))
         value, lost = answer(rates)
         matters = lost > _NEGLIGIBLE * (0 if in_reward_units else value)
         return value * jnp.where(rates.faulty | matters, jnp.nan, 1)

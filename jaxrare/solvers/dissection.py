@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxrare.solvers.budget import Budget
+from jaxrare.resources import check_deadline
 
 _LEAF = 96
 
@@ -34,7 +34,7 @@ def _separators(graph: sparse.csr_array, part: np.ndarray) -> np.ndarray:
     return whole[part] | ((layer == best[part]) & leads_on)
 
 
-def dissect(graph: sparse.csr_array, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
+def dissect(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """An order of a symmetric graph's nodes, and the offsets of the groups to eliminate at once.
 
     All the parts at one depth are cut together. Hubs would hide every cut, so they go last.
@@ -44,7 +44,7 @@ def dissect(graph: sparse.csr_array, budget: Budget) -> tuple[np.ndarray, np.nda
     nodes = np.arange(len(degree))
     groups, sizes = [nodes[cut]], [np.array([cut.sum()])]
     while not cut.all():
-        budget.poll()
+        check_deadline()
         nodes, graph = nodes[~cut], graph[~cut][:, ~cut]
         part = csgraph.connected_components(graph, connection="strong")[1].astype(np.int64)
         cut = _separators(graph, part)

@@ -13,7 +13,8 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from jaxrare.models.matrices import row_indices
-from jaxrare.solvers.budget import MEMORY_BYTES, Budget, seconds
+from jaxrare.resources import check_deadline
+from jaxrare.solvers.budget import MEMORY_BYTES, seconds
 from jaxrare.solvers.dissection import dissect
 
 _PANEL = 32
@@ -40,7 +41,7 @@ def absorb(rows: np.ndarray, earned: int) -> np.ndarray:
     return work[:, size + 1 :] @ rows[:, size:]
 
 
-class Plan(NamedTuple):
+class Ordering(NamedTuple):
     """An order of elimination. Group g is `offsets[g]:offsets[g + 1]` in that order."""
 
     order: np.ndarray
@@ -63,11 +64,11 @@ class Plan(NamedTuple):
         )
 
 
-def plan(weights: sparse.csr_array, budget: Budget) -> Plan:
+def plan(weights: sparse.csr_array) -> Ordering:
     links = sparse.csr_array((np.ones(weights.nnz), weights.indices, weights.indptr), weights.shape)
     links = links + links.T
     links.data[:] = 1
-    order, offsets = dissect(links, budget)
+    order, offsets = dissect(links)
     links = links[order][:, order]
     inherited: list[list[np.ndarray]] = [[] for _ in offsets]
     borders, parents = [], []
@@ -78,12 +79,10 @@ def plan(weights: sparse.csr_array, budget: Budget) -> Plan:
         first = borders[-1][0] if len(borders[-1]) else len(order)
         parents.append(int(np.searchsorted(offsets, first, side="right")) - 1)
         inherited[parents[-1]].append(borders[-1])
-    return Plan(order, offsets, borders, parents)
+    return Ordering(order, offsets, borders, parents)
 
 
-def eliminate(
-    weights: sparse.csr_array, payload: np.ndarray, steps: Plan, budget: Budget
-) -> np.ndarray:
+def eliminate(weights: sparse.csr_array, payload: np.ndarray, steps: Ordering) -> np.ndarray:
     """Solve a system by the multifrontal method."""
     order, offsets, borders, parents = steps
     weights, payload, columns = weights[order][:, order], payload[order], payload.shape[1]
@@ -95,7 +94,7 @@ def eliminate(
     updates: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     factors = []
     for group, border in enumerate(borders):
-        budget.poll()
+        check_deadline()
         low, high = offsets[group : group + 2]
         pivots, size = high - low, high - low + len(border)
         place[low:high], place[border] = np.arange(pivots), np.arange(pivots, size)

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve_triangular
 
-from jaxrare.models.graph import can_reach
+from jaxrare.models.graph import can_reach, none_adjacent
 from jaxrare.models.matrices import row_indices
 from jaxrare.solvers import fronts, iteration
 from jaxrare.solvers.approximation import EPSILON, Approximation, divide_rows, off_diagonal, tiny
@@ -27,14 +27,9 @@ def _normalised(
 
 def _thin_states(jumps: sparse.csr_array) -> np.ndarray:
     """The mask of some states, no two adjacent, whose elimination adds no more than it removes."""
-    size, sources, targets = jumps.shape[0], row_indices(jumps), jumps.indices
-    leaving, entering = np.diff(jumps.indptr), np.bincount(targets, minlength=size)
-    chosen = leaving * entering <= leaving + entering
-    rank = np.random.default_rng(0).permutation(size)
-    rivals = chosen[sources] & chosen[targets]
-    sources, targets = sources[rivals], targets[rivals]
-    chosen[np.where(rank[sources] < rank[targets], sources, targets)] = False
-    return chosen
+    leaving, entering = np.diff(jumps.indptr), np.bincount(jumps.indices, minlength=jumps.shape[0])
+    rank = np.random.default_rng(0).permutation(len(leaving))
+    return none_adjacent(jumps, leaving * entering <= leaving + entering, -rank)
 
 
 def _solve_block(
@@ -52,7 +47,7 @@ def _solve_block(
     values = iteration.iterate(jumps, payload, budget, ordering) if ordering > 1 else None
     if values is None:
         budget.spend(ordering, what)
-        plan = fronts.plan(jumps, budget)
+        plan = fronts.plan(jumps)
         cost = plan.cost(dtype)
         if cost > 1 and cost / 4 > ordering:
             values = iteration.iterate(
@@ -60,7 +55,7 @@ def _solve_block(
             )
         if values is None:
             budget.spend(cost, what)
-            return fronts.eliminate(jumps, payload, plan, budget), 0
+            return fronts.eliminate(jumps, payload, plan), 0
     return values, 4 * iteration.TOLERANCE
 
 

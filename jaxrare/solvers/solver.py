@@ -1,7 +1,6 @@
 """Solving a chain in double precision, and again with a wider range if that underflows."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -56,18 +55,11 @@ def _solution(found: Approximation, start: np.ndarray, probability: bool) -> Sol
     return Solution(float(value), float(np.log10(abs(value))), values.astype(float), rel_error)
 
 
-def solve(
-    chain: Chain,
-    query: ValueQuery,
-    effort: float = THOROUGH,
-    *,
-    poll: Callable[[], None] = lambda: None,
-) -> Solution:
+def solve(chain: Chain, query: ValueQuery, effort: float = THOROUGH) -> Solution:
     """Answer `query` numerically, with an error that is small relative to the answer.
 
     `effort` is roughly the seconds that it may take, judged by counting operations, so that the
-    outcome is the same on any machine. `TooLargeError` is raised if that is not enough. `poll` is
-    called often, and may raise to abandon the solve.
+    outcome is the same on any machine. `TooLargeError` is raised if that is not enough.
 
     >>> chain = Chain([[0.5, 1e-200, 0.5], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
     >>> solve(chain, Reach(1)).value
@@ -75,7 +67,7 @@ def solve(
     """
     if not isinstance(chain, Chain):
         raise InputError("solve needs a Chain; make one of an event model with enumerate_states")
-    budget = Budget(effort, poll)
+    budget = Budget(effort)
     for dtype in _PRECISIONS:
         with np.errstate(all="ignore"):
             found = answer(chain, query, dtype, budget)

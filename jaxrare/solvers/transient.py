@@ -1,61 +1,22 @@
 """Expected values after a fixed time, by sums and products of non-negative numbers alone."""
 
-import math
-
 import numpy as np
-from numpy.typing import DTypeLike
 from scipy import sparse
 
 from jaxrare.models.graph import can_reach
+from jaxrare.resources import check_deadline
 from jaxrare.solvers.approximation import EPSILON, Approximation, off_diagonal, tiny
 from jaxrare.solvers.budget import MEMORY_BYTES, Budget, seconds
+from jaxrare.solvers.uniformisation import Ticks, mixtures, most_ticks, ticks_by, uniformised
 
 _TAYLOR_TERMS = 30
 
 
-def _last_term(mean: float, dtype: DTypeLike) -> float:
-    """A count past which Poisson probabilities underflow, by Bernstein's inequality."""
-    depth = -float(np.log(tiny(dtype)))
-    return mean + math.sqrt(2 * depth * mean) + depth
-
-
-def _poisson(mean: np.floating) -> np.ndarray:
-    """Poisson probabilities of 0, 1, ..., as far as they can be represented."""
-    mode, last = int(mean), int(_last_term(float(mean), mean.dtype))
-    below = np.cumprod(np.arange(mode, 0, -1) / mean)[::-1]
-    above = np.cumprod(mean / np.arange(mode + 1, last + 1))
-    terms = np.concatenate([below, [1], above])
-    return np.trim_zeros(terms / terms.sum(), "b")
-
-
-def _series(
-    step: sparse.csr_array, values: np.ndarray, weights: np.ndarray, budget: Budget
-) -> np.ndarray:
-    """The sum of `weights[k]` times `values` after k steps."""
-    total = weights[0] * values
-    for weight in weights[1:]:
-        budget.poll()
-        values = step @ values
-        if weight:
-            total += weight * values
-    return total
-
-
-def _weights(time: float, rate: np.floating | None, accumulate: bool) -> np.ndarray:
-    """How much the state after k steps counts, at `time` or summed over all earlier times."""
-    if rate is None:
-        return np.ones(int(time)) if accumulate else np.arange(int(time) + 1) == int(time)
-    terms = _poisson(rate * time)
-    return np.append(np.cumsum(terms[::-1])[-2::-1], 0) / rate if accumulate else terms
-
-
-def _power(
-    matrix: np.ndarray, values: np.ndarray, count: int, accumulate: bool, budget: Budget
-) -> np.ndarray:
+def _power(matrix: np.ndarray, values: np.ndarray, count: int, accumulate: bool) -> np.ndarray:
     """`values` after `count` steps, or the sum over fewer, by squaring a stochastic matrix."""
     total = np.zeros_like(values) if accumulate else values
     while count:
-        budget.poll()
+        check_deadline()
         matrix /= matrix.sum(axis=1, keepdims=True)  # Or rounding would double at each squaring.
         if count & 1:
             total = matrix @ total + (values if accumulate else 0)
@@ -78,8 +39,8 @@ def _evolve(
     what = f"the time bound is {mean:.3g} steps of a chain with {size:,} states"
     if not mean < 1e300:
         budget.spend(np.inf, what)
-    steps = time if rate is None else _last_term(mean, dtype)
-    terms = len(_poisson(rate * time)) if rate is not None and mean < 1000 else steps
+    steps = time if rate is None else most_ticks(mean, dtype)
+    terms = ticks_by(time, rate).end if rate is not None and mean < 1000 else steps
     stepping = terms * seconds(dtype, calls=3, entries=(step.nnz + size) * values.shape[1])
     # Slices so short that hardly any path that matters makes `_TAYLOR_TERMS` moves in one.
     squarings = int(steps).bit_length()
@@ -89,21 +50,24 @@ def _evolve(
     if 4 * size**2 * dtype.itemsize > MEMORY_BYTES:
         squaring = np.inf
     budget.spend(min(stepping, squaring), what)
+
+    def after(time: float, most: int | None = None) -> np.ndarray:
+        first, chances = ticks_by(time, rate)
+        start, inflow = (0 * values, values / (rate or 1)) if accumulate else (values, 0)
+        return mixtures(step, start, inflow, [Ticks(first, chances[:most])])[0]
+
     if stepping <= squaring:
         rounding = EPSILON * (terms + 1) * (int(np.diff(step.indptr).max()) + 4)
-        return _series(step, values, _weights(time, rate, accumulate), budget), rounding, terms
+        return after(time), rounding, terms
 
     if rate is None:
-        values = _power(step.toarray(), values, int(time), accumulate, budget)
+        values = _power(step.toarray(), values, int(time), accumulate)
     else:
         instant = time / 2**squarings
-        terms_used = slice(_TAYLOR_TERMS + 1)
-        matrix = _series(
-            step, np.eye(size, dtype=dtype), _weights(instant, rate, False)[terms_used], budget
-        )
-        if accumulate:
-            values = _series(step, values, _weights(instant, rate, True)[terms_used], budget)
-        values = _power(matrix, values, 2**squarings, accumulate, budget)
+        few = Ticks(0, ticks_by(instant, rate).chances[: _TAYLOR_TERMS + 1])
+        matrix = mixtures(step, np.eye(size, dtype=dtype), 0, [few])[0]
+        values = after(instant, _TAYLOR_TERMS + 2) if accumulate else values
+        values = _power(matrix, values, 2**squarings, accumulate)
     # Rounding acts as a relative change in the rates, to which a value of e^-d is d times as prone.
     depth = min(steps, -float(np.log(tiny(dtype))))
     return values, EPSILON * (squarings + _TAYLOR_TERMS) * (size + depth), steps
@@ -159,7 +123,7 @@ def after_time(
         step = off_diagonal(step)
         exits = step.sum(axis=1)
         rate = 1.02 * exits.max() or dtype.type(1 / time)
-        step = step / rate + sparse.diags_array(1 - exits / rate)
+        step = uniformised(step, exits, 1 / rate)
     else:
         step = step + sparse.diags_array(np.append(~moving[support], True), dtype=dtype)
 

@@ -1,8 +1,8 @@
-"""Confidence intervals for a formula in the means of independent streams."""
+"""Every confidence interval: for a mean, a count, and a formula in the means of streams."""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -44,6 +44,31 @@ class Interval(NamedTuple):
 
     def scaled(self, value: float) -> float:
         return self._replace(log_scale=-self.log_scale).unscaled(value)
+
+
+def half_width(standard_error: Any, freedom: float, confidence: float) -> Any:
+    """Of Student's interval."""
+    return float(special.stdtrit(freedom, (1 + confidence) / 2)) * standard_error
+
+
+def mean_half_width(samples: np.ndarray, confidence: float, lag: int = 0) -> Any:
+    """For the mean over the first axis. Batch means that are `lag` apart may be correlated."""
+    deviations = samples - samples.mean(axis=0)
+    variance = np.mean(deviations**2, axis=0)
+    if lag:
+        variance += 2 * np.maximum(np.mean(deviations[lag:] * deviations[:-lag], axis=0), 0)
+    return half_width(np.sqrt(variance / (len(samples) - 1)), len(samples) - 1, confidence)
+
+
+def leave_one_out(sums: np.ndarray) -> np.ndarray:
+    """The total over the first axis, then the totals without each in turn."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return sums.sum(axis=0) - np.insert(sums, 0, 0, axis=0)
+
+
+def jackknife_error(estimates: np.ndarray) -> np.ndarray:
+    """The standard error of the first of the estimates that `leave_one_out` leads to."""
+    return math.sqrt(len(estimates) - 2) * estimates[1:].std(axis=0)
 
 
 def binomial_interval(hits: int, trials: int, confidence: float) -> tuple[float, float]:
@@ -102,15 +127,11 @@ def delta_interval(terms: Sequence[Term], tallies: Sequence[Tally], confidence: 
     variance = shares.sum()
     shares = shares / variance if variance else np.full(count, 1 / count)
     freedom = 1 / sum(s**2 / degrees_of_freedom(t) for s, t in zip(shares, tallies, strict=True))
-    quantile = float(special.stdtrit(freedom, (1 + confidence) / 2))
-    error = quantile * math.sqrt(variance)
-    gradient_error = quantile * np.sqrt(np.maximum(gradient_variance, 0))
-    return Interval(
-        log_scale,
-        estimate,
-        estimate - error,
-        estimate + error,
-        shares,
-        first @ slopes,
-        gradient_error,
-    )
+    error = half_width(math.sqrt(variance), freedom, confidence)
+    gradient_error = half_width(np.sqrt(np.maximum(gradient_variance, 0)), freedom, confidence)
+    ends = estimate - error, estimate + error
+    return Interval(log_scale, estimate, *ends, shares, first @ slopes, gradient_error)
+
+
+def percentage(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.995 else f"{100 * share:,.0f}%"

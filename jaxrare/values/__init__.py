@@ -4,10 +4,10 @@ The drivers take a model and a query and return NumPy. The kernels under them ar
 with `jit` and `vmap`.
 """
 
+from jaxrare.stats.statuses import Status
 from jaxrare.values.absorption import absorption_problem
 from jaxrare.values.fitting import asymptotic_variance, fit_lstd, fit_shadow
 from jaxrare.values.gradient_td import fit_td, td_init, td_step
-from jaxrare.values.intervals import LearnedValues, learn_values
 from jaxrare.values.linear import (
     recursive_lstd_init,
     recursive_lstd_step,
@@ -15,8 +15,9 @@ from jaxrare.values.linear import (
     value_sums,
     variance_sums,
 )
-from jaxrare.values.lstd import Fit, Status, lstd_solve, lstd_sums
+from jaxrare.values.lstd import Fit, lstd_solve, lstd_sums
 from jaxrare.values.runs import learning_curves
+from jaxrare.values.stages import LearnedValues, learn_values
 from jaxrare.values.tabular import (
     Rule,
     lanes_init,

@@ -8,10 +8,9 @@ from scipy import sparse
 from jaxrare.errors import InputError
 from jaxrare.models import matrices
 from jaxrare.models.chain import Chain
-from jaxrare.models.enumeration import reweighted
-from jaxrare.models.event import EventModel
 from jaxrare.models.graph import can_reach, reachable_from
 from jaxrare.models.queries import Reach, TotalReward
+from jaxrare.models.reweighting import check_kept, proposal_matrix
 
 
 class RewardedMoves(NamedTuple):
@@ -51,29 +50,10 @@ class RewardedMoves(NamedTuple):
         chain = self.chain
         if proposal is None:
             return chain.jumps.data
-        if isinstance(proposal, EventModel):
-            proposal = reweighted(chain, proposal)
-        if isinstance(proposal, Chain):
-            matrix = proposal.jumps
-        else:
-            matrix = matrices.square_matrix(proposal, "the proposal")
-        if matrix.shape != chain.matrix.shape:
-            raise InputError(
-                f"the proposal has {matrix.shape[0]} states, but the chain has {chain.size}"
-            )
-        if chain.continuous:
-            matrix = matrices.rate_matrix(matrix, chain.state_name)
-        else:
-            matrices.check_entries(matrix, "proposal's probability", chain.state_name)
+        matrix = proposal_matrix(chain, proposal)
         totals = matrix.sum(axis=1)
         law = matrix[self.source, chain.jumps.indices] / np.where(totals, totals, 1)[self.source]
-        dropped = np.flatnonzero(self.needed & (law == 0))
-        if dropped.size:
-            x, y = self.source[dropped[0]], chain.jumps.indices[dropped[0]]
-            raise InputError(
-                f"the proposal drops the move from state {chain.state_name(x)} to state "
-                f"{chain.state_name(y)}, which can still lead to reward; give it some probability"
-            )
+        check_kept(chain, self.needed & (law == 0))
         return law
 
 

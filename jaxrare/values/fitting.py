@@ -12,14 +12,16 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxrare.checks import fraction, seed_key, whole
-from jaxrare.engine.spread import map_batches
+from jaxrare.engine.spread import joined_batches
 from jaxrare.errors import InputError
 from jaxrare.models.chain import Model
 from jaxrare.models.functions import feature_function
 from jaxrare.models.queries import DiscountedReward, LongRun
+from jaxrare.stats.intervals import jackknife_error, leave_one_out
+from jaxrare.stats.statuses import Status, normal_answer
 from jaxrare.values.linear import VarianceSums, shadow_sums, value_sums, variance_sums
-from jaxrare.values.lstd import Fit, LinearSystem, Status, lstd_solve
-from jaxrare.values.walk import BLOCK, Walk, check_states, make_walk, sample_walk
+from jaxrare.values.lstd import Fit, LinearSystem, lstd_solve
+from jaxrare.values.walk import BLOCK, RewardWalk, check_states, make_walk, sample_walk
 
 _MOST_LANES = 64
 _WARM_UP = 16
@@ -37,6 +39,8 @@ class AsymptoticVariance(NamedTuple):
     standard_error: float
     """Of `variance`."""
     steps: int
+    estimate, ci_low, ci_high = normal_answer("variance")  # type: ignore[misc]
+    status, warnings = "ok", ()  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ class _Batch:
 
 def _trajectory_sums(
     model: Model,
-    walk: Walk,
+    walk: RewardWalk,
     reduce: Callable[..., tuple[Any, Array]],
     extras: tuple[Any, ...],
     trace_size: int,
@@ -81,20 +85,9 @@ def _trajectory_sums(
     lanes = -(-int(trajectories) // batches)
     blocks = -(-whole("steps", steps) // (batches * lanes * BLOCK))
     args = (walk, blocks, np.zeros(trace_size), extras)
-    results = map_batches(_Batch(reduce, lanes), args, seed_key(seed), batches)
-    sums, states, faulty = jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+    sums, states, faulty = joined_batches(_Batch(reduce, lanes), args, seed_key(seed), batches)
     check_states(model, states, faulty)
     return sums, batches * lanes * blocks * BLOCK
-
-
-def _leave_one_out(sums: Any) -> Any:
-    """The total over the trajectories, then the totals without each in turn."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        return jax.tree.map(lambda leaf: leaf.sum(axis=0) - np.insert(leaf, 0, 0, axis=0), sums)
-
-
-def _jackknife(estimates: np.ndarray) -> np.ndarray:
-    return math.sqrt(len(estimates) - 2) * estimates[1:].std(axis=0)
 
 
 @jax.jit
@@ -102,14 +95,16 @@ def _solve_all(systems: LinearSystem, ridge: Array) -> Any:
     return jax.vmap(lstd_solve, (0, None))(systems, ridge)
 
 
-def _linear_fit(walk: Walk, sums: LinearSystem, ridge: float, steps: int) -> tuple[Fit, np.ndarray]:
+def _linear_fit(
+    walk: RewardWalk, sums: LinearSystem, ridge: float, steps: int
+) -> tuple[Fit, np.ndarray]:
     """The fit, and the θ that is found without each trajectory in turn."""
     size = sums.vector.shape[1] - walk.average
     ridges = np.where(np.arange(sums.vector.shape[1]) < size, fraction("ridge", ridge), 0)
-    thetas, codes = jax.device_get(_solve_all(_leave_one_out(sums), ridges))
+    thetas, codes = jax.device_get(_solve_all(jax.tree.map(leave_one_out, sums), ridges))
     status, average = Status(codes[0]), float(thetas[0, -1]) if walk.average else None
-    error = _jackknife(thetas)[:size]
-    fit = Fit(thetas[0, :size], error, average, status.name.lower(), status.remedy, steps)
+    error = jackknife_error(thetas)[:size]
+    fit = Fit(thetas[0, :size], error, average, status.label, status.remedy, steps)
     return fit, thetas[1:, :size]
 
 
@@ -129,23 +124,23 @@ def _judge_shadow(fit: Fit, others: np.ndarray, sums: LinearSystem) -> Fit:
     )
 
 
-def _size(walk: Walk, features: Partial) -> int:
+def _size(walk: RewardWalk, features: Partial) -> int:
     return jax.eval_shape(features, walk.home).shape[0]
 
 
-def _value_sums(walk: Walk, moves: Any, trace: Array, features: Any, *options: Any) -> Any:
+def _value_sums(walk: RewardWalk, moves: Any, trace: Array, features: Any, *options: Any) -> Any:
     return value_sums(walk, features, moves, trace, *options)
 
 
-def _shadow_sums(walk: Walk, moves: Any, trace: Array, features: Any) -> Any:
+def _shadow_sums(walk: RewardWalk, moves: Any, trace: Array, features: Any) -> Any:
     return shadow_sums(walk, features, moves, trace)
 
 
-def _variance_sums(walk: Walk, moves: Any, trace: Array) -> Any:
+def _variance_sums(walk: RewardWalk, moves: Any, trace: Array) -> Any:
     return variance_sums(moves, trace)
 
 
-def _long_run_walk(model: Model, query: Any, home: Any) -> Walk:
+def _long_run_walk(model: Model, query: Any, home: Any) -> RewardWalk:
     if not isinstance(query, LongRun):
         raise InputError(f"the query must be LongRun; got {query!r}")
     return make_walk(model, query, home)
@@ -225,7 +220,9 @@ def asymptotic_variance(
                 "a trajectory did not come back to home twice; choose a home that is visited "
                 "more often, or give each trajectory more steps"
             )
-        totals: VarianceSums = _leave_one_out(sums)
+        totals: VarianceSums = jax.tree.map(leave_one_out, sums)
         variances = np.asarray(jax.vmap(lambda s: s.variance(model.continuous))(totals))
     average = float(totals.total[0, 0] / totals.total[0, 1])
-    return AsymptoticVariance(average, float(variances[0]), float(_jackknife(variances)), taken)
+    return AsymptoticVariance(
+        average, float(variances[0]), float(jackknife_error(variances)), taken
+    )

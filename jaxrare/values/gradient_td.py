@@ -12,13 +12,15 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrare.checks import fraction, seed_key, whole
-from jaxrare.engine.spread import compiled, split_lanes
+from jaxrare.engine.backend import compiled
+from jaxrare.engine.spread import split_lanes
 from jaxrare.errors import InputError
 from jaxrare.models.chain import Model
 from jaxrare.models.functions import state_function
 from jaxrare.models.queries import DiscountedReward, LongRun
-from jaxrare.values.lstd import Fit, Status
-from jaxrare.values.walk import BLOCK, Transition, Walk, check_states, make_walk, sample_walk
+from jaxrare.stats.statuses import Status
+from jaxrare.values.lstd import Fit
+from jaxrare.values.walk import BLOCK, Experience, RewardWalk, check_states, make_walk, sample_walk
 
 _RUNAWAY = 1e8
 
@@ -40,9 +42,9 @@ def td_init(theta: Any, lanes: int = 1) -> TD:
 
 def td_step(
     state: TD,
-    walk: Walk,
+    walk: RewardWalk,
     value: Callable[[Any, Array], Array],
-    moves: Transition,
+    moves: Experience,
     gain: ArrayLike,
     lam: ArrayLike = 1.0,
 ) -> TD:
@@ -108,8 +110,10 @@ def fit_td(
     blocks = -(-whole("steps", steps) // (lanes * BLOCK))
     schedule = gain if callable(gain) else lambda step: jnp.asarray(gain, float)
 
-    def run(walk: Walk, value: Partial, theta: Any, key: Array) -> tuple[TD, Array, Array, Array]:
-        def learn(learner: TD, now: tuple[Transition, Array]) -> tuple[TD, None]:
+    def run(
+        walk: RewardWalk, value: Partial, theta: Any, key: Array
+    ) -> tuple[TD, Array, Array, Array]:
+        def learn(learner: TD, now: tuple[Experience, Array]) -> tuple[TD, None]:
             return td_step(learner, walk, value, *now, lam), None
 
         def advance(carried: tuple[Array, Array, TD]) -> tuple[Array, Array, TD]:
@@ -137,4 +141,4 @@ def fit_td(
     if walk.average and learner.total[1]:
         average = float(learner.total[0] / learner.total[1])
     taken = int(done) * lanes * BLOCK
-    return Fit(learner.theta, None, average, status.name.lower(), status.remedy, taken)
+    return Fit(learner.theta, None, average, status.label, status.remedy, taken)

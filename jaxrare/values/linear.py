@@ -15,8 +15,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrare.models.functions import drift
-from jaxrare.values.lstd import LinearSystem, Solution, Status, lstd_sums
-from jaxrare.values.walk import Transition, Walk
+from jaxrare.stats.statuses import Status
+from jaxrare.values.lstd import Coefficients, LinearSystem, lstd_sums
+from jaxrare.values.walk import Experience, RewardWalk
 
 Features = Callable[[Array], Array]
 
@@ -30,19 +31,19 @@ def _traces(trace: Array, increments: Array, carries: Array) -> tuple[Array, Arr
     return jax.lax.scan(step, trace, (increments, carries))
 
 
-def _with_average(instruments: Array, differences: Array, moves: Transition) -> LinearSystem:
+def _with_average(instruments: Array, differences: Array, moves: Experience) -> LinearSystem:
     instruments = jnp.column_stack([instruments, jnp.ones_like(moves.duration)])
     return lstd_sums(instruments, jnp.column_stack([differences, moves.duration]), moves.reward)
 
 
-def _relative(walk: Walk, features: Features) -> Features:
+def _relative(walk: RewardWalk, features: Features) -> Features:
     return (lambda x: features(x) - features(walk.home)) if walk.average else features
 
 
 def value_sums(
-    walk: Walk,
+    walk: RewardWalk,
     features: Features,
-    moves: Transition,
+    moves: Experience,
     trace: Array,
     lam: ArrayLike = 1.0,
     weight: Callable[[Array], Array] | None = None,
@@ -65,7 +66,7 @@ def value_sums(
 
 
 def shadow_sums(
-    walk: Walk, features: Features, moves: Transition, trace: Array, published: bool = False
+    walk: RewardWalk, features: Features, moves: Experience, trace: Array, published: bool = False
 ) -> tuple[LinearSystem, Array]:
     """LSTD for the θ that minimises the asymptotic variance of reward + θ·(Pψ − ψ) (11.5.5).
 
@@ -107,7 +108,7 @@ class VarianceSums(NamedTuple):
         return centre @ products @ centre / self.total[1]
 
 
-def variance_sums(moves: Transition, trace: Array) -> tuple[VarianceSums, Array]:
+def variance_sums(moves: Experience, trace: Array) -> tuple[VarianceSums, Array]:
     """The sums behind a long-run average's asymptotic variance. `trace` is (2,)."""
     pairs = jnp.column_stack([moves.reward, moves.duration])
     trace, traces = _traces(trace, pairs, moves.carry)
@@ -124,11 +125,11 @@ class RecursiveLSTD(NamedTuple):
     total: Array  # (2,) reward and duration so far
 
     @property
-    def solution(self) -> Solution:
+    def solution(self) -> Coefficients:
         theta = self.inverse @ self.vector
         finite = jnp.all(jnp.isfinite(theta))
         status = jnp.where(finite, Status.OK.value, Status.DIVERGED.value).astype(jnp.int32)
-        return Solution(jnp.where(finite, theta, 0), status)
+        return Coefficients(jnp.where(finite, theta, 0), status)
 
 
 def recursive_lstd_init(size: int, prior_variance: float = 1.0) -> RecursiveLSTD:
@@ -139,9 +140,9 @@ def recursive_lstd_init(size: int, prior_variance: float = 1.0) -> RecursiveLSTD
 
 def recursive_lstd_step(
     state: RecursiveLSTD,
-    walk: Walk,
+    walk: RewardWalk,
     features: Features,
-    move: Transition,
+    move: Experience,
     weight: Callable[[Array], Array] | None = None,
 ) -> RecursiveLSTD:
     """Take in one transition, in O(P²), by the Sherman-Morrison formula (11.73, 11.91)."""

@@ -1,6 +1,5 @@
 """The least-squares temporal-difference system: sums over samples, and their solution."""
 
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import chex
@@ -9,29 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-
-class Status(IntEnum):
-    """How a fit ended. Kernels return the integer; `Status(int(code)).remedy` explains it."""
-
-    OK = 0
-    SINGULAR = 1
-    DIVERGED = 2
-
-    @property
-    def remedy(self) -> str:
-        return _REMEDIES[self]
-
-
-_REMEDIES = {
-    Status.OK: "",
-    Status.SINGULAR: (
-        "the features are linearly dependent on the states visited; drop the redundant or "
-        "constant ones, simulate more steps, or set a ridge"
-    ),
-    Status.DIVERGED: (
-        "the iterates or their sums overflowed; use smaller gains, or scale the features down"
-    ),
-}
+from jaxrare.stats.statuses import Status, normal_answer
 
 
 class Fit(NamedTuple):
@@ -48,6 +25,11 @@ class Fit(NamedTuple):
     steps: int
     variance_ratio: float | None = None
     """For a shadow function, the average's variance without it over the variance with it."""
+    estimate, ci_low, ci_high = normal_answer("theta")  # type: ignore[misc]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (self.remedy,) if self.remedy else ()
 
 
 class LinearSystem(NamedTuple):
@@ -57,7 +39,7 @@ class LinearSystem(NamedTuple):
     vector: Array  # (P,)
 
 
-class Solution(NamedTuple):
+class Coefficients(NamedTuple):
     theta: Array  # (P,) always finite
     status: Array  # int32 code of a `Status`
 
@@ -90,7 +72,7 @@ def lstd_sums(
 
 def lstd_solve(
     system: LinearSystem, ridge: ArrayLike = 0.0, prior: Array | None = None
-) -> Solution:
+) -> Coefficients:
     """Solve the equations, which need be neither symmetric nor definite.
 
     They are first scaled to a unit diagonal, so that the features' units do not matter, and
@@ -116,4 +98,4 @@ def lstd_solve(
     finite &= jnp.all(jnp.isfinite(theta))
     status = jnp.where(jnp.all(kept), Status.OK.value, Status.SINGULAR.value)
     status = jnp.where(finite, status, Status.DIVERGED.value).astype(jnp.int32)
-    return Solution(jnp.where(finite, theta, prior), status)
+    return Coefficients(jnp.where(finite, theta, prior), status)

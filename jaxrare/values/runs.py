@@ -19,7 +19,7 @@ from jaxrare.values.tabular import (
     MoveTable,
     Paths,
     Rule,
-    Table,
+    ValueTable,
     lanes_init,
     move_table,
     sample_paths,
@@ -42,14 +42,14 @@ _PHASES_PER_SHAPE = 40
 class Record(NamedTuple):
     """What R replications of C learners did. An answer leaves out start states that are settled."""
 
-    learned: Table  # (R, states, ...) at the end
+    learned: ValueTable  # (R, states, ...) at the end
     last: Any  # (phases, R, C) the answer at the end of each phase
     summed: Any  # (phases, R, C) the answer after each update, times the steps that fed it
     summed_values: Any  # (R, states, C) the same for every state, over all phases but the first
     steps: Any  # (phases, R)
 
 
-class _State(NamedTuple):
+class _Replications(NamedTuple):
     phase: Array
     block: Array
     lanes: Lanes
@@ -58,13 +58,15 @@ class _State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Phases:
     """A bounded piece of one batch of replications, each with an equal share of the lanes."""
 
     published: bool
     steps: int
 
-    def _update(self, learned: Table, table: MoveTable, rule: Rule, paths: Paths) -> Table:
+    def _update(
+        self, learned: ValueTable, table: MoveTable, rule: Rule, paths: Paths
+    ) -> ValueTable:
         if not self.published:
             return update_by_batch(learned, table, rule, paths)
         by_lane = Paths(paths.slots.T, paths.first_visits.T, paths.last_state)
@@ -72,11 +74,13 @@ class _Run:
             lambda old, lane: (update_by_path(old, table, rule, lane), None), learned, by_lane
         )[0]
 
-    def __call__(self, args: Any, key: Array, size: Array, state: _State) -> tuple[Any, Array, Any]:
+    def __call__(
+        self, args: Any, key: Array, size: Array, state: _Replications
+    ) -> tuple[Any, Array, Any]:
         table, rule, start, quotas, phases, steady = args
         copies = state.record.steps.shape[1]
 
-        def advance(state: _State) -> _State:
+        def advance(state: _Replications) -> _Replications:
             phase, block, lanes, most_visits, record = state
             ration = lanes.quota if self.published else -(-quotas[phase] // _FEWEST_UPDATES)
             withheld = jnp.maximum(lanes.quota - ration, 0)
@@ -88,7 +92,7 @@ class _Run:
             taken = jnp.sum(paths.slots >= 0, axis=(0, 2)).astype(float)
             answer = jnp.einsum("s,rsc->rc", start, values)
             record = Record(
-                Table(values, jnp.minimum(visits, most_visits)),
+                ValueTable(values, jnp.minimum(visits, most_visits)),
                 record.last.at[phase].set(answer),
                 record.summed.at[phase].add(taken[:, None] * answer),
                 record.summed_values + (phase > 0) * taken[:, None, None] * values,
@@ -98,7 +102,9 @@ class _Run:
             over = jnp.all(quota == 0)
             quota = jnp.where(over, quotas.at[phase + 1].get(mode="clip"), quota)
             most_visits = jnp.where(over & steady, record.learned.visits, most_visits)
-            return _State(phase + over, block + 1, lanes._replace(quota=quota), most_visits, record)
+            return _Replications(
+                phase + over, block + 1, lanes._replace(quota=quota), most_visits, record
+            )
 
         stop = state.block + _BLOCKS_PER_CALL
         state = jax.lax.while_loop(
@@ -111,7 +117,7 @@ def run_phases(
     problem: RewardedMoves,
     table: MoveTable,
     rule: Rule,
-    learned: Table,
+    learned: ValueTable,
     phases: Sequence[int],
     key: Array,
     *,
@@ -137,7 +143,7 @@ def run_phases(
     quotas = np.tile(shares, copies).astype(np.int32)
     learned = jax.tree.map(lambda leaf: np.stack([leaf] * copies), learned)
     answers = np.zeros((len(padded), copies, learners))
-    blank = _State(
+    blank = _Replications(
         np.int32(0),  # type: ignore[arg-type]
         np.int32(0),  # type: ignore[arg-type]
         lanes_init(table, quotas[0]),
@@ -149,13 +155,13 @@ def run_phases(
     args = (table, rule, start, quotas, len(phases), steady)
     orders = [(batch, copies) for batch in range(batches)]
     steps = _LONG_BLOCK if published or length > 2 * _SHORT_BLOCK else _SHORT_BLOCK
-    records = list(run_batches(_Run(published, steps), args, key, orders, blank))
+    records = list(run_batches(_Phases(published, steps), args, key, orders, blank))
 
     def join(axis: int, *parts: np.ndarray) -> np.ndarray:
         joined = np.concatenate(parts, axis)
         return joined[: len(phases), :replications] if axis else joined[:replications]
 
-    return jax.tree.map(join, Record(Table(0, 0), 1, 1, 0, 1), *records)  # type: ignore[arg-type]
+    return jax.tree.map(join, Record(ValueTable(0, 0), 1, 1, 0, 1), *records)  # type: ignore[arg-type]
 
 
 def checked_law(problem: RewardedMoves, rule: Rule, proposal: Any) -> np.ndarray:

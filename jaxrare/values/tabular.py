@@ -134,15 +134,15 @@ class Rule(NamedTuple):
         return jnp.exp(-lateness * self.decay) * self.gain
 
 
-class Table(NamedTuple):
+class ValueTable(NamedTuple):
     values: Array  # (states, C)
     visits: Array  # (states,) float: the paths that have visited each state
 
 
-def table_init(table: MoveTable, rule: Rule) -> Table:
+def table_init(table: MoveTable, rule: Rule) -> ValueTable:
     """Values of zero, as in the paper."""
     (learners,) = jnp.broadcast_shapes((1,), *(jnp.asarray(field).shape for field in rule))
-    return Table(jnp.zeros((table.codes.shape[0], learners)), jnp.zeros(table.codes.shape))
+    return ValueTable(jnp.zeros((table.codes.shape[0], learners)), jnp.zeros(table.codes.shape))
 
 
 def _target(
@@ -156,7 +156,7 @@ def _target(
     return jnp.where(rule.improved, target, target + (1 - ratio) * here)
 
 
-def update_by_path(learned: Table, table: MoveTable, rule: Rule, paths: Paths) -> Table:
+def update_by_path(learned: ValueTable, table: MoveTable, rule: Rule, paths: Paths) -> ValueTable:
     """The published form: one update for each path of one lane, whose `paths` have no lane axis.
 
     Read backwards, a state's first visit is the last that needs its old value, so the update is
@@ -164,7 +164,7 @@ def update_by_path(learned: Table, table: MoveTable, rule: Rule, paths: Paths) -
     """
     table, rule = jax.tree.map(jnp.asarray, (table, rule))
 
-    def step(carried: tuple[Table, Any], now: tuple[Array, Array]) -> tuple[Any, None]:
+    def step(carried: tuple[ValueTable, Any], now: tuple[Array, Array]) -> tuple[Any, None]:
         (values, visits), later = carried
         slot, first = jnp.maximum(now[0], 0), now[1]
         state = gather(table.source, slot)
@@ -173,14 +173,14 @@ def update_by_path(learned: Table, table: MoveTable, rule: Rule, paths: Paths) -
         size = jnp.where(first, rule.step_size(count), 0)
         values = values.at[state].set((1 - size) * here + size * target, mode="promise_in_bounds")
         visits = visits.at[state].set(count, mode="promise_in_bounds")
-        return (Table(values, visits), (here, jnp.where(now[0] < 0, 0, target))), None
+        return (ValueTable(values, visits), (here, jnp.where(now[0] < 0, 0, target))), None
 
     last = gather(learned.values, paths.last_state)
     moves = (paths.slots, paths.first_visits)
     return jax.lax.scan(step, (learned, (last, last)), moves, reverse=True)[0][0]
 
 
-def update_by_batch(learned: Table, table: MoveTable, rule: Rule, paths: Paths) -> Table:
+def update_by_batch(learned: ValueTable, table: MoveTable, rule: Rule, paths: Paths) -> ValueTable:
     """The batched form: one update towards each state's mean return over all lanes' paths.
 
     A state that n paths visited takes n times the published step, up to the whole way.
@@ -202,4 +202,4 @@ def update_by_batch(learned: Table, table: MoveTable, rule: Rule, paths: Paths) 
     visits = learned.visits[:, None] + counts
     sizes = jnp.minimum(1, counts * rule.step_size(jnp.maximum(visits, 1)))
     values = (1 - sizes) * learned.values + sizes * sums / jnp.maximum(counts, 1)
-    return Table(values, visits[:, 0])
+    return ValueTable(values, visits[:, 0])

@@ -2,28 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import field
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
-from jaxrare.engine.choice import choose
+from jaxrare.engine.kernel import jump
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.errors import InputError
-from jaxrare.models.chain import Chain, Model
-from jaxrare.models.event import Dynamics, Moves, is_faulty, reward_rate
+from jaxrare.models import questions
+from jaxrare.models.chain import Model
+from jaxrare.models.event import Dynamics, Moves, has_fault
+from jaxrare.models.parameters import check_model
 from jaxrare.models.queries import DiscountedReward, LongRun
-from jaxrare.models.task import Lookup
 from jaxrare.pytrees import STATIC, pytree
 
 BLOCK = 128
 """The steps that a driver samples at a time."""
 
 
-class Transition(NamedTuple):
+class Experience(NamedTuple):
     """One jump. The value function satisfies h(state) = E[reward + carry·h(next_state)].
 
     For a long-run average η, η·duration is first taken off the reward.
@@ -37,7 +36,7 @@ class Transition(NamedTuple):
 
 
 @pytree
-class Walk:
+class RewardWalk:
     """A model with a `DiscountedReward` or `LongRun` query, as an argument for kernels."""
 
     dynamics: Dynamics
@@ -47,12 +46,10 @@ class Walk:
     discount: float
     average: bool = field(metadata=STATIC)
 
-    def step(self, x: Array, noise: Array) -> tuple[Array, Transition]:
+    def step(self, x: Array, noise: Array) -> tuple[Array, Experience]:
         """Move one lane. It stays in a state with no way out, and in one that `is_faulty`."""
-        moves = self.dynamics.moves(x)
+        moves, _, y = jump(self.dynamics, x, noise[:1])
         total = jnp.sum(moves.rates)
-        index, _ = choose(moves.rates, noise[0])
-        y = jnp.where((total > 0) & ~self.is_faulty(x), moves.successors[index], x)
         earned = self.reward_rate(x, moves, self.dynamics.params)
         duration, carry = jnp.ones(()), jnp.asarray(self.discount, float)
         if self.dynamics.continuous:
@@ -61,42 +58,39 @@ class Walk:
             earned, carry = earned * stay, total * stay
         if self.average:
             carry = jnp.any(y != self.home).astype(float)
-        return y, Transition(x, y, earned, duration, carry)
+        return y, Experience(x, y, earned, duration, carry)
 
     def is_faulty(self, x: Array) -> Array:
-        rates = self.dynamics.moves(x).rates
-        return is_faulty(jnp.min(rates), jnp.sum(rates), self.dynamics.continuous)
+        return has_fault(self.dynamics.moves(x).rates, self.dynamics.continuous)
 
 
-def make_walk(model: Model, query: Any, home: Any = None) -> Walk:
+def make_walk(model: Model, query: Any, home: Any = None) -> RewardWalk:
     """Prepare a model for `sample_walk`. `home` is a state; by default the likeliest start.
 
     For a long-run average it should be one that the model returns to often.
     """
     if not isinstance(query, DiscountedReward | LongRun):
         raise InputError(f"the query must be DiscountedReward or LongRun; got {query!r}")
-    if not isinstance(model, Model):
-        raise InputError(f"the model must be a Chain or an EventModel; got {model!r}")
-    if isinstance(model, Chain):
-        rate = Lookup(model.reward_rate(query.reward))
-        home = None if home is None else [model.index(home)]
-        model = model.event_model
-    else:
-        rate = Partial(partial(reward_rate, model.rewards_of(query.reward)))
-    starts, probabilities = model.starts
-    home = starts[np.argmax(probabilities)] if home is None else np.atleast_1d(home)
+    check_model(model)
+    stepped, rate = model.event_model, questions.earning(model, query.reward)
+    starts, probabilities = stepped.starts
+    home = starts[np.argmax(probabilities)] if home is None else model.as_state(home)
     if home.shape != starts.shape[1:] or home.dtype.kind not in "iu":
         raise InputError(f"home must be a state: {starts.shape[1]} integers; got {home.tolist()}")
     discount = query.discount if isinstance(query, DiscountedReward) else 1.0
-    return Walk(model.dynamics, rate, home.astype(np.int32), discount, isinstance(query, LongRun))
+    return RewardWalk(
+        stepped.dynamics, rate, home.astype(np.int32), discount, isinstance(query, LongRun)
+    )
 
 
-def sample_walk(key: Array, walk: Walk, states: Array, steps: int) -> tuple[Array, Transition]:
+def sample_walk(
+    key: Array, walk: RewardWalk, states: Array, steps: int
+) -> tuple[Array, Experience]:
     """Advance (lanes, D) `states`; return the new ones, and (steps, lanes, ...) transitions."""
     return lockstep(walk.step, states, key, steps)
 
 
 def check_states(model: Model, states: np.ndarray, faulty: np.ndarray) -> None:
     """Raise the model's own error for the first trajectory that stopped in a faulty state."""
-    if faulty.any() and not isinstance(model, Chain):
-        raise model.fault(states[np.argmax(faulty)])
+    if faulty.any():
+        raise model.event_model.fault(states[np.argmax(faulty)])

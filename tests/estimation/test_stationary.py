@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxrare as jr
-from jaxrare.engine.ensemble import BINS, resampled
+from jaxrare.engine.resampling import BINS, by_bins
 from jaxrare.estimation.options import Options
 from jaxrare.estimation.plan.long_runs import LongRunPlanner
 from jaxrare.estimation.session import Session
@@ -51,7 +51,7 @@ def test_resampling_keeps_each_bins_weight_and_each_lanes_on_average(seed):
     log_weights = random.normal(size=lanes) - 5.0 * np.floor(places)
     words = np.uint32((np.arange(4096) + 0.5) * 2**20)
     with jax.enable_x64(True):
-        found = jax.jit(jax.vmap(resampled, (None, None, 0)))(places, log_weights, words)
+        found = jax.jit(jax.vmap(by_bins, (None, None, 0)))(places, log_weights, words)
     parents, weights = np.asarray(found[0]), np.exp(found[1])
     bins = places.astype(int)
     whole = np.bincount(bins, np.exp(log_weights))

@@ -5,10 +5,11 @@ import pytest
 
 from jaxrare.errors import InputError, TooLargeError
 from jaxrare.models.chain import Chain
-from jaxrare.models.enumeration import edge_rates, enumerate_states, reweighted, stopping_set
+from jaxrare.models.enumeration import enumerate_states, stopping_set
 from jaxrare.models.event import EventModel
 from jaxrare.models.families import mm1, tandem
 from jaxrare.models.queries import LongRun, Reach, Rewards, Stay, Threshold, TotalReward
+from jaxrare.models.reweighting import edge_rates, reweighted
 
 STEPS = np.array([[1], [-1]])
 

@@ -14,10 +14,9 @@ from jax.tree_util import Partial
 import jaxrare as jr
 from jaxrare import control, examples, values
 from jaxrare.engine import ensemble, samplers, spread
-from jaxrare.engine.outcome import Outcome, step_limbs, summarise
+from jaxrare.engine.outcome import Outcome, step_limbs, summarise, tally_of
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
-from jaxrare.estimation.sample.rounds import tally_of
 from jaxrare.guides.networks.fitting import Fitting
 from jaxrare.guides.networks.rollouts import roll_out
 from jaxrare.guides.networks.training import NetworkLearner
@@ -94,16 +93,16 @@ def test_a_networks_learner_and_sampler_lower_with_no_64_bit_float(kernels, monk
             with suppress(spread.OutOfTime):
                 lower(kernel, args, key, batches, blank)
             shapes[kernel] = jax.eval_shape(jax.jit(kernel), args, key, np.int32(1), blank)[2]
-        if lessons:
+        if iterates:
             raise spread.OutOfTime
         zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes[kernel])
         return (zeros for _ in batches)
 
     def improve_once(*arguments):
-        lessons.append(improve(*arguments))
-        return lessons[0]
+        iterates.append(improve(*arguments))
+        return iterates[0]
 
-    shapes, lessons = {}, []
+    shapes, iterates = {}, []
     monkeypatch.setattr(NetworkLearner, "improve", improve_once)
     monkeypatch.setattr(spread, "_in_threads", answer_with_zeros)
     monkeypatch.setattr(spread, "_on_mesh", answer_with_zeros)
@@ -119,8 +118,8 @@ def test_a_networks_learner_and_sampler_lower_with_no_64_bit_float(kernels, monk
 def test_a_stationary_population_lowers_in_float32():
     walk = Walk(QUEUE.dynamics, Task(), Starts.of(*QUEUE.starts), 2**30)
     earn, importance = Partial(lambda x, *_: 1.0 * x[0]), Partial(lambda states: 1.0 * states[:, 0])
-    crowd = ensemble.Ensemble(walk, earn, importance, 1)
-    assert not has_float64(lowered(ensemble.recorded, (crowd, 2), jax.random.key(0)))
+    population = ensemble.Ensemble(walk, earn, importance, 1)
+    assert not has_float64(lowered(ensemble.recorded, (population, 2), jax.random.key(0)))
 
 
 def test_estimates_lower_in_float64(kernels):

@@ -5,8 +5,9 @@ from scipy import sparse
 
 import jaxrare as jr
 from jaxrare import examples
-from jaxrare.estimation.fingerprints import model_fingerprint, run_identity
+from jaxrare.estimation.identity import run_identity
 from jaxrare.estimation.options import Options
+from jaxrare.models.fingerprints import model_fingerprint
 from tests.scale.support import walk, walk_matrix
 
 

@@ -11,7 +11,7 @@ import pytest
 
 import jaxrare as jr
 from jaxrare.engine import hosts
-from jaxrare.estimation.sample.totals import Ledger
+from jaxrare.estimation.sample.totals import RunningTotals
 from tests.scale.support import (
     OVERFLOW,
     TOP,
@@ -135,12 +135,12 @@ def test_two_processes_share_a_drawn_seed_and_a_ctrl_c(question, cache, tmp_path
         assert second.returncode == 3
     assert (found["status"], found["warnings"]) == ("budget", ["the run was interrupted"])
 
-    def add_and_stop_at_the_same_batch(ledger, *batch, add=Ledger.add):
-        add(ledger, *batch)
-        if ledger.paths >= found["paths"]:
+    def add_and_stop_at_the_same_batch(totals, *batch, add=RunningTotals.add):
+        add(totals, *batch)
+        if totals.paths >= found["paths"]:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Ledger, "add", add_and_stop_at_the_same_batch)
+    monkeypatch.setattr(RunningTotals, "add", add_and_stop_at_the_same_batch)
     alone = jr.estimate(walk(0.45), OVERFLOW, method="naive", paths=10**12, seed=found["seed"])
     assert (found["estimate"], found["steps"]) == (alone.estimate, alone.steps)
 

@@ -10,8 +10,8 @@ import pytest
 
 import jaxrare as jr
 from jaxrare.archives import write_archive
-from jaxrare.estimation.fingerprints import model_fingerprint
 from jaxrare.estimation.result import Derivative
+from jaxrare.models.fingerprints import model_fingerprint
 from tests.scale.support import OVERFLOW, chance, is_right, walk
 from tests.stored.samples import FOLDER, VERSIONS
 

@@ -15,7 +15,7 @@ from jaxrare.models.chain import Chain, Model
 from jaxrare.models.enumeration import STATE_LIMIT, Listing, stopping_set
 from jaxrare.models.event import EventModel
 from jaxrare.models.forecast import forecast
-from jaxrare.models.queries import LongRun, ValueQuery, time_bound
+from jaxrare.models.queries import SETS, LongRun, ValueQuery, time_bound
 from jaxrare.models.questions import set_of
 from jaxrare.models.scope import step_bound, variables_read
 from jaxrare.proposals.learned import LearnedProposal
@@ -127,7 +127,7 @@ def enumerated_if_small(
             )
         return model
     model.width  # noqa: B018  # Checks the model's shapes.
-    for name in ("target", "avoid", "inside", "until"):
+    for name in SETS:
         set_of(model, getattr(query, name, None))
     if on_vectors or checkpoint.listing == "none":
         return model
@@ -146,6 +146,7 @@ def enumerated_if_small(
             raise
     else:
         checkpoint.listing = checkpoint.listing or "needed"
+        chain.stands_for = model if merge else None
         return chain
     checkpoint.listing = "all" if checkpoint.listing == "all" else "none"
     return model

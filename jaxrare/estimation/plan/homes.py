@@ -6,19 +6,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from jax import Array
 
 from jaxrare.engine import settling
 from jaxrare.engine.outcome import Phase
-from jaxrare.engine.settling import BLOCK, SNAPSHOTS, Run, watched
-from jaxrare.engine.spread import map_batches
+from jaxrare.engine.settling import BLOCK, SNAPSHOTS, PlainRuns, watched
+from jaxrare.engine.spread import joined_batches
 from jaxrare.engine.starts import Starts
+from jaxrare.engine.visits import SHARDS, snapshots
 from jaxrare.engine.walk import Walk, Walker
-from jaxrare.estimation.plan.cycles import PILOT_STRIDE
+from jaxrare.estimation.plan.cycles import PILOT_PATHS, PILOT_STEPS, PILOT_STRIDE, Pilot
 from jaxrare.estimation.session import Session
+from jaxrare.guides.search.expanding import members_of
 from jaxrare.guides.search.findings import Findings
-from jaxrare.guides.search.listing import members_of
 from jaxrare.models.event import EventModel
 from jaxrare.models.task import Task
 
@@ -33,11 +34,33 @@ _ELSEWHERE = 8.0
 class Home(NamedTuple):
     contains: Any  # x -> bool
     state: np.ndarray
-    run: Run | None = None
+    run: PlainRuns | None = None
     """For a set: the plain runs that give the starts of its cycles."""
 
     def holds(self, other: "Home") -> bool:
         return bool(members_of(self.contains, other.state[None])[0])
+
+
+def _snapshots(walk: Walk, key: Array) -> Any:
+    return snapshots(walk, key, PILOT_PATHS // SHARDS, PILOT_STEPS // PILOT_STRIDE, PILOT_STRIDE)
+
+
+def recurring(model: EventModel, task: Task, matters: np.ndarray, session: Session) -> Pilot:
+    """Plain paths, and the states to which they return."""
+    session.report("preparing", "looking for a state that recurs")
+    walk = Walk(model.dynamics, task, Starts.of(*model.starts), PILOT_STEPS + 1)
+    seen = joined_batches(_snapshots, walk, session.key("pilot"), SHARDS, 1)
+    session.observed(model, seen)
+    # A state recurs if it is seen in the second quarter and again in the last; a drift passes once.
+    quarters = 4 * np.indices(seen.phase.shape)[0] // len(seen.phase)
+    counted = (seen.phase == Phase.SEEKING) & (quarters % 2 == 1)
+    visited = np.where(matters, seen.state[counted], model.starts[0][0])
+    states, numbers = np.unique(visited, axis=0, return_inverse=True)
+    early, late = (np.bincount(numbers, quarters[counted] == q, len(states)) for q in (1, 3))
+    counts = np.minimum(early, late)
+    order = np.argsort(-counts, kind="stable")
+    finished, cycle = np.mean(seen.phase[-1] > Phase.SEEKING), early.sum() / counts.max(initial=1)
+    return Pilot(states[order], counts[order], float(finished), float(cycle), seen, matters)
 
 
 def _overall(states: np.ndarray) -> np.ndarray:
@@ -58,17 +81,13 @@ class Settled:
     first: Walker | None = None
     """The snapshots of a pilot that has been run already."""
 
-    def _run(self, states: np.ndarray, chances: np.ndarray, burn_in: int, stride: int) -> Run:
+    def _run(self, states: np.ndarray, chances: np.ndarray, burn_in: int, stride: int) -> PlainRuns:
         walk = Walk(self.model.dynamics, Task(), Starts.of(states, chances), 2**30)
-        return Run(walk, np.int32(burn_in), np.int32(stride))
+        return PlainRuns(walk, np.int32(burn_in), np.int32(stride))
 
-    def _seen(self, run: Run, purpose: str) -> Any:
-        parts = map_batches(watched, run, self.session.key(purpose), _BATCHES)
-        seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
-        if np.any(seen.phase == Phase.FAULT):
-            raise self.model.fault(seen.state[seen.phase == Phase.FAULT][0])
-        self.session.setup_steps += int(seen.steps[-1].sum())
-        return seen
+    def _seen(self, run: PlainRuns, purpose: str) -> Any:
+        seen = joined_batches(watched, run, self.session.key(purpose), _BATCHES, 1)
+        return self.session.observed(self.model, seen)
 
     def _stages(self) -> Iterator[tuple[Any, int]]:
         """Snapshots of ever longer runs, and the blocks between them."""

@@ -14,17 +14,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrare.engine.spread import compiled
+from jaxrare.engine.backend import compiled
 from jaxrare.errors import InputError
 from jaxrare.estimation.plan import cycles
-from jaxrare.estimation.plan.homes import Home, Settled
+from jaxrare.estimation.plan.homes import Home, Settled, recurring
+from jaxrare.estimation.plan.searching import search_for
 from jaxrare.estimation.plan.stationary import Stationary
-from jaxrare.estimation.prepare.cells import search_for
 from jaxrare.estimation.quantities import Plan, Quantity
 from jaxrare.estimation.session import Session
 from jaxrare.guides.search.basins import Excursions
+from jaxrare.guides.search.expanding import members_of
 from jaxrare.guides.search.findings import Findings
-from jaxrare.guides.search.listing import members_of
 from jaxrare.models import questions
 from jaxrare.models.event import Dynamics, EventModel
 from jaxrare.models.influence import relevant_variables
@@ -73,7 +73,7 @@ class LongRunPlanner:
 
     @cached_property
     def _pilot(self) -> cycles.Pilot:
-        return cycles.pilot(self.model, Task(), self.session, matters=self._matters)
+        return recurring(self.model, Task(), self._matters, self.session)
 
     @cached_property
     def _settled(self) -> Settled:
@@ -93,7 +93,7 @@ class LongRunPlanner:
     def _cycles(self, home: Home, ends: Any, label: str = "") -> tuple[list[Quantity], list[Term]]:
         """The reward and length of a cycle from `home` to `ends`, and their ratio's terms."""
         parts, terms = cycles.average(
-            self.model, self.query, home.state, self._is_mostly_inside, 0, label, ends
+            self.model, self.query, home.state, self._is_mostly_inside, 0, label, ends, aimed=True
         )
         return [
             replace(part, home=home.run and home, matters=self._matters) for part in parts
@@ -110,7 +110,7 @@ class LongRunPlanner:
         rates = np.asarray(total_rates(self.model.dynamics, states[:: len(states) // 64]))
         span = (self._settled.steps or 1) * float(np.mean(1 / np.maximum(rates, 1e-300)))
         reward = self._cycles(self._single(states[0]), None)[0][0]
-        task = replace(reward.task, target=None, linger=False, avoid=None, fading=1 / span)
+        task = replace(reward.task, target=None, earns_after_hit=False, avoid=None, fading=1 / span)
         return replace(reward, name="ongoing reward", task=task, deep=True)
 
     @property
@@ -262,7 +262,7 @@ class LongRunPlanner:
     def _needs_state(self) -> bool:
         """A shadow function is fitted on cycles from a state, and a checkpoint may hold them."""
         checkpoint = self.session.checkpoint
-        stored = checkpoint.ledger is not None or self.session.has_course("cycle reward")
+        stored = checkpoint.totals is not None or self.session.has_training("cycle reward")
         return self.session.options.features is not None or (stored and checkpoint.listing == "all")
 
     def plan(self) -> Plan:
@@ -278,9 +278,3 @@ class LongRunPlanner:
             "still drifting or being absorbed; the model may be unstable or have several "
             "closed classes, which the method 'exact' handles if the model is small"
         )
-
-
-def long_run(model: Any, query: LongRun, session: Session) -> Plan:
-    if isinstance(model, EventModel):
-        return LongRunPlanner(model, query, session).plan()
-    return cycles.long_run_of_chain(model, query, session)

@@ -9,16 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxrare.errors import InputError
-from jaxrare.estimation.plan.long_runs import long_run
 from jaxrare.estimation.quantities import Plan
-from jaxrare.estimation.session import Session
-from jaxrare.models.chain import Chain, Model
-from jaxrare.models.event import state_reward
-from jaxrare.models.functions import drift, feature_function
+from jaxrare.models.functions import feature_function
 from jaxrare.models.queries import LongRun, Rewards
 from jaxrare.stats.intervals import Term
 from jaxrare.values.fitting import fit_shadow
@@ -31,53 +25,36 @@ _BUMP = 1e-6
 at home by this share of a step's reward, which adds a little well-behaved noise and no bias."""
 
 
-def _controlled(model: Model, query: LongRun, psi: Any, fit: Fit, home: Any) -> Rewards:
+def _controlled(planner: Any, query: LongRun, psi: Any, fit: Fit, home: Any) -> Rewards:
     """The reward plus the shadow function's drift, less the pilot's estimate of the average."""
-    rewards, centre = model.rewards_of(query.reward), fit.average or 0.0
-    dynamics = (model.event_model if isinstance(model, Chain) else model).dynamics
+    model, centre = planner.model, fit.average or 0.0
+    dynamics = model.event_model.dynamics
     bump = _BUMP * abs(centre) / (float(dynamics.moves(jnp.asarray(home)).rates.sum()) or 1)
 
     def shadow(x: Array) -> Array:
         return (jnp.sum(psi(x) * fit.theta) + bump * jnp.all(x == home))[None]
 
-    if isinstance(model, Chain):
-        values = np.array(jax.vmap(shadow)(jnp.arange(model.size)[:, None]), np.float64)[:, 0]
-        change = model.matrix @ values - model.exit_rates * values
-        return Rewards(model.reward_rate(rewards) + change - centre)
-
-    def state(x: Array, params: Any) -> Array:
-        change = drift(shadow, x, dynamics.with_params(params).moves(x))[0]
-        return state_reward(rewards, x, params) + change - centre
-
-    return Rewards(state, rewards.move)
+    return planner.with_drift(model.rewards_of(query.reward), shadow, centre)
 
 
-def shadow_plan(model: Model, query: LongRun, session: Session) -> Plan:
-    """The plan of `long_run`, for the controlled reward if the features save any variance."""
-    options = session.options
-    if isinstance(model, Chain) and options.gradient is not None:
-        raise InputError("a chain's gradient cannot be taken with features; leave one of them out")
+def shadow_plan(planner: Any, query: LongRun) -> Plan:
+    """A `Planner`'s long-run plan, for the controlled reward if the features save any variance."""
+    model, session, options = planner.model, planner.session, planner.session.options
     psi = feature_function(model, options.features)
-    plain = long_run(model, query, session)
+    plain = planner.long_run(query)
     if not plain.quantities:
         return plain
     homes = (part.start for part in plain.quantities if part.start is not None)
     home = next(homes, make_walk(model, query).home)
     session.report("learning", "fitting the shadow function")
-    fit = fit_shadow(
-        model,
-        query,
-        options.features,
-        home=int(home[0]) if isinstance(model, Chain) else home,
-        steps=_PILOT_STEPS,
-        seed=int(jax.random.key_data(session.key("shadow"))[0]),
-    )
+    seed = int(jax.random.key_data(session.key("shadow"))[0])
+    fit = fit_shadow(model, query, options.features, home=home, steps=_PILOT_STEPS, seed=seed)
     session.setup_steps += fit.steps
     useful = fit.status != "diverged" and (fit.variance_ratio or 0) > 1
     ratio = min(fit.variance_ratio or 1, round(_BUMP**-2)) if useful else 1.0
     session.details["shadow"] = {"theta": (useful * fit.theta).tolist(), "variance_ratio": ratio}
     if useful:
-        plan = long_run(model, LongRun(_controlled(model, query, psi, fit, home)), session)
+        plan = planner.long_run(LongRun(_controlled(planner, query, psi, fit, home)))
         units = [term for term in plan.terms if term.divides] or [Term(1.0, {})]
         centre = [Term((fit.average or 0.0) * unit.coefficient, unit.powers) for unit in units]
         plan = replace(plan, terms=plan.terms + centre, bounds=plain.bounds)

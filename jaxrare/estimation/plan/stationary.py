@@ -11,8 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare.engine.ensemble import LANES, SNAPSHOTS, Crowd, Ensemble, EnsembleSampler, recorded
-from jaxrare.engine.outcome import Phase
+from jaxrare.engine.ensemble import (
+    LANES,
+    SNAPSHOTS,
+    Ensemble,
+    EnsembleSampler,
+    Population,
+    recorded,
+)
 from jaxrare.engine.settling import BLOCK
 from jaxrare.engine.spread import map_batches
 from jaxrare.engine.starts import Starts
@@ -23,7 +29,7 @@ from jaxrare.estimation.session import Session
 from jaxrare.guides.circuits import Circuit
 from jaxrare.guides.formula import AtLeast, Formula
 from jaxrare.guides.importance import Importance, fitted
-from jaxrare.guides.search.listing import Listing, in_batches
+from jaxrare.guides.search.expanding import Successors, in_batches
 from jaxrare.guides.search.scouting import Sighting
 from jaxrare.guides.search.search import Search
 from jaxrare.models.event import EventModel
@@ -55,8 +61,8 @@ class Stationary:
     settled: Settled
     session: Session
 
-    def _listed(self, states: np.ndarray) -> Listing:
-        return self.search.lister(states, np.arange(states.shape[1]))
+    def _listed(self, states: np.ndarray) -> Successors:
+        return self.search.expander(states, np.arange(states.shape[1]))
 
     def _levels(self, circuit: Circuit, states: np.ndarray) -> np.ndarray:
         parts = in_batches(Circuit.levels, (circuit,), states, _PROBES)
@@ -94,7 +100,7 @@ class Stationary:
     @property
     def _has_rare_cause(self) -> bool:
         """Whether the search met a move, or a state of the flags, that plain paths seldom do."""
-        flags = self.search.lister.matters & ~self._seen.counts
+        flags = self.search.expander.matters & ~self._seen.counts
         usual = {state.tobytes() for state in self.settled.states[:, flags]}
         if any(state.tobytes() not in usual for state in self._seen.states[:, flags]):
             return True
@@ -102,16 +108,13 @@ class Stationary:
         chances = near / np.maximum(near.sum(axis=1, keepdims=True), 1e-300)
         return bool(np.any(possible & (chances.mean(axis=0) < _RARE_MOVE)))
 
-    def _recorded(self, ensemble: Ensemble, gap: int, number: int) -> Crowd:
+    def _recorded(self, ensemble: Ensemble, gap: int, number: int) -> Population:
         self.session.report("learning", f"stationary population: round {number + 1}")
         key = self.session.key(f"stationary {number}")
         parts = map_batches(recorded, (ensemble, np.int32(gap)), key, _POPULATIONS)
         seen = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *parts)
-        if np.any(seen.lanes.phase == Phase.FAULT):
-            raise self.model.fault(seen.lanes.state[seen.lanes.phase == Phase.FAULT][0])
-        self.session.setup_steps += (
-            int(seen.rounds[-1].sum()) * ensemble.stride.item() * BLOCK * LANES
-        )
+        self.session.observed(self.model, seen.lanes)
+        self.session.setup_steps += int(seen.rounds[-1].sum() * ensemble.stride) * BLOCK * LANES
         return seen
 
     def _tuned(self, circuit: Circuit) -> EnsembleSampler | None:

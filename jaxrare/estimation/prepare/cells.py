@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jaxrare.engine.samplers import step_cost
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.tilt import Guide
 from jaxrare.engine.walk import Walk
+from jaxrare.estimation.plan.searching import earning_throughout, search_for
 from jaxrare.estimation.prepare.networks import guided_stream
 from jaxrare.estimation.prepare.trials import Trial
 from jaxrare.estimation.quantities import Quantity, Stream
@@ -24,16 +24,12 @@ from jaxrare.guides.correction import Correction
 from jaxrare.guides.search.findings import Findings
 from jaxrare.guides.search.search import Search
 from jaxrare.models.event import EventModel
-from jaxrare.models.task import Task
 
-_AMPLE_SECONDS = 40.0
-"""With a shorter time limit, the search does less."""
 _HOPELESS, _SPENT = 10.0, 5.0
 """How far, in logarithms, a path's worth may fall before roulette; and that of one that earns."""
 _MORE = 1.5
 """A view whose answer is this many times what paths have found is tried too."""
-_CAUTIOUS_STEPS = 0.4
-_POOLED = 256
+_DEFENSIVE_STEPS = 0.4
 _KEPT_STATES = 4096
 _LEAST_PATHS = (1024, 32768)
 _AMPLE_WORK = 1e9
@@ -44,36 +40,6 @@ def _level(guide: Guide, remaining: Array, log_ceiling: Array, x: Array) -> Arra
     """How many doublings of its value lie between a state and the best."""
     value = guide.log_values(x[None], remaining, jnp.int32(0))[0]
     return jnp.maximum(log_ceiling - value, 1e-3) / math.log(2)
-
-
-def _unlingering(task: Task) -> Task:
-    """Cells value rewards directly, and need no target at which to begin earning."""
-    return replace(task, target=None, linger=False) if task.linger else task
-
-
-def search_for(
-    model: EventModel, quantity: Quantity, session: Session, starts: Any = None
-) -> Search:
-    if quantity not in session.searches:
-        options, warm = session.options, session.warm_start(quantity.name) or {}
-        # A run that resumes must find the same, whatever its time limit.
-        seconds = (options.checkpoint is None and options.time_limit) or math.inf
-        effort = float(np.clip(seconds / _AMPLE_SECONDS, 0.25, 1))
-        states, chances = starts or quantity.starts(model)
-        if quantity.home is not None:
-            states, chances = states[:_POOLED], chances[:_POOLED] * len(chances) / _POOLED
-        session.report("preparing", f"{quantity.name}: searching the model's moves")
-        session.searches[quantity] = Search(
-            model.dynamics,
-            _unlingering(quantity.task),
-            (states, chances),
-            options.seed,
-            effort,
-            warm.get("groups"),
-            quantity.deep,
-            quantity.matters,
-        )
-    return session.searches[quantity]
 
 
 @jax.jit
@@ -93,7 +59,7 @@ class Searched:
 
     @cached_property
     def _walk(self) -> Walk:
-        return replace(self.walk, task=_unlingering(self.walk.task))
+        return replace(self.walk, task=earning_throughout(self.walk.task))
 
     @property
     def _search(self) -> Search:
@@ -129,7 +95,7 @@ class Searched:
             log_negligible=-1e30,
             log_hopeless=log_unit
             - (_SPENT if task.earn else _HOPELESS) * (4 if findings.rough else 1),
-            caution=_CAUTIOUS_STEPS
+            defence=_DEFENSIVE_STEPS
             * (0.02 if findings.exact else 1)
             / (min(findings.length, 1e4) + 3),
         )

@@ -10,33 +10,31 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxrare.engine.resampling import ByLevel
 from jaxrare.engine.samplers import PathSampler, PopulationSampler
 from jaxrare.engine.scores import ParameterSlopes
 from jaxrare.engine.settling import SettledSampler, Settling
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
+from jaxrare.estimation.plan.searching import search_for
 from jaxrare.estimation.prepare.cells import Searched, better
-from jaxrare.estimation.prepare.chains import SPLITTING_POPULATION
 from jaxrare.estimation.prepare.networks import Guided
+from jaxrare.estimation.prepare.slopes import steepest_seen
+from jaxrare.estimation.prepare.streams import SPLITTING_POPULATION, Streams
 from jaxrare.estimation.prepare.trials import Trial
-from jaxrare.estimation.quantities import Quantity, Stream
-from jaxrare.estimation.sensitivities import Parameters
-from jaxrare.estimation.session import Session
+from jaxrare.estimation.quantities import Stream
 from jaxrare.guides.modes import Modes, failure_modes
-from jaxrare.guides.networks.scaling import survey
-from jaxrare.models.event import EventModel, is_faulty
+from jaxrare.guides.networks.scaling import probe_scales
+from jaxrare.models.event import EventModel, has_fault
+from jaxrare.models.reweighting import proposed_dynamics
 from jaxrare.stats.tally import Tally
 
 MAX_STEPS = 1_000_000
 
 
-@dataclass(eq=False)
-class EventStreams:
+class EventStreams(Streams):
     model: EventModel
-    quantity: Quantity
-    parameters: Parameters | None
-    session: Session
 
     @cached_property
     def _settling(self) -> Settling:
@@ -66,13 +64,18 @@ class EventStreams:
             sampler=SettledSampler(stream.sampler, self._settling, stream.log_values),
             recipe=f"{stream.recipe}, in cycles from a set",
             plain=False,
-            marked=stream.marked and Tally(),
-            cross_check=stream.cross_check and (lambda _: stream.cross_check(stream.marked)),
+            tagged=stream.tagged and Tally(),
+            cross_check=stream.cross_check and (lambda _: stream.cross_check(stream.tagged)),
             successor=successor and (lambda: self._settled(successor())),
         )
 
-    def known_value(self) -> None:
-        """Nothing can be proved without the graph."""
+    def note_slopes(self) -> None:
+        if self.parameters is not None:
+            session = self.session
+            searches = [*session.searches.values()] or [
+                search_for(self.model, self.quantity, session)
+            ]
+            session.steepest = steepest_seen(searches[0], self.parameters)
 
     def _walk(self, **tilt: Any) -> Walk:
         return Walk(
@@ -105,19 +108,11 @@ class EventStreams:
 
     def with_users_proposal(self) -> Stream:
         model, proposal = self.model, self.session.options.proposal
-        if not isinstance(proposal, EventModel):
-            raise InputError("an event model's proposal is an EventModel with the same moves")
-        if (proposal.width, len(proposal.variables)) != (model.width, len(model.variables)):
-            raise InputError(
-                f"the proposal must list the model's {model.width} moves of "
-                f"{len(model.variables)} variables; it lists {proposal.width} of "
-                f"{len(proposal.variables)}"
-            )
-        walk = self._walk(proposal=proposal.dynamics)
+        walk = self._walk(proposal=proposed_dynamics(model, proposal))
 
         def fault(x: np.ndarray) -> InputError:
             moves = model.dynamics.moves(jnp.asarray(x))
-            if is_faulty(moves.rates.min(), moves.rates.sum(), model.continuous):
+            if has_fault(moves.rates, model.continuous):
                 return model.fault(x)
             dropped = np.flatnonzero(jax.device_get(walk.dropped(jnp.asarray(x), moves)))
             if not dropped.size:
@@ -132,19 +127,13 @@ class EventStreams:
             Stream(self.quantity, PathSampler(walk), recipe, fault=fault)
         ).stream
 
-    def cross_entropy(self) -> Stream:
-        raise InputError(
-            "the method 'ce' keeps a table of moves, and this model is too large to enumerate; "
-            "use 'simulate'"
-        )
-
     def _levels(self) -> Partial:
         distance, searched = self.session.options.distance, self._searched
         if distance is None and not searched.findings.rough:
             return searched.levels()
         walk, start = self._walk(), self._starts[0][0]
         modes = failure_modes(walk.task.target, len(start), distance, False)
-        view = survey(walk.dynamics, modes, start, self._starts[0], self.session.options.seed)
+        view = probe_scales(walk.dynamics, modes, start, self._starts[0], self.session.options.seed)
         return Partial(_Levels(modes), view.units[0])
 
     def _mended(self, trial: Trial) -> Stream:
@@ -156,9 +145,7 @@ class EventStreams:
         return self._unaided()
 
     def splitting(self) -> Stream:
-        if not self.quantity.has_target:
-            return self.naive()
-        sampler = PopulationSampler(self._walk(), SPLITTING_POPULATION, self._levels())
+        sampler = PopulationSampler(self._walk(), SPLITTING_POPULATION, ByLevel(self._levels()))
         stream = Stream(self.quantity, sampler, "fixed-effort splitting", fault=self.model.fault)
         return self._settled(self._mended(self._searched.tried(stream)))
 
@@ -171,7 +158,7 @@ class EventStreams:
         options, name = self.session.options, self.quantity.name
         given = options.features is not None or options.distance is not None
         stored = "parameters" in (self.session.warm_start(name) or {})
-        return (given and options.method == "simulate") or stored or self.session.has_course(name)
+        return (given and options.method == "simulate") or stored or self.session.has_training(name)
 
     def _unaided(self) -> Stream:
         """Cells if they do well, and otherwise the better of cells and a network."""

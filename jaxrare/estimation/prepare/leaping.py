@@ -11,7 +11,6 @@ from jaxrare.errors import TooLargeError
 from jaxrare.guides.collapsing import LONG_PATH
 from jaxrare.models.chain import Chain
 from jaxrare.models.task import Lookup, Task
-from jaxrare.resources import check_deadline
 from jaxrare.solvers.approximation import known
 from jaxrare.solvers.budget import Budget
 from jaxrare.solvers.transient import after_time
@@ -67,7 +66,7 @@ def in_leaps(chain: Chain, task: Task, start: np.ndarray) -> tuple[Chain, Task] 
         return np.full(size, default) if part is None else 1.0 * part.values[states]
 
     target, avoid = table(task.target) > 0, np.pad(avoided, (0, len(copied)))
-    worth, budget = target * table(task.payoff, 1.0), Budget(_EFFORT, check_deadline)
+    worth, budget = target * table(task.payoff, 1.0), Budget(_EFFORT)
 
     def evolved(values: np.ndarray, stops: np.ndarray, time: float, total: bool) -> np.ndarray:
         final = known(values, np.float64)

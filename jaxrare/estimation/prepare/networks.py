@@ -14,21 +14,23 @@ from jax import Array
 
 from jaxrare.engine.outcome import Phase
 from jaxrare.engine.samplers import PathSampler, PopulationSampler
-from jaxrare.engine.spread import map_batches
+from jaxrare.engine.spread import joined_batches
 from jaxrare.engine.starts import Starts
+from jaxrare.engine.tilt import Guide
 from jaxrare.engine.visits import snapshots
 from jaxrare.engine.walk import Walk, Walker
 from jaxrare.errors import InputError
+from jaxrare.estimation.checkpoints import Training
 from jaxrare.estimation.quantities import Quantity, Stream
 from jaxrare.estimation.session import Session
 from jaxrare.guides.modes import failure_modes
 from jaxrare.guides.networks.episodes import Fault
 from jaxrare.guides.networks.fitting import SHARDS
 from jaxrare.guides.networks.network import Network, blank_network
-from jaxrare.guides.networks.scaling import Survey, survey
+from jaxrare.guides.networks.scaling import Scaling, probe_scales
 from jaxrare.guides.networks.training import LEAST_PATHS, NetworkLearner
 from jaxrare.models.event import EventModel
-from jaxrare.proposals.learner import Lesson
+from jaxrare.proposals.learner import Iterate
 from jaxrare.pytrees import STATIC, pytree
 from jaxrare.stats.tally import Tally
 
@@ -36,7 +38,7 @@ POPULATION = 256
 _BLIND_SPOT = 16.0
 """A guide is worst where few paths go, so intervals allow for one unseen path of this many means,
 and more if the log weights are scattered."""
-_CAUTIOUS_STEPS = 0.2
+_DEFENSIVE_STEPS = 0.2
 """How many of a path's steps should ignore the guide."""
 _NEGLIGIBLE = 10.0
 _COMMON = 0.02
@@ -50,7 +52,7 @@ def _plain_paths(walk: Walk, key: Array) -> Walker:
 
 
 @pytree
-class _UsersGuide:
+class _UsersGuide(Guide):
     function: Callable[..., Array] = field(metadata=STATIC)
 
     def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
@@ -62,9 +64,6 @@ class _UsersGuide:
             return jnp.clip(jnp.nan_to_num(jnp.asarray(given, jnp.float32).reshape(())), -1e4, 1e4)
 
         return jax.vmap(value)(jnp.asarray(states))
-
-    def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
-        return in_target, jnp.asarray(1.0)
 
 
 @dataclass(eq=False)
@@ -79,19 +78,15 @@ class Guided:
 
     @cached_property
     def _reaching(self) -> Walk:
-        task = replace(self.walk.task, earn=None, linger=False)
+        task = replace(self.walk.task, earn=None, earns_after_hit=False)
         return replace(self.walk, task=task, slopes=None)
 
     @cached_property
     def _pilot(self) -> Any:
         self.session.report("preparing", "running plain paths")
         key = self.session.key(f"plain {self.quantity.name}")
-        parts = map_batches(_plain_paths, self._reaching, key, SHARDS, brief=True)
-        seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
-        if np.any(seen.phase == Phase.FAULT):
-            raise self.model.fault(seen.state[seen.phase == Phase.FAULT][0])
-        self.session.setup_steps += int(seen.steps[-1].sum())
-        return seen
+        seen = joined_batches(_plain_paths, self._reaching, key, SHARDS, 1, brief=True)
+        return self.session.observed(self.model, seen)
 
     def is_common(self) -> bool:
         paid = Phase.HIT if self.walk.task.final is None else Phase.EXPIRED
@@ -101,13 +96,13 @@ class Guided:
         options, size = self.session.options, len(self.model.variables)
         modes = failure_modes(self.walk.task.target, size, options.distance)
         start = self.starts[0][np.argmax(self.starts[1])]
-        view = survey(
+        view = probe_scales(
             self.walk.dynamics, modes, start, self._pilot.state.reshape(-1, size), options.seed
         )
         horizon, warm = self.walk.task.horizon, self.session.warm_start(self.quantity.name)
         warm = warm if warm is not None and "parameters" in warm else None
         if warm is not None:
-            view = _stored_survey(warm, view)
+            view = _stored_scaling(warm, view)
         network = blank_network(modes, view, horizon, options.features)
         if warm is not None and warm["parameters"].shape != network.weights.flat().shape:
             raise InputError("the proposal was learned for another model, question or features")
@@ -117,8 +112,13 @@ class Guided:
             self._reaching, network, length, options.rel_error or 0.05, parameters
         )
 
-    def _learn(self) -> tuple[NetworkLearner, Lesson]:
-        learner = self._learner()
+    def _learn(self) -> tuple[NetworkLearner, Iterate]:
+        learner, trainings = self._learner(), self.session.checkpoint.trainings
+        shape, name = learner.network.weights.flat().shape, self.quantity.name
+        for place, stored in enumerate(trainings):
+            # The same target, written in another way, may have other failure modes.
+            if stored.name == name and stored.iterate.arrays["parameters"].shape != shape:
+                trainings[place] = Training(name, learner.begin(), [])
         try:
             return learner, self.session.learn(self.quantity.name, learner)
         except Fault as fault:
@@ -132,24 +132,24 @@ class Guided:
         )
 
     def learned(self) -> Stream:
-        learner, lesson = self._learn()
-        network, log_shares = learner.guide(lesson)
-        summary = learner.summary(lesson)
+        learner, iterate = self._learn()
+        network, log_shares = learner.guide(iterate)
+        summary = learner.summary(iterate)
         self.session.learned[self.quantity.name] = {
             "parameters": network.weights.flat(),
             "active": network.active,
-            **network.survey._asdict(),
+            **network.scaling._asdict(),
         }
         walk = replace(
             self.walk,
             guide=network,
-            caution=2.0 ** round(math.log2(_CAUTIOUS_STEPS / (summary.length + 10))),
+            defence=2.0 ** round(math.log2(_DEFENSIVE_STEPS / (summary.length + 10))),
             starts=Starts.of(*self.starts, np.tile(log_shares, (len(self.starts[0]), 1))),
             log_unit=summary.log_estimate if math.isfinite(summary.log_estimate) else 0.0,
         )
         stream = self._stream(walk, summary.scatter, _recipe(network))
         stream.log_values = lambda states: np.tile(log_shares, (len(states), 1))
-        if not lesson.settled:
+        if not iterate.settled:
             stream.doubts.append(
                 "no guide was learned that evens out the paths' weights, so routes to the target "
                 "may have been missed; pass a distance or features, or compare with 'splitting'"
@@ -160,7 +160,7 @@ class Guided:
                 "failure modes; they may be impossible, but if not, the estimate is too low; ask "
                 "about each part of the target on its own"
             )
-        if not self.walk.task.linger:
+        if not self.walk.task.earns_after_hit:
             stream.cross_check = lambda tally: _too_low(tally, summary.log_floor - 0.5)
         return stream
 
@@ -196,11 +196,11 @@ def guided_stream(
     )
 
 
-def _stored_survey(warm: dict[str, np.ndarray], fresh: Survey) -> Survey:
+def _stored_scaling(warm: dict[str, np.ndarray], fresh: Scaling) -> Scaling:
     """A network's weights mean something only with the scales under which it was trained."""
-    if not all(name in warm for name in Survey._fields):
+    if not all(name in warm for name in Scaling._fields):
         raise InputError("the proposal lacks a part of its network; learn it again")
-    stored = Survey(*(warm[name] for name in Survey._fields))
+    stored = Scaling(*(warm[name] for name in Scaling._fields))
     if (stored.start.shape, stored.spans.shape) != (fresh.start.shape, fresh.spans.shape):
         raise InputError("the proposal was learned for another model or question")
     return stored

@@ -12,7 +12,7 @@ from jaxrare.estimation.quantities import Stream
 from jaxrare.estimation.sample.rounds import tallies_of
 from jaxrare.estimation.session import Session
 from jaxrare.guides.search.findings import Findings
-from jaxrare.guides.search.landmarks import LEAST_SHARE, MOST_LANDMARKS, Passing
+from jaxrare.guides.search.landmarks import LEAST_SHARE, MOST_LANDMARKS, Passage
 from jaxrare.models.event import EventModel
 from jaxrare.resources import OutOfTime, resources
 from jaxrare.stats.diagnostics import effective_size
@@ -53,8 +53,8 @@ class Trial:
 
     @classmethod
     def of(cls, stream: Stream, findings: Findings, model: EventModel, session: Session) -> "Trial":
-        marks = Passing.of([mark for mark, _ in findings.landmarks], len(model.variables))
-        stream = replace(stream.walking(replace(stream.walk, marks=marks)), marked=Tally())
+        tags = Passage.of([mark for mark, _ in findings.landmarks], len(model.variables))
+        stream = replace(stream.walking(replace(stream.walk, tags=tags)), tagged=Tally())
         sampler, length = stream.sampler, findings.length + 10
         (least, most), each = sampler.batch_sizes(1), sampler.paths_per_sample
         paths = np.clip(_WORK / step_cost(stream.walk) / length, *_PATHS)
@@ -68,7 +68,7 @@ class Trial:
         key = session.key(f"try {stream.quantity.name}, {stream.recipe}")
         with suppress(OutOfTime), resources(seconds=max(_TIME_SHARE * session.left, _COMPILING)):
             for _ in tallies_of(brief, key, [(number, size) for number in range(count)]):
-                stream.marked = brief.marked
+                stream.tagged = brief.tagged
         trial = cls(stream, findings, model)
         session.setup_steps += trial.tally.steps
         return trial
@@ -76,8 +76,8 @@ class Trial:
     @property
     def tally(self) -> Tally:
         """Of all the paths that the stream has given so far."""
-        assert self.stream.marked is not None
-        return self.stream.marked
+        assert self.stream.tagged is not None
+        return self.stream.tagged
 
     @cached_property
     def spread(self) -> float:

@@ -12,13 +12,13 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.outcome import LIMB_BITS, Summary
+from jaxrare.engine.outcome import tally_of
 from jaxrare.estimation.judge.verdicts import Judgement, judge
 from jaxrare.estimation.quantities import Plan, Stream
-from jaxrare.estimation.sample.totals import Ledger
+from jaxrare.estimation.sample.totals import RunningTotals
 from jaxrare.estimation.session import Session
 from jaxrare.guides.search.landmarks import MOST_LANDMARKS
-from jaxrare.reports.display import percentage
+from jaxrare.stats.intervals import percentage
 from jaxrare.stats.tally import Tally
 
 _BATCHES_TOGETHER = 4
@@ -30,25 +30,6 @@ _PATIENCE = 16
 """How many times over the samples may grow, once they are accurate, to settle a doubt."""
 
 
-def tally_of(summary: Summary, samples: int, paths_per_sample: int) -> Tally:
-    mean = summary.mean
-    return Tally(
-        samples=samples,
-        paths=samples * paths_per_sample,
-        steps=sum(int(limb) << (LIMB_BITS * place) for place, limb in enumerate(mean.steps)),
-        hits=int(summary.hits),
-        stuck=int(mean.stuck),
-        cut=int(mean.cut),
-        log_cut_weight=float(mean.log_cut_weight) + math.log(samples),
-        log_scale=float(mean.log_scale),
-        mean=np.asarray(mean.values, float),
-        comoments=np.asarray(summary.comoments, float),
-        third=float(summary.third),
-        fourth=float(summary.fourth),
-        largest=np.asarray(summary.largest, float),
-    )
-
-
 def tallies_of(stream: Stream, key: Array, batches: list[tuple[int, int]]) -> Generator[Tally]:
     """Of the `(number, samples)` batches. The landmarks' columns stay with the stream."""
     with closing(stream.sampler.batches(key, batches)) as summaries:
@@ -56,8 +37,8 @@ def tallies_of(stream: Stream, key: Array, batches: list[tuple[int, int]]) -> Ge
             if summary.mean.fault[0]:
                 raise stream.fault(summary.mean.fault[1:])
             tally = tally_of(summary, size, stream.sampler.paths_per_sample)
-            if stream.marked is not None:
-                stream.marked, own = stream.marked.merged(tally), slice(-MOST_LANDMARKS)
+            if stream.tagged is not None:
+                stream.tagged, own = stream.tagged.merged(tally), slice(-MOST_LANDMARKS)
                 tally = replace(tally, mean=tally.mean[own], comoments=tally.comoments[own, own])
             yield tally
 
@@ -72,10 +53,10 @@ def _batches(stream: Stream, tally: Tally, samples: int) -> list[int]:
 
 
 def _wanted(
-    streams: list[Stream], ledger: Ledger, verdict: Judgement, session: Session
+    streams: list[Stream], totals: RunningTotals, verdict: Judgement, session: Session
 ) -> list[int]:
     """The samples to add to each stream, in the proportions that narrow the interval fastest."""
-    options, tallies = session.options, ledger.tallies
+    options, tallies = session.options, totals.tallies
     least = np.array([stream.sampler.batch_sizes(1)[0] for stream in streams]) * _BATCHES_TOGETHER
     paths_each = np.array([stream.sampler.paths_per_sample for stream in streams])
     have = np.array([tally.samples for tally in tallies], float)
@@ -103,25 +84,25 @@ def _wanted(
             more = (
                 np.where(more > 0, np.ceil(more / least) * least, 0) if more.any() else least * 1.0
             )
-    room = math.inf if options.paths is None else options.paths - ledger.paths
+    room = math.inf if options.paths is None else options.paths - totals.paths
     if more @ paths_each <= room:
         return [math.ceil(each) for each in more]
     shares = np.round(np.cumsum(more * paths_each) / (more @ paths_each) * room)
     return [math.ceil(each) for each in np.diff(shares, prepend=0) / paths_each]
 
 
-def _report(ledger: Ledger, verdict: Judgement, session: Session) -> None:
+def _report(totals: RunningTotals, verdict: Judgement, session: Session) -> None:
     options, interval = session.options, verdict.interval
-    fractions = [ledger.paths / options.paths if options.paths else 0]
-    text = f"{ledger.paths:,} paths"
+    fractions = [totals.paths / options.paths if options.paths else 0]
+    text = f"{totals.paths:,} paths"
     if interval.estimate and math.isfinite(interval.rel_error):
         error = percentage(interval.rel_error)
         text = f"{interval.unscaled(interval.estimate):.3g} ± {error}, {text}"
         fractions.append(((options.rel_error or 0) / max(interval.rel_error, 1e-12)) ** 2)
-        if not ledger.history or ledger.paths > 1.1 * ledger.history[-1]["paths"]:
+        if not totals.history or totals.paths > 1.1 * totals.history[-1]["paths"]:
             ends = {n: interval.unscaled(getattr(interval, n)) for n in ("estimate", "low", "high")}
-            steps = session.setup_steps + sum(tally.steps for tally in ledger.tallies)
-            ledger.history.append({"paths": ledger.paths, "steps": steps, **ends})
+            steps = session.setup_steps + sum(tally.steps for tally in totals.tallies)
+            totals.history.append({"paths": totals.paths, "steps": steps, **ends})
     session.report("sampling", text, min(1.0, max(fractions)))
 
 
@@ -135,51 +116,51 @@ def _turns(pending: list[list[int]]) -> list[tuple[int, int]]:
 
 
 def _handed_over(
-    streams: list[Stream], ledger: Ledger, verdict: Judgement, session: Session
+    streams: list[Stream], totals: RunningTotals, verdict: Judgement, session: Session
 ) -> bool:
     """Whether a stream that has been in doubt for long has given way to its successor."""
     for index in verdict.doubted:
-        stream, tally = streams[index], ledger.tallies[index]
+        stream, tally = streams[index], totals.tallies[index]
         long = tally.steps > _LONG_STEPS or tally.paths > _LONG_PATHS or verdict.accurate
         if stream.successor and long and tally.samples >= 2 * _FIRST_SAMPLES:
             successor, stream.successor = stream.successor(), None
             if successor is not None:
                 session.setup_steps += tally.steps
-                ledger.restart(index)
+                totals.restart(index)
                 streams[index] = successor
                 session.note_handover(index)
                 return True
     return False
 
 
-def sample(plan: Plan, streams: list[Stream], ledger: Ledger, session: Session) -> None:
-    """Add to `ledger`, which is sound at every moment, so that a run may be interrupted."""
+def sample(plan: Plan, streams: list[Stream], totals: RunningTotals, session: Session) -> None:
+    """Add to `totals`, which are sound at every moment, so that a run may be interrupted."""
     options, reported = session.options, 0
     while True:
-        for index, count in _turns(ledger.pending):
-            stream, first = streams[index], ledger.next_batch[index]
-            batches = list(enumerate(ledger.pending[index][:count], first))
+        for index, count in _turns(totals.pending):
+            stream, first = streams[index], totals.next_batch[index]
+            batches = list(enumerate(totals.pending[index][:count], first))
             key = session.key(f"sample {stream.quantity.name}")
             with closing(tallies_of(stream, key, batches)) as tallies:
                 for tally in tallies:
-                    ledger.add(index, tally)
+                    totals.add(index, tally)
                     session.checkpoint.note_progress()
-                    if ledger.paths > 1.02 * reported:
-                        reported = ledger.paths
+                    if totals.paths > 1.02 * reported:
+                        reported = totals.paths
                         _report(
-                            ledger, judge(plan, streams, ledger.tallies, options, False), session
+                            totals, judge(plan, streams, totals.tallies, options, False), session
                         )
-        verdict = judge(plan, streams, ledger.tallies, options)
-        if options.paths is None and _handed_over(streams, ledger, verdict, session):
+        verdict = judge(plan, streams, totals.tallies, options)
+        if options.paths is None and _handed_over(streams, totals, verdict, session):
             reported = 0
             continue
         if verdict.accurate:
-            ledger.accurate_at = ledger.accurate_at or ledger.paths
-        impatient = ledger.paths >= _PATIENCE * ledger.accurate_at > 0 and verdict.accurate
-        if verdict.final or impatient or ledger.paths >= (options.paths or math.inf):
+            totals.accurate_at = totals.accurate_at or totals.paths
+        impatient = totals.paths >= _PATIENCE * totals.accurate_at > 0 and verdict.accurate
+        if verdict.final or impatient or totals.paths >= (options.paths or math.inf):
             return
-        wanted = _wanted(streams, ledger, verdict, session)
-        ledger.pending = [
+        wanted = _wanted(streams, totals, verdict, session)
+        totals.pending = [
             _batches(*parts) if parts[2] else []
-            for parts in zip(streams, ledger.tallies, wanted, strict=True)
+            for parts in zip(streams, totals.tallies, wanted, strict=True)
         ]

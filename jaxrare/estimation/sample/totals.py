@@ -6,7 +6,7 @@ from jaxrare.stats.tally import Tally
 
 
 @dataclass
-class Ledger:
+class RunningTotals:
     """All that sampling has done and has yet to do in this round, for each stream."""
 
     tallies: list[Tally]
@@ -18,7 +18,7 @@ class Ledger:
     history: list[dict[str, float]] = field(default_factory=list)
 
     @classmethod
-    def empty(cls, streams: int) -> "Ledger":
+    def empty(cls, streams: int) -> "RunningTotals":
         return cls([Tally()] * streams, [0] * streams, [[] for _ in range(streams)])
 
     @property

@@ -12,7 +12,7 @@ from jaxrare.formats.jani.edges import Assignment, Destination, Edge, as_command
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.constants import with_values
 from jaxrare.formats.language.expressions import Expr, apply, literal
-from jaxrare.formats.language.network import MAX_VARIABLES, Network, Sync, Variable
+from jaxrare.formats.language.network import MAX_VARIABLES, Composition, Sync, Variable
 from jaxrare.formats.language.scope import Scope
 
 
@@ -71,7 +71,7 @@ class System:
     """The network of a model, and the values of its transient variables."""
 
     def __init__(self, model: Json, constants: Mapping[str, Any] | None) -> None:
-        self.network = network = Network(model.place, declarations.is_continuous(model))
+        self.network = network = Composition(model.place, declarations.is_continuous(model))
         self.defaults: dict[Expr, Expr] = {}
         """Each transient variable's symbol, and the value that it has unless it is set."""
         self.visible: dict[str, Expr] = {}

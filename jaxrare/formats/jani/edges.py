@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.expressions import Expr
-from jaxrare.formats.language.network import Branch, Command, Network
+from jaxrare.formats.language.network import Branch, Command, Composition
 from jaxrare.formats.language.syntax import Place
 
 
@@ -68,7 +68,7 @@ def _joined(edges: Sequence[Edge]) -> Edge:
 
 
 def as_commands(
-    network: Network, participants: Sequence[Sequence[Edge]], in_state: Mapping[Expr, Expr]
+    network: Composition, participants: Sequence[Sequence[Edge]], in_state: Mapping[Expr, Expr]
 ) -> list[list[Command]]:
     """The participants of a synchronisation. `in_state` gives the transient variables' values."""
     edges = list(itertools.chain(*participants))

@@ -14,7 +14,7 @@ from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.events import Events
 from jaxrare.formats.language.expressions import Expr, apply, literal
 from jaxrare.formats.language.moves import Action, list_moves
-from jaxrare.formats.language.network import Network
+from jaxrare.formats.language.network import Composition
 from jaxrare.models.event import EventModel
 from jaxrare.models.queries import Query, Rewards
 
@@ -34,7 +34,7 @@ class Earnings(NamedTuple):
 class Compiler:
     """Compiles a finished network, and the rewards and sets of states that go with it."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Composition) -> None:
         if not network.variables:
             raise network.place.error("the model has no variables")
         self.network = network
@@ -102,7 +102,7 @@ def _rewards(earnings: Earnings) -> Rewards:
     )
 
 
-def _start_states(network: Network) -> np.ndarray:
+def _start_states(network: Composition) -> np.ndarray:
     condition = ex.bind(ex.all_of(network.initial))
     box = ranges.narrow(condition)
     if box is not None:
@@ -139,7 +139,7 @@ def _deciding_parts(guard: Expr) -> Iterator[Expr]:
             yield test
 
 
-def _parameters(network: Network, earned: Iterable[Expr]) -> dict[str, float]:
+def _parameters(network: Composition, earned: Iterable[Expr]) -> dict[str, float]:
     """The real constants that shape rates and rewards, and nothing else."""
     smooth, discrete = list(earned), [*network.labels.values(), *network.initial]
     for sync in network.syncs:

@@ -12,8 +12,8 @@ from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language import ranges
 from jaxrare.formats.language.emit import Emitter
 from jaxrare.formats.language.expressions import Expr, apply
-from jaxrare.formats.language.moves import WIDE, Choice, MoveList, Outcome
-from jaxrare.formats.language.network import Network
+from jaxrare.formats.language.moves import WIDE, Alternative, Choice, MoveList
+from jaxrare.formats.language.network import Composition
 from jaxrare.models.event import Moves, Shortlist
 
 _MOST_SELECTS = 8
@@ -22,7 +22,7 @@ _MOST_SELECTS = 8
 class _Successors:
     """The successors of some moves, as the state plus a constant matrix wherever that will do."""
 
-    def __init__(self, network: Network, updates: Sequence[Mapping[int, Expr]]) -> None:
+    def __init__(self, network: Composition, updates: Sequence[Mapping[int, Expr]]) -> None:
         shape = (len(updates), len(network.variables))
         self.kept, self.added = np.ones(shape, bool), np.zeros(shape, np.int32)
         self.source = np.full(shape, -1, np.int32)
@@ -76,7 +76,7 @@ class _Side(NamedTuple):
 
 
 class _Participant:
-    def __init__(self, network: Network, choices: Sequence[Choice]) -> None:
+    def __init__(self, network: Composition, choices: Sequence[Choice]) -> None:
         cases = [(choice.guard, outcome) for choice in choices for outcome in choice.outcomes]
         self.successors = _Successors(network, [o.updates for _, o in cases])
         # An invalid weight counts as one, so that it is an error only if the others take part.
@@ -95,7 +95,7 @@ class _Participant:
         )
 
 
-def _rate(guard: Expr, outcome: Outcome) -> Expr:
+def _rate(guard: Expr, outcome: Alternative) -> Expr:
     faulty = outcome.invalid | (outcome.escapes & apply("!=", outcome.weight, ex.ZERO))
     return apply("?", guard, apply("?", faulty, ex.NAN, outcome.weight), ex.ZERO)
 
@@ -103,10 +103,10 @@ def _rate(guard: Expr, outcome: Outcome) -> Expr:
 class Events:
     """`events(x, params)`. Given `uniforms`, each product is one move, drawn at random."""
 
-    def __init__(self, network: Network, moves: MoveList) -> None:
+    def __init__(self, network: Composition, moves: MoveList) -> None:
         cases = [(choice.guard, outcome) for choice in moves.choices for outcome in choice.outcomes]
         if not cases and not moves.products:
-            cases = [(ex.FALSE, Outcome(ex.ZERO, {}, ex.ZERO, ex.FALSE, ex.FALSE))]
+            cases = [(ex.FALSE, Alternative(ex.ZERO, {}, ex.ZERO, ex.FALSE, ex.FALSE))]
         self._successors = _Successors(network, [outcome.updates for _, outcome in cases])
         self._rates = [_rate(*case) for case in cases]
         self._actions = [outcome.action for _, outcome in cases]

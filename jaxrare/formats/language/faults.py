@@ -9,7 +9,7 @@ import numpy as np
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language import ranges
 from jaxrare.formats.language.expressions import Expr, apply, literal
-from jaxrare.formats.language.network import Command, Network, Variable
+from jaxrare.formats.language.network import Command, Composition, Variable
 from jaxrare.formats.language.operators import INT32
 from jaxrare.formats.language.ranges import Box
 from jaxrare.models.event import ROW_TOLERANCE
@@ -50,7 +50,7 @@ def out_of_range(variable: Variable, value: Expr, box: Box) -> Expr:
 class _State:
     """One state, in which expressions are evaluated in Python."""
 
-    def __init__(self, network: Network, x: Sequence[int], params: Mapping[str, Any]) -> None:
+    def __init__(self, network: Composition, x: Sequence[int], params: Mapping[str, Any]) -> None:
         self.network, self.x, self.params = network, x, params
 
     def __call__(self, expr: Expr) -> Any:
@@ -83,7 +83,7 @@ class _State:
                     )
 
 
-def describe_fault(network: Network, x: np.ndarray, params: Mapping[str, Any]) -> str | None:
+def describe_fault(network: Composition, x: np.ndarray, params: Mapping[str, Any]) -> str | None:
     """The first command that goes wrong in state `x`, and how."""
     state = _State(network, np.asarray(x).tolist(), params)
     for sync in network.syncs:

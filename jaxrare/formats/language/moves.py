@@ -11,7 +11,7 @@ import numpy as np
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language import faults, ranges
 from jaxrare.formats.language.expressions import Expr, apply, literal
-from jaxrare.formats.language.network import Command, Network, Sync
+from jaxrare.formats.language.network import Command, Composition, Sync
 from jaxrare.formats.language.ranges import Box
 
 MAX_MOVES = 2**24
@@ -34,7 +34,7 @@ class Action(NamedTuple):
     transients: Mapping[Expr, Expr]
 
 
-class Outcome(NamedTuple):
+class Alternative(NamedTuple):
     """A branch of a command, or of several taken together."""
 
     weight: Expr
@@ -52,7 +52,7 @@ class Choice(NamedTuple):
 
     guard: Expr
     box: Box
-    outcomes: Sequence[Outcome]
+    outcomes: Sequence[Alternative]
 
 
 @dataclass
@@ -96,7 +96,7 @@ def _count(choices: Sequence[Choice]) -> int:
     return sum(len(choice.outcomes) for choice in choices)
 
 
-def list_moves(network: Network) -> MoveList:
+def list_moves(network: Composition) -> MoveList:
     moves = MoveList()
     for sync in network.syncs:
         if not all(sync.participants):
@@ -126,7 +126,7 @@ def list_moves(network: Network) -> MoveList:
     return moves
 
 
-def _participants(network: Network, sync: Sync, actions: list[Action]) -> list[list[Choice]]:
+def _participants(network: Composition, sync: Sync, actions: list[Action]) -> list[list[Choice]]:
     """Each participant's possible commands. Adds an action for each way to set the transients."""
     settings = [
         list(dict.fromkeys(b.transients for command in commands for b in command.branches))
@@ -151,7 +151,7 @@ def _participants(network: Network, sync: Sync, actions: list[Action]) -> list[l
 
 
 def _choice(
-    network: Network, command: Command, actions: Mapping[frozenset[tuple[Expr, Expr]], int]
+    network: Composition, command: Command, actions: Mapping[frozenset[tuple[Expr, Expr]], int]
 ) -> Choice | None:
     box = ranges.narrow(command.guard)
     if box is None:
@@ -166,7 +166,7 @@ def _choice(
             for index, value in branch.updates.items()
         )
         outcomes.append(
-            Outcome(
+            Alternative(
                 apply("real", apply("*", command.rate, branch.weight)),
                 branch.updates,
                 literal(actions[branch.transients]),
@@ -177,7 +177,9 @@ def _choice(
     return Choice(command.guard, box, outcomes)
 
 
-def _check_writers(network: Network, sync: Sync, sides: Sequence[Sequence[Outcome]]) -> None:
+def _check_writers(
+    network: Composition, sync: Sync, sides: Sequence[Sequence[Alternative]]
+) -> None:
     written: set[int] = set()
     for outcomes in sides:
         indices = {index for outcome in outcomes for index in outcome.updates}
@@ -190,13 +192,13 @@ def _check_writers(network: Network, sync: Sync, sides: Sequence[Sequence[Outcom
 
 
 def _write_out(
-    network: Network, sync: Sync, participants: Sequence[list[Choice]]
+    network: Composition, sync: Sync, participants: Sequence[list[Choice]]
 ) -> list[Choice] | None:
     """Every combination of the participants' choices that can happen, unless they are many."""
 
-    def together(a: Outcome, b: Outcome) -> Outcome:
+    def together(a: Alternative, b: Alternative) -> Alternative:
         _check_writers(network, sync, [[a], [b]])
-        return Outcome(
+        return Alternative(
             apply("*", a.weight, b.weight),
             {**a.updates, **b.updates},
             apply("+", a.action, b.action),
@@ -219,7 +221,7 @@ def _write_out(
     return combined
 
 
-def _overlay(network: Network, choices: Sequence[Choice]) -> list[Choice]:
+def _overlay(network: Composition, choices: Sequence[Choice]) -> list[Choice]:
     """Fewer choices with the same moves: those that are never enabled together become one."""
     overlap = ranges.may_overlap([choice.box for choice in choices])
     layer = np.zeros(len(choices), int)
@@ -232,7 +234,7 @@ def _overlay(network: Network, choices: Sequence[Choice]) -> list[Choice]:
     ]
 
 
-def _select(network: Network, choices: Sequence[Choice]) -> Choice:
+def _select(network: Composition, choices: Sequence[Choice]) -> Choice:
     """The choice that acts as whichever of some exclusive choices is enabled."""
     if len(choices) == 1:
         return choices[0]
@@ -249,7 +251,7 @@ def _select(network: Network, choices: Sequence[Choice]) -> Choice:
         cases = [
             choice.outcomes[position]
             if position < len(choice.outcomes)
-            else Outcome(literal(0.0), {}, choice.outcomes[0].action, ex.FALSE, ex.FALSE)
+            else Alternative(literal(0.0), {}, choice.outcomes[0].action, ex.FALSE, ex.FALSE)
             for choice in choices
         ]
         written = [network.variables[i] for i in sorted({i for o in cases for i in o.updates})]
@@ -258,7 +260,7 @@ def _select(network: Network, choices: Sequence[Choice]) -> Choice:
             for v in written
         }
         outcomes.append(
-            Outcome(
+            Alternative(
                 pick((o.weight for o in cases), literal(0.0)),
                 updates,
                 pick((o.action for o in cases), cases[0].action),

@@ -65,7 +65,7 @@ class Sync(NamedTuple):
 
 
 @dataclass(eq=False)
-class Network:
+class Composition:
     """A model under construction."""
 
     place: Place

@@ -14,7 +14,7 @@ from jaxrare.formats.language.questions import Window
 from jaxrare.formats.language.scope import MAX_NESTING, Definition
 from jaxrare.formats.language.syntax import Node, Place, Source
 from jaxrare.formats.prism import diagnosis, tree
-from jaxrare.formats.prism.tree import Measure, Name, Path, Process
+from jaxrare.formats.prism.tree import Measure, Name, Path, ProcessTerm
 
 _COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?(?:\*/|(\Z))', re.DOTALL)
 
@@ -138,23 +138,25 @@ class _Builder(Transformer):
     def rewards(self, word: Token, name: Token | None, *items: Any) -> tree.RewardsText:
         return tree.RewardsText(_place(word), name and name[1:-1], items)
 
-    def component(self, name: Token) -> Process:
-        return Process("module", (), _name(name))
+    def component(self, name: Token) -> ProcessTerm:
+        return ProcessTerm("module", (), _name(name))
 
-    def parallel(self, *parts: Process) -> Process:
-        return Process("||", parts)
+    def parallel(self, *parts: ProcessTerm) -> ProcessTerm:
+        return ProcessTerm("||", parts)
 
-    def interleave(self, *parts: Process) -> Process:
-        return Process("|[]|", parts)
+    def interleave(self, *parts: ProcessTerm) -> ProcessTerm:
+        return ProcessTerm("|[]|", parts)
 
-    def synchronise(self, left: Process, actions: Sequence[Name], right: Process) -> Process:
-        return Process("|[]|", (left, right), [action.text for action in actions])
+    def synchronise(
+        self, left: ProcessTerm, actions: Sequence[Name], right: ProcessTerm
+    ) -> ProcessTerm:
+        return ProcessTerm("|[]|", (left, right), [action.text for action in actions])
 
-    def hide(self, part: Process, actions: Sequence[Name]) -> Process:
-        return Process("relabel", (part,), {action.text: None for action in actions})
+    def hide(self, part: ProcessTerm, actions: Sequence[Name]) -> ProcessTerm:
+        return ProcessTerm("relabel", (part,), {action.text: None for action in actions})
 
-    def relabel(self, part: Process, *pairs: tuple[Name, Name]) -> Process:
-        return Process("relabel", (part,), {old.text: new.text for old, new in pairs})
+    def relabel(self, part: ProcessTerm, *pairs: tuple[Name, Name]) -> ProcessTerm:
+        return ProcessTerm("relabel", (part,), {old.text: new.text for old, new in pairs})
 
     def property(self, *parts: Any) -> Measure:
         return parts[-1]

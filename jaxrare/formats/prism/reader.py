@@ -9,7 +9,7 @@ from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.compiler import Compiler, Earnings
 from jaxrare.formats.language.constants import with_values
 from jaxrare.formats.language.moves import Action
-from jaxrare.formats.language.network import Branch, Command, Network, Variable
+from jaxrare.formats.language.network import Branch, Command, Composition, Variable
 from jaxrare.formats.language.outline import Declared, Outline
 from jaxrare.formats.language.questions import Questions
 from jaxrare.formats.language.scope import Definition, Scope
@@ -115,7 +115,7 @@ class _Checker:
     """Builds the network of a file."""
 
     def __init__(self, file: _File, constants: Mapping[str, Any] | None) -> None:
-        self.network = network = Network(file.place, file.continuous)
+        self.network = network = Composition(file.place, file.continuous)
         self.variables: dict[str, tuple[str, Variable]] = {}
         scope = network.scope
         valued = with_values(file.defined("constant"), constants, file.place.source.name)
@@ -141,7 +141,7 @@ class _Checker:
                 )
                 for text in instance.module.commands
             ]
-        network.syncs = compose(modules, file.only(tree.Process, "system"), file.place)
+        network.syncs = compose(modules, file.only(tree.ProcessTerm, "system"), file.place)
         self.actions = {label for commands in modules.values() for label, _ in commands if label}
         self.actions.update(sync.label for sync in network.syncs if sync.label)
 

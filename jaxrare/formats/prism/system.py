@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxrare.errors import unknown_name
 from jaxrare.formats.language.network import MAX_COMMANDS, Command, Sync
 from jaxrare.formats.language.syntax import Place
-from jaxrare.formats.prism.tree import Process
+from jaxrare.formats.prism.tree import ProcessTerm
 
 Labelled = Sequence[tuple[str | None, Command]]
 """A module's commands, each with its action."""
@@ -51,7 +51,7 @@ def _parallel(
     return offers + [offer for offer in right if offer.label not in shared]
 
 
-def _evaluate(system: Process, modules: Mapping[str, Labelled], place: Place) -> list[_Offer]:
+def _evaluate(system: ProcessTerm, modules: Mapping[str, Labelled], place: Place) -> list[_Offer]:
     order, pending = [], [system]
     while pending:
         order.append(pending.pop())
@@ -78,7 +78,9 @@ def _evaluate(system: Process, modules: Mapping[str, Labelled], place: Place) ->
     return results[0]
 
 
-def compose(modules: Mapping[str, Labelled], system: Process | None, place: Place) -> list[Sync]:
+def compose(
+    modules: Mapping[str, Labelled], system: ProcessTerm | None, place: Place
+) -> list[Sync]:
     """The synchronisations of a model. Without a `system`, all modules run in parallel."""
     offers: list[_Offer] = []
     if system is not None:

@@ -61,11 +61,11 @@ class Initial(NamedTuple):
     condition: Node
 
 
-class Process(NamedTuple):
+class ProcessTerm(NamedTuple):
     """A term of `system ... endsystem`. `detail` is a module's name, actions, or pairs of them."""
 
     op: str
-    parts: Sequence["Process"]
+    parts: Sequence["ProcessTerm"]
     detail: Any = ()
 
 

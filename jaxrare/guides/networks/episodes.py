@@ -11,10 +11,10 @@ from jax import Array
 from scipy.special import logsumexp
 
 from jaxrare.engine.outcome import Phase
-from jaxrare.engine.spread import map_batches
+from jaxrare.engine.spread import joined_batches
 from jaxrare.engine.walk import Walk
 from jaxrare.guides.networks.fitting import SHARDS, Samples
-from jaxrare.guides.networks.rollouts import SNAPSHOTS, Itinerary, Rollout, roll_out
+from jaxrare.guides.networks.rollouts import SNAPSHOTS, Behaviour, Rollout, roll_out
 from jaxrare.proposals.cross_entropy import tempering_power
 from jaxrare.proposals.learner import spread_of
 
@@ -34,7 +34,7 @@ class Fault(Exception):
     """A training path met an invalid state, which is this exception's argument."""
 
 
-class Marks(NamedTuple):
+class Performance(NamedTuple):
     """How each mode's guide did in one round, on the paths that simply followed it."""
 
     hit: Any  # the share of paths that hit
@@ -45,7 +45,7 @@ class Marks(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lanes:
+class Roles:
     """Half of each mode's lanes follow the guide. The rest explore, since a guide is trained only
     where paths go: they take a detour, or start when much of a time bound has gone.
     """
@@ -77,10 +77,10 @@ class Lanes:
 
 
 @dataclass(frozen=True, eq=False)
-class Practice:
+class Episodes:
     """Paths whose `potentials` include what a soft target pays those that expire."""
 
-    lanes: Lanes
+    lanes: Roles
     seen: Rollout
     detours: np.ndarray
 
@@ -112,7 +112,7 @@ class Practice:
         drop = np.median(np.median(values, axis=0) - values.min(axis=0))
         return np.clip(latest ** (1.4 if drop < _REMOTE else 0.8), 2e-3, 0.9)
 
-    def marks(self, counted: np.ndarray | bool) -> Marks:
+    def performance(self, counted: np.ndarray | bool) -> Performance:
         rows = []
         for mode in range(self.lanes.count):
             lanes = counted & (self.lanes.modes == mode)
@@ -124,7 +124,7 @@ class Practice:
             estimate = logsumexp(ended) - math.log(len(results)) if len(ended) else -math.inf
             spread = spread_of(np.where(phases == Phase.HIT, results, -np.inf))
             rows.append((share, estimate, floor, _scatter(ended), spread))
-        return Marks(*np.array(rows).T)
+        return Performance(*np.array(rows).T)
 
     def samples(self, count: int, key: Array) -> Samples:
         """Visited states and their targets, drawn mostly from where the guide has most to learn.
@@ -179,9 +179,9 @@ def _scatter(log_results: np.ndarray) -> float:
     return (high - low) / 2.32
 
 
-def practise(
-    walk: Walk, lanes: Lanes, state: dict[str, np.ndarray], key: Array, explore: bool
-) -> Practice:
+def sample_episodes(
+    walk: Walk, lanes: Roles, state: dict[str, np.ndarray], key: Array, explore: bool
+) -> Episodes:
     """Run the lanes under `walk`'s network. `state` is the learner's."""
     random, modes = _generator(key), lanes.modes
     lengths, size = state["lengths"][modes], len(modes)
@@ -190,22 +190,21 @@ def practise(
         explore & ~lanes.direct & ~lanes.late
     )
     nudges = random.random(size) * np.minimum(_NUDGE / np.sqrt(lengths), 4)
-    cautions = random.random(size) * np.minimum(_STRAYS / lengths, 0.5)
+    defences = random.random(size) * np.minimum(_STRAYS / lengths, 0.5)
     left = state["latest"] ** (random.random(size) * (explore & lanes.late))
     clocks = (walk.task.horizon or 0.0) * (1 - left)
     clocks = clocks if walk.dynamics.continuous else np.floor(clocks)
-    # Every shard follows the first one's itinerary, with its own noise.
-    plans = (modes, nudges.astype(np.float32), cautions, detours.astype(np.int32), clocks)
+    # Every shard follows the first one's behaviour, with its own noise.
+    plans = (modes, nudges.astype(np.float32), defences, detours.astype(np.int32), clocks)
     own = (plan[: size // lanes.shards] for plan in plans)
-    itinerary = Itinerary._make([*own, np.int32(state["stride"])])
-    parts = map_batches(roll_out, (walk, itinerary), key, lanes.shards)
-    seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
+    behaviour = Behaviour._make([*own, np.int32(state["stride"])])
+    seen = joined_batches(roll_out, (walk, behaviour), key, lanes.shards, 1)
     if np.any(seen.phases == Phase.FAULT):
         raise Fault(seen.states[seen.phases == Phase.FAULT][0])
     network: Any = walk.guide
-    softness, near = state["softness"][modes], seen.distances / network.survey.units[modes]
+    softness, near = state["softness"][modes], seen.distances / network.scaling.units[modes]
     soft = np.where(softness < HARD, seen.log_weights - softness * near, -np.inf)
     potentials = np.where(seen.phases == Phase.EXPIRED, soft, seen.potentials).astype(float)
-    return Practice(
-        lanes, seen._replace(potentials=potentials), np.tile(itinerary.detours, lanes.shards)
+    return Episodes(
+        lanes, seen._replace(potentials=potentials), np.tile(behaviour.detours, lanes.shards)
     )

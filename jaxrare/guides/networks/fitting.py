@@ -20,7 +20,8 @@ from scipy import linalg
 from jaxrare.engine.noise import random_words, uniform
 from jaxrare.engine.spread import sum_batches
 from jaxrare.engine.sums import Sum
-from jaxrare.engine.walk import Walk, Walker, log_rates
+from jaxrare.engine.tilt import log_rates
+from jaxrare.engine.walk import Walk, Walker
 from jaxrare.guides.networks.network import Points, Weights
 from jaxrare.values.lstd import LinearSystem, lstd_sums
 
@@ -126,7 +127,7 @@ def _normal_equations(
     return lstd_sums(slopes, slopes, (errors * roots).T.ravel())
 
 
-class Trial(NamedTuple):
+class Losses(NamedTuple):
     """Means over samples, for each of (M, C) candidate weights."""
 
     loss: Any
@@ -134,7 +135,7 @@ class Trial(NamedTuple):
     residual: Any  # its absolute value
 
 
-def _trial(near: _Neighbours, own: Samples, candidates: Weights, stiffness: Array) -> Trial:
+def _trial(near: _Neighbours, own: Samples, candidates: Weights, stiffness: Array) -> Losses:
     new = jax.lax.map(lambda weights: _local(near, near.points.values(weights)), candidates)
     old = jax.tree.map(lambda leaf: leaf[0], new)
     changes = (jnp.exp(old.log_law) - jnp.exp(new.log_law)) * (old.log_law - new.log_law)
@@ -145,7 +146,7 @@ def _trial(near: _Neighbours, own: Samples, candidates: Weights, stiffness: Arra
     errors = jnp.stack([new.value - own.targets, new.residual])
     misfit, residual = 2 * errors**2 / (1 + _softened(errors, stiffness))
     loss = misfit * own.weights + stiffness * residual
-    return Trial(
+    return Losses(
         jnp.mean(loss, axis=1), jnp.mean(moved, axis=1), jnp.mean(jnp.abs(new.residual), axis=1)
     )
 
@@ -160,12 +161,12 @@ class Fitting:
 
     def __call__(
         self, args: tuple[Walk, Samples, Array, Weights, Array], key: Array
-    ) -> tuple[LinearSystem, Trial]:
+    ) -> tuple[LinearSystem, Losses]:
         walk, samples, stiffness, candidates, solving = args
         words = random_words(key, 0, (self.count, 1 + walk.draws))
         picks = words[:, 0] % samples.weights.shape[1]
 
-        def of_mode(parts: tuple[Weights, Array, Samples, Array]) -> tuple[LinearSystem, Trial]:
+        def of_mode(parts: tuple[Weights, Array, Samples, Array]) -> tuple[LinearSystem, Losses]:
             candidates, mode, own, stiffness = parts
             own = jax.tree.map(lambda leaf: leaf[picks], own)
             near = _neighbours(walk, mode, own, words[:, 1:])
@@ -174,7 +175,10 @@ class Fitting:
             zeros = partial(jnp.zeros, dtype=jnp.float32)
             return jax.lax.cond(
                 solving,
-                lambda: (_normal_equations(near, own, first, stiffness), Trial(*zeros((3, count)))),
+                lambda: (
+                    _normal_equations(near, own, first, stiffness),
+                    Losses(*zeros((3, count))),
+                ),
                 lambda: (
                     LinearSystem(zeros((size, size)), zeros(size)),
                     _trial(near, own, candidates, stiffness),
@@ -185,20 +189,20 @@ class Fitting:
         return jax.lax.map(of_mode, (candidates, modes, samples, stiffness))
 
 
-class Solver(NamedTuple):
+class Damping(NamedTuple):
     """What each mode's fit carries from one step to the next."""
 
     damping: np.ndarray  # (M,)
     memory: np.ndarray  # (M, P, P) a fading mean of the earlier matrices
 
     @classmethod
-    def fresh(cls, modes: int) -> "Solver":
+    def fresh(cls, modes: int) -> "Damping":
         return cls(np.full(modes, 1e-2), np.zeros((modes, 1, 1), np.float32))
 
 
 def fit(
-    walk: Walk, samples: Samples, lengths: np.ndarray, solver: Solver, count: int, key: Array
-) -> tuple[Weights, Solver]:
+    walk: Walk, samples: Samples, lengths: np.ndarray, solver: Damping, count: int, key: Array
+) -> tuple[Weights, Damping]:
     """One Levenberg-Marquardt step for each mode, on `count` samples.
 
     The earlier matrices damp it too, so that it does not undo what was learned from rare states
@@ -209,7 +213,7 @@ def fit(
     each = max(32, count // SHARDS)
     candidates = np.repeat(network.weights.flat()[:, None], 1 + len(_DAMPING_FACTORS), axis=1)
 
-    def sums(solving: bool) -> tuple[LinearSystem, Trial]:
+    def sums(solving: bool) -> tuple[LinearSystem, Losses]:
         arguments = (walk, samples, stiffness, network.weights.like(candidates), np.bool_(solving))
         own_key = jax.random.fold_in(key, solving)
         return sum_batches(Fitting(each), arguments, own_key, SHARDS, brief=True)
@@ -230,4 +234,4 @@ def fit(
     sound = np.isfinite(system.matrix.sum(axis=(1, 2), keepdims=True))
     memory = (1 - _FORGETTING) * solver.memory + np.where(sound, _FORGETTING * system.matrix, 0)
     weights = network.weights.like(candidates[np.arange(len(best)), best])
-    return weights, Solver(damping, memory.astype(np.float32))
+    return weights, Damping(damping, memory.astype(np.float32))

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrare.engine.choice import sum_of
 from jaxrare.guides.modes import Modes
-from jaxrare.guides.networks.scaling import Survey
+from jaxrare.guides.networks.scaling import Scaling
 from jaxrare.pytrees import STATIC, pytree
 
 _MOST_CONDITIONS = 6
@@ -103,7 +103,7 @@ class Network:
     weights: Weights  # with a leading axis of modes
     levels: Any  # (M,)
     active: Any  # (M,) bool: the modes among which a hit is shared
-    survey: Survey
+    scaling: Scaling
     horizon: Any
     modes: Modes = field(metadata=STATIC)
     features: Callable[[Array], Array] | None = field(default=None, metadata=STATIC)
@@ -122,7 +122,7 @@ class Network:
 
     def points(self, states: Array, remaining: Array, mode: Array | int) -> Points:
         """For (D, S, n) states, and times left that broadcast to (S, n)."""
-        view, shape = self.survey, states.shape[1:]
+        view, shape = self.scaling, states.shape[1:]
         variables, used, unit, span, level = self._of(
             mode, (view.variables, view.used, view.units, view.spans, self.levels)
         )
@@ -161,7 +161,7 @@ class Network:
         return _apart(self, points.values(self._of(mode, self.weights)))[0]
 
     def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
-        unit, level = self._of(mode, (self.survey.units, self.levels))
+        unit, level = self._of(mode, (self.scaling.units, self.levels))
         if len(self.modes) == 1:
             near = jnp.sum(self.modes.margins(x)) / unit <= level
             return in_target | (near & (level > 0)), jnp.asarray(1.0)
@@ -198,13 +198,13 @@ def _join_lanes(
 
 
 def blank_network(
-    modes: Modes, survey: Survey, horizon: float | None, features: Callable[[Array], Array] | None
+    modes: Modes, scaling: Scaling, horizon: float | None, features: Callable[[Array], Array] | None
 ) -> Network:
     """A network whose output is zero, with as many random hidden units as can be fitted quickly."""
     count = len(modes)
     levels, active = np.zeros(count, np.float32), np.ones(count, bool)
-    network = Network(None, levels, active, survey, horizon, modes, features)  # type: ignore[arg-type]
-    state, remaining = jnp.zeros((len(survey.start), 1, 1), jnp.int32), jnp.ones((1, 1))
+    network = Network(None, levels, active, scaling, horizon, modes, features)  # type: ignore[arg-type]
+    state, remaining = jnp.zeros((len(scaling.start), 1, 1), jnp.int32), jnp.ones((1, 1))
     points = jax.eval_shape(lambda: network.points(state, remaining, 0))
     inputs, terms, random = len(points.inputs), len(points.times), np.random.default_rng(0)
     affordable = _MOST_WEIGHTS / inputs / count**0.5

@@ -36,7 +36,7 @@ class _Nudged(NamedTuple):
     nudge: Array  # (D,)
 
     def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
-        moved = jnp.asarray(states, jnp.float32) - self.network.survey.start
+        moved = jnp.asarray(states, jnp.float32) - self.network.scaling.start
         return self.network.log_values(states, remaining, mode) + jnp.sum(
             moved * self.nudge, axis=1
         )
@@ -45,22 +45,22 @@ class _Nudged(NamedTuple):
         return self.network.credit(x, mode, in_target)
 
 
-class Itinerary(NamedTuple):
+class Behaviour(NamedTuple):
     """What each lane of a rollout does."""
 
     modes: Any  # (lanes,)
     nudges: Any  # (lanes,) the standard deviation of the random nudge on each variable
-    cautions: Any  # (lanes,) the chance that a step ignores the guide
+    defences: Any  # (lanes,) the chance that a step ignores the guide
     detours: Any  # (lanes,) the number of intervals for which those two last
     clocks: Any  # (lanes,) the time at which the path starts
     stride: Any  # steps in an interval
 
 
-def roll_out(args: tuple[Walk, Itinerary], key: Array) -> Rollout:
-    walk, itinerary = args
-    walk = replace(walk, caution=0.0)
+def roll_out(args: tuple[Walk, Behaviour], key: Array) -> Rollout:
+    walk, behaviour = args
+    walk = replace(walk, defence=0.0)
     network: Any = walk.guide
-    count, size = len(itinerary.modes), len(network.survey.start)
+    count, size = len(behaviour.modes), len(network.scaling.start)
 
     def begin(noise: Array, mode: Array, clock: Array) -> Walker:
         starts = walk.starts._replace(modes=jnp.full_like(walk.starts.modes, mode))
@@ -74,26 +74,26 @@ def roll_out(args: tuple[Walk, Itinerary], key: Array) -> Rollout:
         return Rollout(lane.state, clock, lane.phase, weight, potential, distance, lane.steps)
 
     def step(lane: tuple[Walker, Array, Array], noise: Array) -> tuple[tuple, None]:
-        walker, nudge, caution = lane
-        led = replace(walk, guide=_Nudged(network, nudge), caution=caution)
-        return (led.step(walker, noise), nudge, caution), None
+        walker, nudge, defence = lane
+        led = replace(walk, guide=_Nudged(network, nudge), defence=defence)
+        return (led.step(walker, noise), nudge, defence), None
 
     def interval(lanes: Walker, number: Array) -> tuple[Walker, Rollout]:
-        astray = number < itinerary.detours
-        leads = jnp.where(astray[:, None], nudges, 0), jnp.where(astray, itinerary.cautions, 0)
+        astray = number < behaviour.detours
+        leads = jnp.where(astray[:, None], nudges, 0), jnp.where(astray, behaviour.defences, 0)
 
         def advance(done: Array, lanes: Walker) -> Walker:
-            counter = 2 + number * itinerary.stride + done
+            counter = 2 + number * behaviour.stride + done
             return lockstep(step, (lanes, *leads), key, 1, words=walk.words, counter=counter)[0][0]
 
         running = jnp.any(lanes.phase == Phase.SEEKING) & (number < SNAPSHOTS)
-        return jax.lax.fori_loop(0, itinerary.stride * running, advance, lanes), jax.vmap(look)(
+        return jax.lax.fori_loop(0, behaviour.stride * running, advance, lanes), jax.vmap(look)(
             lanes
         )
 
     spread = (uniform(random_words(key, 1, (count, size))).astype(jnp.float32) - 0.5) * 12**0.5
-    nudges = spread * itinerary.nudges[:, None]
+    nudges = spread * behaviour.nudges[:, None]
     lanes = jax.vmap(begin)(
-        random_words(key, 0, (count, walk.words)), itinerary.modes, itinerary.clocks
+        random_words(key, 0, (count, walk.words)), behaviour.modes, behaviour.clocks
     )
     return jax.lax.scan(interval, lanes, jnp.arange(SNAPSHOTS + 1, dtype=jnp.int32))[1]

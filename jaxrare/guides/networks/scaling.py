@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.spread import compiled
+from jaxrare.engine.backend import compiled
 from jaxrare.guides.modes import Modes
 from jaxrare.models.event import Dynamics
 
@@ -16,7 +16,7 @@ _PROBES = 96
 _FEW_MODES = 4
 
 
-class Survey(NamedTuple):
+class Scaling(NamedTuple):
     """How a network sees the state, for each of M modes."""
 
     variables: np.ndarray  # (M, V) indices of the variables that it reads; in order, if V = D
@@ -47,7 +47,7 @@ def _probe(dynamics: Dynamics, modes: Modes, states: Array) -> tuple[Array, ...]
 
 
 def _causes(read: np.ndarray, influence: np.ndarray) -> list[int]:
-    """The variables that `read` marks, then those that influence them, and so on."""
+    """The variables that `read` performance, then those that influence them, and so on."""
     order, frontier, seen = [], read, read.copy()
     while frontier.any():
         order += np.flatnonzero(frontier).tolist()
@@ -56,9 +56,9 @@ def _causes(read: np.ndarray, influence: np.ndarray) -> list[int]:
     return order
 
 
-def survey(
+def probe_scales(
     dynamics: Dynamics, modes: Modes, start: np.ndarray, seen: np.ndarray, seed: int
-) -> Survey:
+) -> Scaling:
     """Probe the states `seen` on plain paths, and random ones further out."""
     random, size = np.random.default_rng(seed), len(start)
     distances = np.asarray(jax.jit(modes.distances)(start))
@@ -77,7 +77,7 @@ def survey(
     )
     spans = np.maximum(distances / units, 1)
     influence = felt.any(axis=0).astype(int) @ changed.any(axis=0) > 0
-    orders = [_causes(marks, influence) for marks in read.any(axis=0).T]
+    orders = [_causes(reads, influence) for reads in read.any(axis=0).T]
     if len(modes) <= _FEW_MODES:
         orders = [list(dict.fromkeys([*order, *range(size)])) for order in orders]
     variables = np.zeros((len(modes), max(1, min(MOST_INPUTS, max(map(len, orders))))), np.int32)
@@ -93,4 +93,4 @@ def survey(
     floats = (
         part.astype(np.float32) for part in (start, floors, np.maximum(scales, 1), units, spans)
     )
-    return Survey(variables, used, *floats)
+    return Scaling(variables, used, *floats)

@@ -20,11 +20,11 @@ from scipy.special import logsumexp
 
 from jaxrare.engine.samplers import step_cost
 from jaxrare.engine.walk import Walk
-from jaxrare.guides.networks.episodes import HARD, Lanes, Marks, practise
-from jaxrare.guides.networks.fitting import SHARDS, Solver, fit
+from jaxrare.guides.networks.episodes import HARD, Performance, Roles, sample_episodes
+from jaxrare.guides.networks.fitting import SHARDS, Damping, fit
 from jaxrare.guides.networks.network import Network, Weights
 from jaxrare.guides.networks.rollouts import SNAPSHOTS
-from jaxrare.proposals.learner import Lesson
+from jaxrare.proposals.learner import Iterate
 
 LEAST_PATHS = 4096
 """A learned guide errs on a few paths, which a smaller sample would not show."""
@@ -47,7 +47,7 @@ _NEGLIGIBLE = 8.0
 """How far, in logarithms, a mode's probability lies below the total when it can be ignored."""
 
 
-class Summary(NamedTuple):
+class Assessment(NamedTuple):
     """What the last rounds say of the whole target."""
 
     log_floor: float
@@ -78,10 +78,10 @@ class NetworkLearner:
         return self.walk.task.horizon is not None
 
     @cached_property
-    def _lanes(self) -> Lanes:
-        return Lanes(len(self.network.modes), self._timed)
+    def _lanes(self) -> Roles:
+        return Roles(len(self.network.modes), self._timed)
 
-    def _lanes_for(self, lengths: np.ndarray) -> Lanes:
+    def _lanes_for(self, lengths: np.ndarray) -> Roles:
         """Short paths are cheap, and more of them show rarer routes."""
         work = self._step_cost * self._lanes.each * (lengths + 10).sum()
         return replace(self._lanes, shards=SHARDS * int(np.clip(_ROUND_WORK / work / SHARDS, 1, 6)))
@@ -90,12 +90,12 @@ class NetworkLearner:
     def _step_cost(self) -> int:
         return step_cost(replace(self.walk, guide=self.network))
 
-    def guide(self, lesson: Lesson) -> tuple[Network, np.ndarray]:
+    def guide(self, iterate: Iterate) -> tuple[Network, np.ndarray]:
         """The guide for the real target, and the log of the share of paths to give each mode."""
-        state = lesson.arrays
+        state = iterate.arrays
         weights = self.network.weights.like(state.get("average", state["parameters"]))
         floors = (
-            self._recent(state).log_floor if len(state["marks"]) else np.zeros(len(weights.heads))
+            self._recent(state).log_floor if len(state["history"]) else np.zeros(len(weights.heads))
         )
         active = (state["levels"] == 0) & (floors > -np.inf)
         active = active if active.any() else ~active
@@ -103,22 +103,24 @@ class NetworkLearner:
         shares = np.where(active, shares / shares.sum() + 0.05 / active.sum(), 1e-300)
         return replace(self.network, weights=weights, active=active), np.log(shares)
 
-    def summary(self, lesson: Lesson) -> Summary:
-        if not len(lesson.arrays["marks"]):
-            return Summary(-math.inf, -math.inf, -math.inf, math.inf, self.plain_length)
-        recent, (network, log_shares) = self._recent(lesson.arrays), self.guide(lesson)
+    def summary(self, iterate: Iterate) -> Assessment:
+        if not len(iterate.arrays["history"]):
+            return Assessment(-math.inf, -math.inf, -math.inf, math.inf, self.plain_length)
+        recent, (network, log_shares) = self._recent(iterate.arrays), self.guide(iterate)
         active = network.active
-        return Summary(
+        return Assessment(
             log_floor=float(logsumexp(recent.log_floor[active])),
             log_estimate=float(logsumexp(recent.log_estimate[active])),
-            log_unreached=float(logsumexp(np.where(active, -np.inf, lesson.arrays["ceilings"]))),
+            log_unreached=float(logsumexp(np.where(active, -np.inf, iterate.arrays["ceilings"]))),
             scatter=float(np.average(recent.scatter[active], weights=np.exp(log_shares[active]))),
-            length=float(np.average(lesson.arrays["lengths"], weights=np.exp(log_shares))),
+            length=float(np.average(iterate.arrays["lengths"], weights=np.exp(log_shares))),
         )
 
-    def _recent(self, state: dict[str, np.ndarray], back: int = 0, count: int = _WINDOW) -> Marks:
-        rounds = state["marks"][: len(state["marks"]) - back][-count:]
-        means = Marks(*rounds.mean(axis=0))
+    def _recent(
+        self, state: dict[str, np.ndarray], back: int = 0, count: int = _WINDOW
+    ) -> Performance:
+        rounds = state["history"][: len(state["history"]) - back][-count:]
+        means = Performance(*rounds.mean(axis=0))
         return means._replace(log_estimate=logsumexp(rounds[:, 1], axis=0) - math.log(len(rounds)))
 
     def _guided(self, state: dict[str, np.ndarray]) -> Walk:
@@ -134,23 +136,23 @@ class NetworkLearner:
         return weights._replace(linear=linear).flat()
 
     def _gentle(self) -> dict[str, np.ndarray]:
-        spans = self.network.survey.spans.astype(float)
+        spans = self.network.scaling.spans.astype(float)
         length = max(24 * spans.max(), 1.5 * self.plain_length if self._timed else 0)
         return {
             "parameters": self._sloped(np.full(len(spans), 0.0 if self._timed else 0.25)),
             "softness": 1 / np.sqrt(2 * spans),
             "levels": np.zeros(len(spans)) if self._timed else spans - np.ceil(np.sqrt(spans) / 2),
-            **Solver.fresh(len(spans))._asdict(),
+            **Damping.fresh(len(spans))._asdict(),
             "lengths": np.full(len(spans), length / 2),
             "stride": np.clip(np.ceil(length / SNAPSHOTS), 1, _LONGEST_STRIDE),
-            "marks": np.zeros((0, len(Marks._fields), len(spans))),
+            "history": np.zeros((0, len(Performance._fields), len(spans))),
             "ceilings": np.zeros(len(spans)),
             "latest": np.array(0.05),
             "steep": np.zeros(len(spans), bool),
         }
 
-    def begin(self) -> Lesson:
-        return Lesson(self._gentle())
+    def begin(self) -> Iterate:
+        return Iterate(self._gentle())
 
     def _steep_start(
         self, state: dict[str, np.ndarray], key: Array
@@ -161,59 +163,68 @@ class NetworkLearner:
         starts = [(self._sloped(np.full(count, slope)), slope + 3) for slope in _SLOPES]
         for parameters, softness in starts if self.warm is None else [(self.warm, 20.0), *starts]:
             trial = {**state, "parameters": parameters, "levels": np.zeros(count)}
-            practice = practise(self._guided(trial), self._lanes, trial, key, False)
-            steps, marks = steps + practice.steps, practice.marks(True)
+            episodes = sample_episodes(self._guided(trial), self._lanes, trial, key, False)
+            steps, performance = steps + episodes.steps, episodes.performance(True)
             # A slope that fights a much faster move, or has to force every step, is no start.
-            sane = marks.log_floor > -30 * self.network.survey.spans - 100
-            better = (marks.hit > 0.5) & sane & (marks.scatter < 12) & (marks.log_floor > best)
-            best = np.where(better, marks.log_floor, best)
+            sane = performance.log_floor > -30 * self.network.scaling.spans - 100
+            better = (
+                (performance.hit > 0.5)
+                & sane
+                & (performance.scatter < 12)
+                & (performance.log_floor > best)
+            )
+            best = np.where(better, performance.log_floor, best)
             state["parameters"][better], state["softness"][better] = parameters[better], softness
-            state["lengths"][better] = practice.lengths[better]
-            if parameters is self.warm and np.all(marks.scatter < 3) and better.all():
+            state["lengths"][better] = episodes.lengths[better]
+            if parameters is self.warm and np.all(performance.scatter < 3) and better.all():
                 break
         state["steep"] = best > -np.inf
         state["levels"][state["steep"]] = 0
         return state, steps
 
     def _hardened(
-        self, state: dict[str, np.ndarray], marks: Marks, weights: Weights
+        self, state: dict[str, np.ndarray], performance: Performance, weights: Weights
     ) -> dict[str, np.ndarray]:
         """Make each mode's target harder, once its guide has caught up with the present one."""
-        caught_up = marks.scatter < 3
+        caught_up = performance.scatter < 3
         ceilings = np.where(
-            caught_up & (marks.log_estimate > -np.inf), marks.log_estimate, state["ceilings"]
+            caught_up & (performance.log_estimate > -np.inf),
+            performance.log_estimate,
+            state["ceilings"],
         )
         if self._timed:
-            growth = np.where(marks.scatter < 1, 1.4, 1.2)
-            wanted = (caught_up & (marks.hit < 0.1)) | ((marks.scatter < 1.2) & (marks.hit < 0.8))
+            growth = np.where(performance.scatter < 1, 1.4, 1.2)
+            wanted = (caught_up & (performance.hit < 0.1)) | (
+                (performance.scatter < 1.2) & (performance.hit < 0.8)
+            )
             growth = np.where(wanted, growth, 1)
             softness = state["softness"]
             soft = softness < HARD
             # Behind a barrier, a soft target draws no path nearer. Such a mode starts again
             # from a slope that forces its way through, and learning finds the cheaper routes.
-            no_nearer = marks.log_estimate < -softness * (self.network.survey.spans - 0.5)
-            blocked = soft & no_nearer & (marks.hit == 0) & (softness > 2)
-            weights = weights.times(np.where(soft & (marks.hit == 0), growth, 1))
+            no_nearer = performance.log_estimate < -softness * (self.network.scaling.spans - 0.5)
+            blocked = soft & no_nearer & (performance.hit == 0) & (softness > 2)
+            weights = weights.times(np.where(soft & (performance.hit == 0), growth, 1))
             forcing = self._sloped(np.full(len(soft), _FORCING_SLOPE))
             return {
                 "parameters": np.where(blocked[:, None], forcing, weights.flat()),
                 "softness": np.where(soft & ~blocked, np.minimum(softness * growth, 60), HARD),
                 "ceilings": ceilings,
             }
-        covered = self.network.survey.spans - state["levels"]
+        covered = self.network.scaling.spans - state["levels"]
         levels = np.maximum(
-            state["levels"] - np.ceil(covered / 4) * (caught_up & (marks.hit > 0.5)), 0
+            state["levels"] - np.ceil(covered / 4) * (caught_up & (performance.hit > 0.5)), 0
         )
         return {"parameters": weights.flat(), "levels": levels, "ceilings": ceilings}
 
     def _is_settled(self, state: dict[str, np.ndarray]) -> tuple[bool, bool]:
         """Whether no mode that could matter is still improving, and whether they all do well."""
-        if len(state["marks"]) < 2 * _WINDOW:
+        if len(state["history"]) < 2 * _WINDOW:
             return False, False
         # While weights are uneven, progress is slow beside its noise, and takes longer to see.
         # A forced start leaves side routes all but shut, and they too take longer to find.
         slow = np.median(self._recent(state).scatter) > 1.2 or np.any(state["softness"] >= HARD)
-        window = min(_WINDOW * (3 if slow else 1), len(state["marks"]) // 2)
+        window = min(_WINDOW * (3 if slow else 1), len(state["history"]) // 2)
         now, before = self._recent(state), self._recent(state, window)
         reached = (state["levels"] == 0) & (now.log_floor > -np.inf)
         if not reached.any():
@@ -237,63 +248,68 @@ class NetworkLearner:
         spread = np.minimum(1.2 * np.maximum(now.spread, lognormal), 4)
         extra = np.maximum((2 * spread / self.rel_error) ** 2 - LEAST_PATHS, 0)
         round_cost = 1.5 * state["lengths"][self._lanes.modes].sum() + _FIT_COST
-        cheap = extra * state["lengths"] @ shares < len(state["marks"]) * round_cost
+        cheap = extra * state["lengths"] @ shares < len(state["history"]) * round_cost
         # A rise in the spread is the first sign of a new route.
         rise = np.minimum(now.spread, 4) - 1.25 * np.minimum(before.spread, 4)
         steady &= rise @ shares < 0.05
         good = bool(np.all(~matters | reached & (now.scatter < 2.5) & (now.hit > 0.25)))
         return bool(np.all(~matters | steady & cheap)) and (
-            good or len(state["marks"]) > 6 * _WINDOW
+            good or len(state["history"]) > 6 * _WINDOW
         ), good
 
     def _has_collapsed(self, state: dict[str, np.ndarray]) -> bool:
         """Whether steep starts have lost the target. With no deadline, only a hit can teach."""
-        if self._timed or len(state["marks"]) < _WINDOW or not state["steep"].all():
+        if self._timed or len(state["history"]) < _WINDOW or not state["steep"].all():
             return False
         return bool(np.all(self._recent(state).hit < _LOST))
 
     def _keep_better(self, state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        first = {name: state[f"first {name}"] for name in ("average", "levels", "marks")}
+        first = {name: state[f"first {name}"] for name in ("average", "levels", "history")}
         floors = [
             np.where(s["levels"] == 0, self._recent(s).log_floor, -np.inf) for s in (first, state)
         ]
-        better, marks = floors[0] > floors[1], [s["marks"][-_WINDOW:] for s in (first, state)]
+        better, performance = (
+            floors[0] > floors[1],
+            [s["history"][-_WINDOW:] for s in (first, state)],
+        )
         kept = {
             name: np.where(better, first[name].T, state[name].T).T for name in ("average", "levels")
         }
-        return {**state, **kept, "marks": np.where(better, *marks)}
+        return {**state, **kept, "history": np.where(better, *performance)}
 
-    def improve(self, lesson: Lesson, key: Array) -> Lesson:
-        state, steps, keys = lesson.arrays, lesson.steps, jax.random.split(key, 3 + _FITS)
-        if lesson.rounds == 0:
+    def improve(self, iterate: Iterate, key: Array) -> Iterate:
+        state, steps, keys = iterate.arrays, iterate.steps, jax.random.split(key, 3 + _FITS)
+        if iterate.rounds == 0:
             state, spent = self._steep_start(state, keys[0])
             steps += spent
         walk, count = self._guided(state), max(128, _SAMPLES // self._lanes.count)
-        practice = practise(walk, self._lanes_for(state["lengths"]), state, keys[1], True)
-        marks, lengths = practice.marks(practice.lanes.direct), practice.lengths
-        marks = marks._replace(log_floor=np.where(state["levels"] == 0, marks.log_floor, -np.inf))
-        samples = practice.samples(_FITS * count, keys[2])
-        solver = Solver(state["damping"], state["memory"])
+        episodes = sample_episodes(walk, self._lanes_for(state["lengths"]), state, keys[1], True)
+        performance, lengths = episodes.performance(episodes.lanes.direct), episodes.lengths
+        performance = performance._replace(
+            log_floor=np.where(state["levels"] == 0, performance.log_floor, -np.inf)
+        )
+        samples = episodes.samples(_FITS * count, keys[2])
+        solver = Damping(state["damping"], state["memory"])
         for fit_key in keys[3:]:
             weights, solver = fit(walk, samples, lengths, solver, count, fit_key)
             walk = replace(walk, guide=replace(walk.guide, weights=weights))  # type: ignore[type-var]
-        state = state | self._hardened(state, marks, weights) | solver._asdict()
+        state = state | self._hardened(state, performance, weights) | solver._asdict()
         # The guide that is used averages the last rounds' weights, which removes their noise.
         trailing = state.get("average", state["parameters"])
-        pull = np.where(marks.hit > 0.1, _AVERAGING, 1).astype(np.float32)[:, None]
+        pull = np.where(performance.hit > 0.1, _AVERAGING, 1).astype(np.float32)[:, None]
         state["average"] = trailing + pull * (state["parameters"] - trailing)
         state |= {
-            "latest": practice.latest(state["latest"]),
+            "latest": episodes.latest(state["latest"]),
             "lengths": lengths,
-            "marks": np.append(state["marks"], [marks], axis=0),
-            "stride": np.clip(np.ceil(state["stride"] * practice.stretch), 1, _LONGEST_STRIDE),
+            "history": np.append(state["history"], [performance], axis=0),
+            "stride": np.clip(np.ceil(state["stride"] * episodes.stretch), 1, _LONGEST_STRIDE),
         }
 
         settled, good = self._is_settled(state)
-        done = settled or len(state["marks"]) >= _MOST_ROUNDS or self._has_collapsed(state)
-        if done and "first marks" in state:
+        done = settled or len(state["history"]) >= _MOST_ROUNDS or self._has_collapsed(state)
+        if done and "first history" in state:
             state = self._keep_better(state)
         elif done and not good and state["steep"].any():
             state, done = self._gentle() | {f"first {name}": a for name, a in state.items()}, False
-        spread = float(np.median(marks.spread))
-        return Lesson(state, lesson.rounds + 1, steps + practice.steps, done, good, spread)
+        spread = float(np.median(performance.spread))
+        return Iterate(state, iterate.rounds + 1, steps + episodes.steps, done, good, spread)

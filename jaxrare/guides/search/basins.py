@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxrare.guides.search.chain import Averages, CellChain
+from jaxrare.guides.search.expanding import members_of
 from jaxrare.guides.search.findings import Findings, has_rare_part
-from jaxrare.guides.search.listing import members_of
 
 _FAR = 3e4
 """From more steps than this, paths would take too long to come home."""

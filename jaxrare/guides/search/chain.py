@@ -9,14 +9,10 @@ from scipy import sparse
 
 from jaxrare.guides.search.lumping import Members
 from jaxrare.models.task import Task
-from jaxrare.resources import check_deadline
 from jaxrare.solvers.backups import over_time, time_nodes
+from jaxrare.solvers.factors import LEAK, factor, factoring_cost, swept
 
-_LEAK = 1e-13
-"""The chance of ending at each move, which keeps a closed class from making the system singular."""
 _MOST_ELIMINATION = 2e9
-_MOST_SWEPT_MOVES = 6e7
-_SETTLED = 0.01
 _MOST_TABLE_ENTRIES = 2**22
 SECONDS_A_MOVE = 2.5e-9
 
@@ -44,45 +40,6 @@ class Averages(NamedTuple):
         jumps.resize(self.jumps.shape)
         amounts = np.pad(earlier.amounts, ((0, grown), (0, 0)))
         return Averages(self.jumps + fading * jumps, self.amounts + fading * amounts)
-
-
-def _factored(matrix: Any, order: str) -> Any:
-    """Pivots on the diagonal subtract nothing else, so tiny values keep their digits."""
-    from scipy.sparse.linalg import splu
-
-    options = {"SymmetricMode": True, "Equil": False}
-    return splu(sparse.csc_array(matrix), order, diag_pivot_thresh=0, options=options)
-
-
-def _elimination_cost(jumps: Any) -> float:
-    """A bound on the operations of a factorisation, from the envelope of a banded ordering."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    links = sparse.csr_array(jumps + jumps.T + sparse.eye_array(jumps.shape[0]))
-    places = np.argsort(reverse_cuthill_mckee(sparse.csr_matrix(links), symmetric_mode=True))
-    widths = places - np.minimum.reduceat(places[links.indices], links.indptr[:-1])
-    return float(np.sum(np.square(widths, dtype=float)))
-
-
-def _swept(jumps: Any, right: np.ndarray, home: int) -> tuple[np.ndarray, int]:
-    """Solve x = jumps·x + right by symmetric Gauss-Seidel sweeps. Returns their count too.
-
-    Returns to the much-visited cell `home` would make the sweeps slow, so they are summed apart.
-    """
-    size = len(right)
-    returning = jumps[:, [home]].toarray()
-    jumps = jumps @ sparse.diags_array(1.0 * (np.arange(size) != home))
-    lower, upper, one = sparse.tril(jumps), sparse.triu(jumps), sparse.eye_array(size)
-    forward, backward = _factored(one - lower, "NATURAL"), _factored(one - upper, "NATURAL")
-    lower, upper, sides = lower.tocsr(), upper.tocsr(), np.column_stack([right, returning])
-    parts, sweeps = np.zeros_like(sides), 0
-    while sweeps < max(4, _MOST_SWEPT_MOVES / (jumps.nnz + 8 * size + 2e4)):
-        check_deadline()
-        before, sweeps = parts, sweeps + 1
-        parts = backward.solve(lower @ forward.solve(upper @ parts + sides) + sides)
-        if np.quantile((parts - before) / np.maximum(parts, 1e-300), 0.99) * sweeps < _SETTLED:
-            break
-    return parts[:, 0] + parts[:, 1] * parts[home, 0] / max(1 - parts[home, 1], _LEAK), sweeps
 
 
 class Solved(NamedTuple):
@@ -137,16 +94,16 @@ class CellChain:
     @cached_property
     def solved(self) -> Solved:
         leaving = self.rates.sum(axis=1) + self.killing
-        leaving = np.where(leaving > 0, leaving * (1 + _LEAK), self.pace * _LEAK**self.open)
+        leaving = np.where(leaving > 0, leaving * (1 + LEAK), self.pace * LEAK**self.open)
         jumps, right = _by_rows(1 / leaving, self.rates), self.gains / leaving + self.worths
         kept = np.flatnonzero(self.open)
         visits, values, seconds = self.start.copy(), right.copy(), 2e-3 + 2e-7 * jumps.nnz
         if len(kept):
             rows = jumps[kept]
             inner, right = rows[:, kept], right[kept] + rows @ self.worths
-            cost = _elimination_cost(inner)
+            cost = factoring_cost(inner)
             if cost < _MOST_ELIMINATION:
-                factors = _factored(sparse.eye_array(len(kept)) - inner, "MMD_AT_PLUS_A")
+                factors = factor(inner)
                 inside, values[kept] = factors.solve(self.start[kept], "T"), factors.solve(right)
                 seconds += 3e-10 * cost
             else:
@@ -154,8 +111,8 @@ class CellChain:
                 for _ in range(32):
                     flows = inner.T @ flows + flows
                 home = int(np.argmax(flows / leaving[kept]))
-                inside, forward = _swept(inner.T.tocsr(), self.start[kept], home)
-                values[kept], backward = _swept(inner, right, home)
+                inside, forward = swept(inner.T.tocsr(), self.start[kept], home)
+                values[kept], backward = swept(inner, right, home)
                 seconds += 3 * SECONDS_A_MOVE * (forward + backward) * (inner.nnz + 8 * len(kept))
             visits += rows.T @ inside
         return Solved(np.abs(visits) / leaving, np.abs(values), seconds)

@@ -27,7 +27,7 @@ from jaxrare.guides.formula import (
     margins_of,
     negated,
 )
-from jaxrare.guides.search.listing import Lister, in_batches
+from jaxrare.guides.search.expanding import Expander, in_batches
 from jaxrare.guides.search.scouting import Sighting
 from jaxrare.models.task import holds
 
@@ -140,10 +140,15 @@ class _Measured:
     """A program's atoms on the scouted states: their margins, costs and variables."""
 
     def __init__(
-        self, program: _Program, context: Any, lister: Lister, states: np.ndarray, killing: float
+        self,
+        program: _Program,
+        context: Any,
+        expander: Expander,
+        states: np.ndarray,
+        killing: float,
     ) -> None:
         margins = partial(program.margins_at, context)
-        listing, size = lister(states, np.arange(states.shape[1])), states.shape[1]
+        listing, size = expander(states, np.arange(states.shape[1])), states.shape[1]
         source, move = np.nonzero(listing.rates)
         own, rates = margins(states), listing.rates[source, move]
         changes = margins(listing.states[source, move]) - own[source]
@@ -199,17 +204,17 @@ def _circuit(program: _Program, context: Any, measured: _Measured, formula: Form
 
 
 def _earners(
-    program: _Program, context: Any, lister: Lister, probes: np.ndarray
+    program: _Program, context: Any, expander: Expander, probes: np.ndarray
 ) -> list[dict[int, float]]:
     """The atoms' margins in a few of the `probes` that earn."""
-    rewards = np.nan_to_num(lister(probes, np.arange(probes.shape[1])).rewards)
+    rewards = np.nan_to_num(expander(probes, np.arange(probes.shape[1])).rewards)
     states = probes[rewards.any(axis=1)][:_EARNERS]
     rows = program.margins_at(context, states) if len(states) else states
     return [dict(zip(program.atoms.tolist(), row, strict=True)) for row in rows]
 
 
 def circuits(
-    lister: Lister,
+    expander: Expander,
     seen: Sighting,
     start: np.ndarray,
     killing: float,
@@ -217,23 +222,23 @@ def circuits(
     random: np.random.Generator,
 ) -> Iterator[tuple[Circuit, np.ndarray]]:
     """The target's circuit, and those of conditions on other variables, each with what it reads."""
-    task = replace(lister.task, avoid=None, horizon=None, after=None, discount=None)
-    context = jax.tree.map(jnp.asarray, (lister.dynamics, task))
+    task = replace(expander.task, avoid=None, horizon=None, after=None, discount=None)
+    context = jax.tree.map(jnp.asarray, (expander.dynamics, task))
     leaves, tree = jax.tree.flatten(context)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    count = min(_PROBES, lister.most_at_once)
+    count = min(_PROBES, expander.most_at_once)
     states = np.concatenate([start[None], random.permutation(seen.states)[:count]])
-    covered, found = covered | ~lister.matters, 0
+    covered, found = covered | ~expander.matters, 0
     for function in (_target, _rewards, _moves):
         aimed = function is _target or (function is _rewards and not found)
-        if not aimed and (np.sum(~covered) < _MANY_VARIABLES or lister.elements > _MOST_ELEMENTS):
+        if not aimed and (np.sum(~covered) < _MANY_VARIABLES or expander.elements > _MOST_ELEMENTS):
             continue
         if function is _rewards and task.earn is None and task.final is None:
             continue
         program = _program(function, len(start), tree, shapes)
         if not program.formulas:
             continue
-        measured = _Measured(program, context, lister, states, killing)
+        measured = _Measured(program, context, expander, states, killing)
         moves = dict(zip(program.atoms.tolist(), measured.start / measured.units, strict=True))
         reading = {f: measured.reads[measured.rows_of(f)].any(axis=0) for f in program.formulas}
         candidates = []
@@ -243,8 +248,8 @@ def circuits(
         candidates.sort(key=lambda c: (-c[1].sum(), -c[2]))
         if function is _rewards:
             # A reward on moves reads every guard too, so first come the conditions that it needs.
-            probes = seen.probes(lister.most_at_once, np.random.default_rng(0))
-            earners = _earners(program, context, lister, probes)
+            probes = seen.probes(expander.most_at_once, np.random.default_rng(0))
+            earners = _earners(program, context, expander, probes)
             candidates.sort(key=lambda c: c[2] < 2 or any(_depth(c[0], at) > 0 for at in earners))
         for formula, reads, depth in candidates:
             fresh = np.sum(reads & ~covered)

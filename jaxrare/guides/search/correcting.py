@@ -39,8 +39,8 @@ class _Step(NamedTuple):
 
 
 def _step(exploration: Exploration, correction: Correction, states: np.ndarray) -> _Step:
-    lister, chain, lumping = exploration.lister, exploration.chain, exploration.lumping
-    listing, rows = lister(states, exploration.cells.groups), np.arange(len(states))
+    expander, chain, lumping = exploration.expander, exploration.chain, exploration.lumping
+    listing, rows = expander(states, exploration.cells.groups), np.arange(len(states))
     at = np.nonzero(listing.rates)
     source = at[0]
     own, cells = (
@@ -76,7 +76,7 @@ def _step(exploration: Exploration, correction: Correction, states: np.ndarray) 
     ]
     bids = np.zeros(listing.rates.shape)
     bids[at] = shares * known / exploration.random.exponential(size=len(source))
-    lister.work += 1.5e-8 * bases.size
+    expander.work += 1.5e-8 * bases.size
     residuals = np.clip(np.log([totals, before] / leaving), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
     return _Step(
         residuals[0],
@@ -100,9 +100,9 @@ def learned_correction(exploration: Exploration) -> Correction | None:
         np.zeros((2, TERMS, size), np.float32),
     )
     correction = Correction(lowest, weights, np.float32(best), np.float32(span))
-    matters = np.tile(exploration.lister.matters, 2 * TERMS)
+    matters = np.tile(exploration.expander.matters, 2 * TERMS)
     system = LinearSystem(jnp.zeros((weights.size, weights.size)), jnp.zeros(weights.size))
-    count = min(_STATES, exploration.lister.most_at_once)
+    count = min(_STATES, exploration.expander.most_at_once)
     for number in range(_ROUNDS + 1):
         states = exploration.random.choice(members.states, count, p=worths / worths.sum())
         steps, log_weights = [], [np.zeros(count)]

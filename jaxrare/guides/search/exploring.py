@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrare.guides.cells import Cells
 from jaxrare.guides.search.chain import Averages, CellChain
-from jaxrare.guides.search.listing import Lister
+from jaxrare.guides.search.expanding import Expander
 from jaxrare.guides.search.lumping import Lumping, Members
 from jaxrare.guides.search.scouting import Sighting
 
@@ -33,8 +33,8 @@ def _are_alike(members: Members) -> bool:
     """Whether the members of each cell earn the same and enter other cells at the same rates."""
     rates = members.rates.tocoo()
     rates.sum_duplicates()
-    marks = np.random.default_rng(0).uniform(1, 2, rates.shape[1])[rates.col]
-    terms = marks * (np.log(rates.data) + 1e3) * (rates.col != members.cells[rates.row])
+    salts = np.random.default_rng(0).uniform(1, 2, rates.shape[1])[rates.col]
+    terms = salts * (np.log(rates.data) + 1e3) * (rates.col != members.cells[rates.row])
     rewards = np.log(np.abs(members.rewards) + 1e-300) @ [1.0, 1.3, 1.7]
     signatures = np.bincount(rates.row, terms, len(members.cells)) + rewards
     one = np.zeros(rates.shape[1])
@@ -42,20 +42,22 @@ def _are_alike(members: Members) -> bool:
     return bool(np.all(np.abs(signatures - one[members.cells]) < 1e-4))
 
 
-def _signatures(lister: Lister, cells: Cells, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _signatures(
+    expander: Expander, cells: Cells, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each state's word, and a number that stands for its rates into other cells."""
-    listing, rows = lister(states, cells.groups), np.arange(len(states))
-    own, at = lister.keys(cells, listing, (rows, 0 * rows))[0], np.nonzero(listing.rates)
-    keys = lister.keys(cells, listing, at)[0]
-    marks = (1 + keys % 1009 / 1009) * (keys != own[at[0]])
-    marks = np.where(listing.avoid[at] | listing.target[at], 3.0 + listing.target[at], marks)
-    totals = np.bincount(at[0], marks * listing.rates[at], len(states))
+    listing, rows = expander(states, cells.groups), np.arange(len(states))
+    own, at = expander.keys(cells, listing, (rows, 0 * rows))[0], np.nonzero(listing.rates)
+    keys = expander.keys(cells, listing, at)[0]
+    salts = (1 + keys % 1009 / 1009) * (keys != own[at[0]])
+    salts = np.where(listing.avoid[at] | listing.target[at], 3.0 + listing.target[at], salts)
+    totals = np.bincount(at[0], salts * listing.rates[at], len(states))
     return own.astype(np.uint32), np.log(totals + 1e-300)
 
 
 @dataclass(eq=False)
 class Exploration:
-    lister: Lister
+    expander: Expander
     cells: Cells
     starts: tuple[np.ndarray, np.ndarray]
     killing: float
@@ -70,13 +72,13 @@ class Exploration:
 
     def __post_init__(self) -> None:
         self.lumping = Lumping(
-            self.lister, self.cells, 1 if self.alike else _FIRST_SLOTS, self.killing, self.random
+            self.expander, self.cells, 1 if self.alike else _FIRST_SLOTS, self.killing, self.random
         )
         self.richest = self.seen.richest
         self._earlier: Averages | None = None
         self._stake = 0.0
         self._values: Values | None = None
-        payoff = self.lister.task.payoff
+        payoff = self.expander.task.payoff
         self._payoff = 1.0 if payoff is None else abs(float(payoff(self.starts[0][0])))
 
     def _solve(self) -> None:
@@ -88,15 +90,15 @@ class Exploration:
         worths = self._payoff * lumping.ends * (np.arange(lumping.size) > 0)
         self.chain = CellChain(averages, start, worths, self._payoff, self.killing)
         self.richest = np.maximum(self.richest, np.abs(members.rewards[:, :2]).max(0, initial=0))
-        self.lister.work += self.chain.solved.seconds
+        self.expander.work += self.chain.solved.seconds
         lumping.reweigh(self.chain.solved.times * self.chain.pace)
         self._values = None
 
     def values_of(self, chain: CellChain, moves: float = _TIMED_MOVES) -> Values:
-        task, continuous = self.lister.task, self.lister.dynamics.continuous
+        task, continuous = self.expander.task, self.expander.dynamics.continuous
         if task.timed:
             times, table, seconds = chain.over_time(task, continuous, moves)
-            self.lister.work += seconds
+            self.expander.work += seconds
         else:
             times, table = np.zeros(1), chain.solved.values[None]
         return Values(times, table, float(chain.start @ table[-1]))
@@ -109,7 +111,7 @@ class Exploration:
     @property
     def fine_values(self) -> Values:
         """With more steps through time, where cells are so many that `values` had too few."""
-        task, chain = self.lister.task, self.chain
+        task, chain = self.expander.task, self.chain
         steps = (task.horizon or task.after or 0) * chain.rates.sum(axis=1).max()
         if _TIMED_MOVES < steps * chain.rates.nnz < _MOST_TIMED_MOVES and steps < _MOST_STEPS:
             return self.values_of(chain, _MOST_TIMED_MOVES) if self.exact else self.values
@@ -123,7 +125,7 @@ class Exploration:
     @property
     def _ceiling(self) -> float:
         """The most that a state can be worth, as far as is known."""
-        chain, task = self.chain, self.lister.task
+        chain, task = self.chain, self.expander.task
         span = 1 / self.killing if self.killing else 10 * chain.solved.times[chain.open].sum()
         paid = self._payoff * (task.target is not None) + self.richest @ [span, 1]
         return max(paid, chain.solved.values.max(), 1e-300)
@@ -140,7 +142,7 @@ class Exploration:
 
     def _is_complete(self) -> bool:
         self._stake = self.worth / self._ceiling
-        if self.hidden <= _NEGLECTED * self._stake and self.lister.task.timed:
+        if self.hidden <= _NEGLECTED * self._stake and self.expander.task.timed:
             self._stake = min(self._stake, self.values.answer / self._ceiling)
         if self.deep:
             self._stake = min(self._stake, _DEEP_STAKE)
@@ -148,10 +150,10 @@ class Exploration:
 
     def explore(self, seconds: float, most_cells: int) -> bool:
         """The first pass, or more of it. Returns whether it is complete."""
-        lumping, limit, due = self.lumping, self.lister.work + seconds, 512
+        lumping, limit, due = self.lumping, self.expander.work + seconds, 512
         if not lumping.begun:
             lumping.begin_pass(*self.starts, 0.0, lumping.slots)
-        while not self.complete and self.lister.work < limit and lumping.size < most_cells:
+        while not self.complete and self.expander.work < limit and lumping.size < most_cells:
             advanced = lumping.advance(self._floor)
             earns = self.richest.any() and lumping.size > due
             if earns or not advanced:
@@ -167,42 +169,42 @@ class Exploration:
 
     def _deepen(self) -> None:
         """Go on past what is needed, as far as a little more work allows."""
-        lumping, lister = self.lumping, self.lister
-        limit, most = lister.work + _DEEPER_SECONDS, lumping.size + 4096
-        while lister.work < limit and lumping.size < most and lumping.advance(_DEEPEST):
+        lumping, expander = self.lumping, self.expander
+        limit, most = expander.work + _DEEPER_SECONDS, lumping.size + 4096
+        while expander.work < limit and lumping.size < most and lumping.advance(_DEEPEST):
             pass
         self._solve()
         self._stake = min(self._stake, max(self.hidden, _DEEPEST) / _NEGLECTED)
 
     def _agrees_with(self, states: np.ndarray) -> bool:
         """Whether other states, which may be unlikely ones, behave as their cells' members do."""
-        members, most = self.lumping.members(), min(self.lister.most_at_once, _WITNESSES)
+        members, most = self.lumping.members(), min(self.expander.most_at_once, _WITNESSES)
         states = self.random.permutation(states)[:most]
-        words, signatures = _signatures(self.lister, self.cells, states)
+        words, signatures = _signatures(self.expander, self.cells, states)
         chosen = np.flatnonzero(np.isin(self.lumping.words[members.cells], words))[:most]
         if not len(chosen):
             return True
         known = dict(
-            zip(*_signatures(self.lister, self.cells, members.states[chosen]), strict=True)
+            zip(*_signatures(self.expander, self.cells, members.states[chosen]), strict=True)
         )
         return all(abs(known.get(w, s) - s) < 1e-4 for w, s in zip(words, signatures, strict=True))
 
     def refine(self, seconds: float) -> None:
         """Further passes, in which the states of a cell come to be weighted as paths find them."""
-        lumping, lister, began = self.lumping, self.lister, self.lister.work
+        lumping, expander, began = self.lumping, self.expander, self.expander.work
         if not self.complete:
             self._solve()
             self._is_complete()
         if self.exact:
             return
-        each = lister.seconds_a_state * (1 + len(self.cells.features))
+        each = expander.seconds_a_state * (1 + len(self.cells.features))
         slots = int(np.clip(seconds / _PASSES / each / max(self.chain.open.sum(), 1), *_SLOTS))
         for number in range(4 * _PASSES):
-            if lister.work > began + seconds * (1 - 1 / (number + 2)):
+            if expander.work > began + seconds * (1 - 1 / (number + 2)):
                 break
             self._earlier = self.chain.averages
             lumping.begin_pass(*self.starts, self._floor, slots)
-            while lister.work < began + seconds and lumping.advance(self._floor):
+            while expander.work < began + seconds and lumping.advance(self._floor):
                 pass
             self._solve()
             stake = self.worth / self._ceiling

@@ -13,9 +13,9 @@ from jaxrare.guides.circuits import MOST_LEVELS
 from jaxrare.guides.correction import Correction
 from jaxrare.guides.search.chain import CellChain
 from jaxrare.guides.search.correcting import learned_correction
+from jaxrare.guides.search.expanding import in_batches
 from jaxrare.guides.search.exploring import Exploration, Values
 from jaxrare.guides.search.landmarks import Landmark, landmarks_of, variable_sets
-from jaxrare.guides.search.listing import in_batches
 from jaxrare.guides.table import TableGuide
 
 _RARE = 50.0
@@ -88,7 +88,7 @@ class Findings:
     @property
     def length(self) -> float:
         """The mean number of moves in a path that the guide leads."""
-        chain, horizon = self.exploration.chain, self.exploration.lister.task.horizon
+        chain, horizon = self.exploration.chain, self.exploration.expander.task.horizon
         moves, time = self._visits.sum(), np.sum(self._visits / chain.pace)
         return float(moves if horizon is None else moves * horizon / max(time, horizon))
 
@@ -105,7 +105,7 @@ class Findings:
     @property
     def is_partial(self) -> bool:
         """Whether the cells leave out a variable that matters, or were not all explored."""
-        left_out = (self.cells.groups == LEFT_OUT) & self.exploration.lister.matters
+        left_out = (self.cells.groups == LEFT_OUT) & self.exploration.expander.matters
         return not self.exploration.complete or (bool(left_out.any()) and not self.exact)
 
     def dead_end(self) -> np.ndarray | None:
@@ -117,8 +117,8 @@ class Findings:
 
     def usual_cells(self, states: np.ndarray) -> tuple[CellSet, np.ndarray]:
         """The least valued of the cells that hold several `states`, and which states they hold."""
-        guide, lister = self.guide, self.exploration.lister
-        parts = in_batches(_looked_up, (guide,), states, lister.most_at_once)
+        guide, expander = self.guide, self.exploration.expander
+        parts = in_batches(_looked_up, (guide,), states, expander.most_at_once)
         words, levels, values = (np.concatenate(p)[: len(states)] for p in zip(*parts, strict=True))
         promise = -levels if self.rough else values
         _, places, counts = np.unique(words, return_inverse=True, return_counts=True)
@@ -200,9 +200,9 @@ class Findings:
     def guide(self) -> CellGuide:
         found = self.exploration
         chain, lumping, (times, table, _) = found.chain, found.lumping, self._values
-        if len(times) > 1 and found.lister.task.horizon is None:
+        if len(times) > 1 and found.expander.task.horizon is None:
             times = np.append(times[1] / 64, times[1:])
-        elif len(times) > 1 and found.lister.dynamics.continuous:
+        elif len(times) > 1 and found.expander.dynamics.continuous:
             times, table = times[1:], table[1:]
         cells = np.flatnonzero(chain.open)
         table, levels = table[:, cells], np.minimum(lumping.levels[cells], MOST_LEVELS - 1)

@@ -57,7 +57,7 @@ def counting_rungs(seen: Sighting, like: Likeness) -> Iterator[Rung]:
         yield rung._replace(alike=tolerance == _TOLERANCES[0])
 
 
-class Reading:
+class CircuitRungs:
     """Cells that leave it to circuits and pointers to tell the parts of a family apart."""
 
     def __init__(

@@ -52,13 +52,13 @@ class Landmark(NamedTuple):
 
 
 @pytree
-class Passing:
-    """A walk's `marks`: one for each landmark that the path has passed, in a fixed number."""
+class Passage:
+    """A walk's `tags`: one for each landmark that the path has passed, in a fixed number."""
 
     landmarks: Landmark  # stacked
 
     @classmethod
-    def of(cls, landmarks: list[Landmark], size: int) -> "Passing":
+    def of(cls, landmarks: list[Landmark], size: int) -> "Passage":
         never = Landmark(np.zeros(size, bool), 0, 0, 1)
         padded = landmarks + [never] * (MOST_LANDMARKS - len(landmarks))
         variables, *numbers = map(np.array, zip(*padded, strict=True))

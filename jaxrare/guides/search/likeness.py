@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.guides.cells import LEFT_OUT
-from jaxrare.guides.search.listing import Lister
+from jaxrare.guides.search.expanding import Expander
 from jaxrare.guides.search.parts import packing_of, parts_of
 from jaxrare.guides.search.scouting import Sighting
 
@@ -76,25 +76,25 @@ def _trials(
     return trials
 
 
-def compare(lister: Lister, seen: Sighting, random: np.random.Generator) -> Likeness:
-    shapes = _shapes(seen, lister.matters)
-    parts = parts_of(lister, seen, shapes, random)
-    shapes, lister.packing = _part_shapes(shapes, parts), packing_of(parts, seen)
+def compare(expander: Expander, seen: Sighting, random: np.random.Generator) -> Likeness:
+    shapes = _shapes(seen, expander.matters)
+    parts = parts_of(expander, seen, shapes, random)
+    shapes, expander.packing = _part_shapes(shapes, parts), packing_of(parts, seen)
     own = {part[0]: part for part in parts}
     alike = [
         np.array([own.get(lead, [lead]) for lead in np.flatnonzero(shapes == shape)])
         for shape in np.flatnonzero(np.bincount(shapes[shapes != LEFT_OUT]) > 1)
     ]
-    size, limit = len(shapes), lister.work + _SECONDS
+    size, limit = len(shapes), expander.work + _SECONDS
     ratios, breaks, counts, sets = np.zeros((4, size, size))
     brink = seen.states[seen.brink] if seen.brink.any() else seen.states
     pools = (brink, seen.states, brink, seen.calm)
     for number in range(_BASES[1]):
-        if number >= _BASES[0] and lister.work > limit:
+        if number >= _BASES[0] and expander.work > limit:
             break
         pool = pools[number % len(pools)]
         for chosen, states in _trials(seen, alike, pool[random.integers(len(pool))], random):
-            listing = lister(states, shapes)
+            listing = expander(states, shapes)
             source, move = np.nonzero(listing.rates)
             words = listing.words[source, move, 0]
             ending = 2 * listing.target[source, move] + listing.avoid[source, move]
@@ -113,8 +113,10 @@ def compare(lister: Lister, seen: Sighting, random: np.random.Generator) -> Like
             breaks[pair] += np.any(possible[:, None] != possible, axis=2)
             sets[pair] += np.any(flagged[:, None] != flagged, axis=2)
             counts[pair] += 1
-            lister.work += 2e-8 * apart.size * logs.shape[1]
-    return Likeness(shapes, ratios, breaks / np.maximum(counts, 1), sets > 0, parts, lister.packing)
+            expander.work += 2e-8 * apart.size * logs.shape[1]
+    return Likeness(
+        shapes, ratios, breaks / np.maximum(counts, 1), sets > 0, parts, expander.packing
+    )
 
 
 def grouped(shapes: np.ndarray, distances: np.ndarray, tolerance: float) -> np.ndarray:

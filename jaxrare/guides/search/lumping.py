@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxrare.guides.cells import Cells, scrambled
-from jaxrare.guides.search.listing import Lister
+from jaxrare.guides.cells import Cells
+from jaxrare.guides.search.expanding import Expander
+from jaxrare.models.behaviour import scrambled
 
 SINK = 0
 """The cell of the states in which a path ends and is worth nothing."""
@@ -74,9 +75,14 @@ class Lumping:
     """The cells met so far, and the states that wait in their slots."""
 
     def __init__(
-        self, lister: Lister, cells: Cells, slots: int, killing: float, random: np.random.Generator
+        self,
+        expander: Expander,
+        cells: Cells,
+        slots: int,
+        killing: float,
+        random: np.random.Generator,
     ) -> None:
-        self.lister, self.cells, self.slots, self.killing = lister, cells, slots, killing
+        self.expander, self.cells, self.slots, self.killing = expander, cells, slots, killing
         self._random = random
         self._cell_numbers, self._slot_numbers = _Numbering(SINK + 1), _Numbering(0)
         self._keys, self._levels = np.zeros(1, np.uint64), np.zeros(1, np.int32)
@@ -111,14 +117,14 @@ class Lumping:
 
     def find(self, listing: Any, at: Any, avoided: np.ndarray) -> np.ndarray:
         """The cells of the listed states `at`, or -1 for those that have not been met."""
-        ending = listing.target[at] & (self.lister.task.after is None)
-        keys = self.lister.keys(self.cells, listing, at)[0] + ending * _ENDING
+        ending = listing.target[at] & (self.expander.task.after is None)
+        keys = self.expander.keys(self.cells, listing, at)[0] + ending * _ENDING
         return np.where(avoided & ~ending, SINK, self._cell_numbers.find(keys)[1])
 
     def _arrive(self, listing: Any, at: Any, flows: np.ndarray, avoided: np.ndarray) -> np.ndarray:
         """Offer the listed states `at` to their slots. Returns their cells."""
-        keys, levels = self.lister.keys(self.cells, listing, at)
-        ending = listing.target[at] & (self.lister.task.after is None)
+        keys, levels = self.expander.keys(self.cells, listing, at)
+        ending = listing.target[at] & (self.expander.task.after is None)
         live = np.flatnonzero(ending | ~avoided)
         keys, first, places = np.unique(
             (keys + ending * _ENDING)[live], return_index=True, return_inverse=True
@@ -154,12 +160,12 @@ class Lumping:
         return taken
 
     def _expand(self, states: np.ndarray, cells: np.ndarray, visits: np.ndarray) -> None:
-        listing = self.lister(states, self.cells.groups)
+        listing = self.expander(states, self.cells.groups)
         at = np.nonzero(listing.rates)
         rates, totals = listing.rates[at], listing.rates.sum(axis=1) + self.killing
         flows = visits[at[0]] * (rates / totals[at[0]])
         onward = self._arrive(listing, at, flows, listing.avoid[at])
-        self.lister.work += 7e-4 + 3e-7 * len(rates)
+        self.expander.work += 7e-4 + 3e-7 * len(rates)
         stuck = np.flatnonzero(totals == 0)
         entries = np.append(at[0], stuck), np.append(onward, np.full(len(stuck), SINK))
         matrix = sparse.csr_array(
@@ -175,11 +181,11 @@ class Lumping:
 
     def begin_pass(self, starts: np.ndarray, chances: np.ndarray, floor: float, slots: int) -> None:
         """Start afresh from the states that wait, in cells whose flow is above `floor`."""
-        for first in range(0, len(starts), self.lister.most_at_once):
-            own = slice(first, first + self.lister.most_at_once)
-            listing = self.lister(starts[own], self.cells.groups)
+        for first in range(0, len(starts), self.expander.most_at_once):
+            own = slice(first, first + self.expander.most_at_once)
+            listing = self.expander(starts[own], self.cells.groups)
             at = np.arange(len(starts[own])), np.zeros(len(starts[own]), int)
-            avoided = listing.avoid[at] & self.lister.task.avoid_start
+            avoided = listing.avoid[at] & self.expander.task.avoid_start
             cells = self._arrive(listing, at, chances[own], avoided)
             self._launched = np.append(self._launched[:first], cells)
         self.start = np.bincount(self._launched, chances)
@@ -188,8 +194,8 @@ class Lumping:
         self._flows[self._ends[self._owners]] *= 0.5
         self._bids[self._ends[self._owners]] *= 0.5
         self._passes, self.slots = self._passes + 1, slots
-        for first in range(0, len(taken[0]), self.lister.most_at_once):
-            self._expand(*(part[first : first + self.lister.most_at_once] for part in taken))
+        for first in range(0, len(taken[0]), self.expander.most_at_once):
+            self._expand(*(part[first : first + self.expander.most_at_once] for part in taken))
 
     def _waiting(self, floor: float) -> np.ndarray:
         """The slots that may yet be expanded in this pass."""
@@ -202,8 +208,8 @@ class Lumping:
     def advance(self, floor: float) -> bool:
         """Expand the likeliest waiting states of cells whose flow is above `floor`, if any."""
         slots = self._waiting(floor)
-        self.lister.work += 2e-8 * len(self._flows)
-        most = min(self.lister.most_at_once, max(_LEAST_WAVE, len(slots) // 2))
+        self.expander.work += 2e-8 * len(self._flows)
+        most = min(self.expander.most_at_once, max(_LEAST_WAVE, len(slots) // 2))
         if len(slots) > most:
             slots = slots[np.argpartition(-self._flows[slots], most)[:most]]
         if len(slots):

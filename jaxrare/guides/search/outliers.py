@@ -22,9 +22,9 @@ _MOST_GROUPS = 3
 
 def _residuals(exploration: Exploration, states: np.ndarray) -> np.ndarray:
     """The log of what each state is worth by its moves, over its cell's value. Zero if unknown."""
-    lister, chain, rows = exploration.lister, exploration.chain, np.arange(len(states))
+    expander, chain, rows = exploration.expander, exploration.chain, np.arange(len(states))
     known = np.where(chain.open | exploration.lumping.ends, chain.solved.values, np.nan)
-    known, listing = np.append(known, np.nan), lister(states, exploration.cells.groups)
+    known, listing = np.append(known, np.nan), expander(states, exploration.cells.groups)
     at = np.nonzero(listing.rates)
     own = known[exploration.lumping.find(listing, (rows, 0 * rows), listing.target[:, 0] & False)]
     values = known[exploration.lumping.find(listing, at, listing.avoid[at])]
@@ -35,20 +35,20 @@ def _residuals(exploration: Exploration, states: np.ndarray) -> np.ndarray:
     onward += earn + chain.killing * (final + chain.payoff * listing.target[:, 0])
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(onward / (listing.rates.sum(axis=1) + chain.killing) / own)
-    ended = listing.avoid[:, 0] | (listing.target[:, 0] & (lister.task.after is None))
+    ended = listing.avoid[:, 0] | (listing.target[:, 0] & (expander.task.after is None))
     return np.clip(np.nan_to_num(np.where(ended, 0, logs)), -_LARGEST_GAIN, _LARGEST_GAIN)
 
 
 def singled_out(exploration: Exploration, leads: np.ndarray) -> np.ndarray | None:
     """Groups in which those that stand out are apart, if any do. `leads` names each one's part."""
-    lister, chain, groups = exploration.lister, exploration.chain, exploration.cells.groups
+    expander, chain, groups = exploration.expander, exploration.chain, exploration.cells.groups
     members, seen, random = exploration.lumping.members(), exploration.seen, exploration.random
     crowded = (groups == LEFT_OUT) | (np.bincount(groups + 1)[groups + 1] > 2)
-    chosen = np.flatnonzero(crowded & lister.matters & ~seen.wide)
+    chosen = np.flatnonzero(crowded & expander.matters & ~seen.wide)
     weights = members.visits * chain.solved.values[members.cells]
     if not len(chosen) or not weights.sum() > 0:
         return None
-    count = int(np.clip(_SECONDS / lister.seconds_a_state / len(chosen), *_BASES))
+    count = int(np.clip(_SECONDS / expander.seconds_a_state / len(chosen), *_BASES))
     gains = np.zeros(len(groups))
     for base in random.choice(members.states, count, p=weights / weights.sum()):
         residuals = _residuals(exploration, np.vstack([base, seen.nudged(base, chosen, random)]))

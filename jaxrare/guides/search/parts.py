@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxrare.guides.cells import LEFT_OUT
-from jaxrare.guides.search.listing import Lister
+from jaxrare.guides.search.expanding import Expander
 from jaxrare.guides.search.scouting import Sighting
 
 _BASES = 24
@@ -22,16 +22,16 @@ _MARGIN = 0.2
 
 
 def _bearings(
-    lister: Lister, seen: Sighting, chosen: np.ndarray, random: np.random.Generator
+    expander: Expander, seen: Sighting, chosen: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
     """How much each variable changes the log rates at which each other rises and falls."""
-    size = len(lister.matters)
-    count = int(np.clip(_MOST_ELEMENTS / lister.elements / len(chosen), 4, _BASES))
+    size = len(expander.matters)
+    count = int(np.clip(_MOST_ELEMENTS / expander.elements / len(chosen), 4, _BASES))
     bearings, calm = np.zeros((size, size)), seen.calm
     for number in range(count):
         base = random.choice(seen.states if number % 2 else calm)
         states = np.concatenate([base[None], seen.nudged(base, chosen, random)])
-        listing = lister(states, np.arange(size))
+        listing = expander(states, np.arange(size))
         source, move = np.nonzero(listing.rates)
         changes = listing.states[source, move] - states[source]
         flows = sparse.csr_array(
@@ -47,7 +47,7 @@ def _bearings(
 
 
 def parts_of(
-    lister: Lister, seen: Sighting, shapes: np.ndarray, random: np.random.Generator
+    expander: Expander, seen: Sighting, shapes: np.ndarray, random: np.random.Generator
 ) -> list[np.ndarray]:
     """The variables of each part of which there are several, in the same order for like parts."""
     from scipy.sparse.csgraph import connected_components
@@ -56,7 +56,7 @@ def parts_of(
     chosen = np.flatnonzero(likes >= _LEAST_LIKES)
     if len(chosen) < 2 * _LEAST_LIKES:
         return []
-    bearings = _bearings(lister, seen, chosen, random)
+    bearings = _bearings(expander, seen, chosen, random)
     ties, usual = np.maximum(bearings, bearings.T), np.full(bearings.shape, np.inf)
     for shape in np.unique(shapes[chosen]):
         usual[:, shapes == shape] = np.median(ties[:, shapes == shape], axis=1, keepdims=True)

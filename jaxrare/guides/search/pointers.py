@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrare.guides.cells import LEFT_OUT, Pointer
-from jaxrare.guides.search.listing import Lister
+from jaxrare.guides.search.expanding import Expander
 from jaxrare.guides.search.scouting import Sighting
 
 _LEAST_PARTS = 4
@@ -11,11 +11,11 @@ _MOST_VALUES = 256
 
 
 def pointers(
-    lister: Lister, seen: Sighting, shapes: np.ndarray, random: np.random.Generator
+    expander: Expander, seen: Sighting, shapes: np.ndarray, random: np.random.Generator
 ) -> list[Pointer]:
     """For each shape, a variable at each of whose values only one part can rise, or can fall."""
-    states = random.permutation(seen.states)[: lister.most_at_once]
-    listing = lister(states, shapes)
+    states = random.permutation(seen.states)[: expander.most_at_once]
+    listing = expander(states, shapes)
     changes = (listing.states - states[:, None]) * (listing.rates > 0)[:, :, None]
     moving = np.any(changes > 0, axis=1), np.any(changes < 0, axis=1)
     spans, found = seen.highest - seen.lowest + 1, {}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.guides.search.listing import Lister
+from jaxrare.guides.search.expanding import Expander
 
 WIDE = 24
 """A variable with more values than this is a count, and not a part's condition."""
@@ -71,18 +71,18 @@ class Sighting(NamedTuple):
         return states
 
 
-def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Sighting:
-    size, task = starts.shape[1], lister.task
-    dives, columns = min(_DIVES, max(4, lister.most_at_once // 4)), np.arange(size)
+def scout(expander: Expander, starts: np.ndarray, random: np.random.Generator) -> Sighting:
+    size, task = starts.shape[1], expander.task
+    dives, columns = min(_DIVES, max(4, expander.most_at_once // 4)), np.arange(size)
     origins = starts[random.integers(len(starts), size=dives)]
     pulls = random.exponential(size=(dives, size)) ** random.uniform(0, 3, (dives, 1))
     pulls *= random.uniform(0, 4, (dives, 1)) / pulls.mean(axis=1, keepdims=True)
     seen, steps = np.zeros((size, 2 * _WINDOW + 1), bool), np.zeros((size, 5), bool)
     lowest, highest = starts.min(axis=0).astype(int), starts.max(axis=0).astype(int)
-    current, found, brinks, limit = origins, [], [], lister.work + _SECONDS
+    current, found, brinks, limit = origins, [], [], expander.work + _SECONDS
     richest, dead_ends, chances = np.zeros(2), [], np.zeros(1)
     for wave in range(4 * (size + _WINDOW)):
-        listing = lister(current, columns)
+        listing = expander(current, columns)
         source, move = np.nonzero(listing.rates)
         successors = listing.states[source, move]
         edge, variable = np.nonzero(successors != current[source])
@@ -121,7 +121,7 @@ def scout(lister: Lister, starts: np.ndarray, random: np.random.Generator) -> Si
         ) & (random.random(dives) < 0.3)
         onward = np.where(again[:, None], origins, onward)
         current = np.concatenate([onward, successors[np.unique(edge[new])]])
-        if lister.work > limit * (1 if not len(new) else 3) and wave > _WINDOW:
+        if expander.work > limit * (1 if not len(new) else 3) and wave > _WINDOW:
             break
     states, first = np.unique(np.concatenate(found), axis=0, return_index=True)
     return Sighting(

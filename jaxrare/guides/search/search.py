@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxrare.guides.cells import LEFT_OUT
 from jaxrare.guides.search.conditions import circuits
+from jaxrare.guides.search.expanding import Expander
 from jaxrare.guides.search.exploring import Exploration
 from jaxrare.guides.search.findings import Findings
-from jaxrare.guides.search.ladder import Reading, Rung, counting_rungs, rung_of
+from jaxrare.guides.search.ladder import CircuitRungs, Rung, counting_rungs, rung_of
 from jaxrare.guides.search.likeness import Likeness, compare
-from jaxrare.guides.search.listing import Lister
 from jaxrare.guides.search.outliers import singled_out
 from jaxrare.guides.search.pointers import pointers
 from jaxrare.guides.search.scouting import Sighting, scout
@@ -65,11 +65,11 @@ class Search:
         return np.random.default_rng(self.seed)
 
     @cached_property
-    def lister(self) -> Lister:
+    def expander(self) -> Expander:
         matters = self.matters
         if matters is None:
             matters = variables_of(self.dynamics, self.task, self.starts[0].shape[1])
-        return Lister(self.dynamics, self.task, matters)
+        return Expander(self.dynamics, self.task, matters)
 
     @property
     def _killing(self) -> float:
@@ -83,20 +83,20 @@ class Search:
 
     @cached_property
     def seen(self) -> Sighting:
-        return scout(self.lister, self.starts[0], self._random)
+        return scout(self.expander, self.starts[0], self._random)
 
     @cached_property
     def _likeness(self) -> Likeness:
-        return compare(self.lister, self.seen, self._random)
+        return compare(self.expander, self.seen, self._random)
 
     @cached_property
-    def _reading(self) -> Reading:
-        lister, seen, like = self.lister, self.seen, self._likeness
+    def _circuit_rungs(self) -> CircuitRungs:
+        expander, seen, like = self.expander, self.seen, self._likeness
         start = self.starts[0][np.argmax(self.starts[1])]
-        found = pointers(lister, seen, like.shapes, self._random)
+        found = pointers(expander, seen, like.shapes, self._random)
         selected = np.isin(np.arange(len(start)), [part for each in found for part in each.parts])
-        read = list(circuits(lister, seen, start, self._killing, selected, self._random))
-        return Reading(seen, like, start, read, found)
+        read = list(circuits(expander, seen, start, self._killing, selected, self._random))
+        return CircuitRungs(seen, like, start, read, found)
 
     def _whole_rungs(self) -> Iterator[Rung]:
         seen, like = self.seen, self._likeness
@@ -104,7 +104,7 @@ class Search:
             same = np.unique([self.groups, like.shapes], axis=1, return_inverse=True)[1]
             yield rung_of(same, seen, like)._replace(log_size=math.inf)
         yield from counting_rungs(seen, like)
-        yield from self._reading.whole()
+        yield from self._circuit_rungs.whole()
 
     def _counts(self, rung: Rung) -> int:
         """How many variables of many values it keeps apart."""
@@ -115,7 +115,7 @@ class Search:
     def _explored(self, rung: Rung) -> Exploration:
         """With a little work, and less where there is little hope."""
         exploration = Exploration(
-            self.lister,
+            self.expander,
             rung.cells,
             self.starts,
             self._killing,
@@ -149,7 +149,7 @@ class Search:
         kept = exploration.cells.groups != LEFT_OUT
         informative = kept.any() or self.task.target is None
         exploration.refine(_REFINING_SECONDS * self.effort * (1 if informative else 0.2))
-        return Findings(exploration, bool(np.any(self.seen.wide & self.lister.matters & ~kept)))
+        return Findings(exploration, bool(np.any(self.seen.wide & self.expander.matters & ~kept)))
 
     def finer(self) -> Findings | None:
         """With much more work, the coarsest cells that were passed over as too many."""
@@ -176,9 +176,9 @@ class Search:
 
     def _partial(self) -> Iterator[Exploration]:
         """Views that each leave variables out, and that between them leave out few."""
-        matters, found = self.lister.matters, False
+        matters, found = self.expander.matters, False
         unseen, tried = matters, {matters.tobytes()}
-        for rung in self._reading.partial():
+        for rung in self._circuit_rungs.partial():
             kept = rung.cells.groups != LEFT_OUT
             if kept.tobytes() in tried or (found and not np.any(unseen & kept)):
                 continue

@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import stdtrit
 
-from jaxrare.checks import fraction, seed_key, whole
+from jaxrare.checks import check_confidence, fraction, seed_key, whole
 from jaxrare.errors import InputError
 from jaxrare.models.chain import Chain
 from jaxrare.resources import OutOfTime, resources
+from jaxrare.stats.intervals import mean_half_width
 from jaxrare.values.absorption import RewardedMoves, absorption_problem
 from jaxrare.values.runs import Record, checked_law, run_phases
-from jaxrare.values.tabular import Rule, Table, move_table
+from jaxrare.values.tabular import Rule, ValueTable, move_table
 from jaxrare.values.unsampled import unsampled_error
 
 SAMPLES = 32
@@ -53,6 +53,10 @@ class LearnedValues(NamedTuple):
     paths: int
     steps: int
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (self.remedy,) if self.remedy else ()
+
 
 class _Stage(NamedTuple):
     mean: float
@@ -66,7 +70,7 @@ class _Stage(NamedTuple):
         return self.noise + self.startup + self.unsampled
 
 
-class Learner:
+class ValueLearner:
     """The values learned so far under some proposal, and the work that has gone into them."""
 
     def __init__(self, problem: RewardedMoves, rule: Rule, law: np.ndarray, key: Array) -> None:
@@ -95,7 +99,7 @@ class Learner:
         self.on_run()
         live = self.problem.live
         values = np.append(self.values[live], 0)
-        start = Table(np.column_stack([values, np.abs(values)]), np.zeros(len(values)))  # type: ignore[arg-type]
+        start = ValueTable(np.column_stack([values, np.abs(values)]), np.zeros(len(values)))  # type: ignore[arg-type]
         rule = self.rule._replace(earns=np.array([1, 0]))
         key = jax.random.fold_in(self._key, self._runs)
         record = run_phases(
@@ -128,7 +132,7 @@ class Learner:
         startup = share / (1 - share) * max(before, after) if share < _MOST_INHERITED else math.inf
         return settled + means[:, 0], float(startup)
 
-    def practise(self, paths: int) -> float:
+    def train(self, paths: int) -> float:
         """Learn from so many paths; return the share of the new answer that is inherited."""
         before = self.answer
         means, startup = self._averages(self._run([paths // 2, paths - paths // 2]), before)
@@ -143,18 +147,15 @@ class Learner:
         deviations = means / unit - np.mean(means / unit)
         spread = math.sqrt(np.mean(deviations**2))
         skew = float(np.mean(deviations**3) / spread**3) if spread > 1e-9 else 0.0
-        error = stdtrit(SAMPLES - 1, (1 + confidence) / 2) * spread / math.sqrt(SAMPLES - 1)
+        # Rarely visited states carry some error into the next batch.
+        error = mean_half_width(means / unit, confidence, runs * batch_means)
         unsampled = unsampled_error(self.problem, self.law, self.values, self.visits, self.length)
-        if batch_means and spread:  # Rarely visited states carry some error into the next batch.
-            error *= math.sqrt(
-                1 + 2 * max(0, np.mean(deviations[runs:] * deviations[:-runs]) / spread**2)
-            )
         noise = float(unit * (error + _ROUNDING))
         return _Stage(float(means.mean()), noise, startup, unsampled, abs(skew))
 
 
 def _stages(
-    learner: Learner,
+    learner: ValueLearner,
     found: list[_Stage],
     rel_error: float | None,
     paths: float,
@@ -164,7 +165,7 @@ def _stages(
     """Append ever larger stages to `found`; say whether what was asked has been reached."""
     tolerance = 0.05 if runs < SAMPLES else min(rel_error or 0.01, 0.2) / 5
     burn = _FIRST_PHASE
-    while learner.paths + 2 * burn <= paths / 8 and learner.practise(2 * burn) > tolerance:
+    while learner.paths + 2 * burn <= paths / 8 and learner.train(2 * burn) > tolerance:
         burn *= 2
     window = burn
     while True:
@@ -175,7 +176,7 @@ def _stages(
                 1, min(max(burn, int(left) // (8 * SAMPLES)), int(left) // (2 * SAMPLES) - 1)
             )
             window = (int(left) - runs * burn - 2) // SAMPLES
-            learner.practise(int(left) - runs * burn - SAMPLES * window)
+            learner.train(int(left) - runs * burn - SAMPLES * window)
         stage = learner.measure(burn, window, runs, confidence)
         found.append(stage)
         if rel_error is None:
@@ -191,7 +192,7 @@ def _stages(
 
 
 def settle(
-    learner: Learner,
+    learner: ValueLearner,
     *,
     rel_error: float | None,
     paths: int | None,
@@ -239,18 +240,8 @@ def settle(
         low = max(low, 0.0)
     values = np.where(learner.visits > 0, learner.values, np.nan)
     values = np.where(problem.pending, values, problem.settled)
-    return LearnedValues(
-        stage.mean,
-        low,
-        high,
-        stage.startup,
-        status,
-        remedy,
-        values,
-        learner.visits,
-        learner.paths,
-        learner.steps,
-    )
+    work = learner.visits, learner.paths, learner.steps
+    return LearnedValues(stage.mean, low, high, stage.startup, status, remedy, values, *work)
 
 
 def known_values(problem: RewardedMoves) -> LearnedValues:
@@ -286,14 +277,13 @@ def learn_values(
     rel_error = 0.01 if rel_error is None and paths is None else rel_error
     if rel_error is not None and not fraction("rel_error", rel_error):
         raise InputError("rel_error must be above 0")
-    if fraction("confidence", confidence) in (0, 1):
-        raise InputError(f"confidence must lie strictly between 0 and 1; got {confidence!r}")
+    check_confidence(confidence)
     if not (isinstance(time_limit, int | float) and time_limit > 0):
         raise InputError(f"time_limit must be a positive number of seconds; got {time_limit!r}")
     if not problem.live.any():
         return known_values(problem)
     with jax.enable_x64(True), resources(seconds=time_limit):
-        learner = Learner(problem, rule, law, seed_key(seed))
+        learner = ValueLearner(problem, rule, law, seed_key(seed))
         return settle(
             learner,
             rel_error=rel_error,

@@ -1,7 +1,7 @@
-"""Hashes of models, questions and options that are the same in every process.
+"""Hashes of models and questions that are the same in every process.
 
-A function is hashed by what it computes: the operations and constants that JAX traces from it.
-Its name, its source and its address play no part.
+A function is hashed by the operations and constants that JAX traces from it. So equal hashes prove
+that two models are the same; `behaviour` decides when they are not equal.
 """
 
 import hashlib
@@ -16,16 +16,13 @@ import numpy as np
 from scipy import sparse
 
 from jaxrare.errors import InputError
-from jaxrare.estimation.options import Options
 from jaxrare.models import questions
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel
 from jaxrare.models.functions import feature_function
 from jaxrare.models.matrices import square_matrix
-from jaxrare.models.queries import ValueQuery
-from jaxrare.proposals.learned import LearnedProposal
+from jaxrare.models.queries import SETS, ValueQuery
 
-_SETS = ("target", "avoid", "inside", "until")
 _ADDRESS = re.compile(r"0x[0-9a-f]{6,}")
 
 
@@ -81,9 +78,8 @@ def digest(*values: Any) -> str:
     return hashed.hexdigest()[:32]
 
 
-def _traced(model: Model, function: Callable[..., Any], *more: Any) -> Any:
-    size = 1 if isinstance(model, Chain) else len(model.variables)
-    state = jax.ShapeDtypeStruct((size,), jnp.int32)
+def traced(model: Model, function: Callable[..., Any], *more: Any) -> Any:
+    state = jax.ShapeDtypeStruct((len(model.event_model.variables),), jnp.int32)
     # A fresh function leaves no trace cached. While one is, JAX 0.10 keeps the precision that it
     # gave to closed-over NumPy arrays, and a float32 run of the model would fail.
     return jax.make_jaxpr(lambda *arguments: function(*arguments))(state, *more)
@@ -98,13 +94,13 @@ def model_fingerprint(model: Model) -> str:
         model.width  # noqa: B018  # Checks the model's shapes.
         leaves = jax.tree_util.tree_leaves_with_path(model.params)
         params = [(jax.tree_util.keystr(path), np.asarray(leaf)) for path, leaf in leaves]
-        moves = _traced(model, model.events, model.params)
+        moves = traced(model, model.events, model.params)
         return digest(model.continuous, moves, params, model.starts)
 
 
 def _set(model: Model, states: Any) -> Any:
     predicate = questions.set_of(model, states)
-    return predicate.values if isinstance(model, Chain) else _traced(model, predicate)
+    return predicate.values if isinstance(model, Chain) else traced(model, predicate)
 
 
 def _reward(model: Model, reward: Any) -> Any:
@@ -115,14 +111,14 @@ def _reward(model: Model, reward: Any) -> Any:
     def earned(x: jax.Array, params: Any) -> jax.Array:
         return earn(x, model.dynamics.with_params(params).moves(x), params)
 
-    return _traced(model, earned, model.params)
+    return traced(model, earned, model.params)
 
 
-def _question(model: Model, query: ValueQuery) -> list[Any]:
+def question_parts(model: Model, query: ValueQuery) -> list[Any]:
     parts: list[Any] = [type(query).__name__]
     for field in fields(query):
         value = getattr(query, field.name)
-        if value is not None and field.name in (*_SETS, "reward"):
+        if value is not None and field.name in (*SETS, "reward"):
             value = (_reward if field.name == "reward" else _set)(model, value)
         elif value is not None:
             value = float(value)
@@ -130,47 +126,28 @@ def _question(model: Model, query: ValueQuery) -> list[Any]:
     return parts
 
 
-def _proposal(proposal: Any) -> Any:
-    if isinstance(proposal, LearnedProposal):
-        return proposal.parts
+def proposal_parts(proposal: Any) -> Any:
     if isinstance(proposal, Chain | EventModel):
         return model_fingerprint(proposal)
     return None if proposal is None else square_matrix(proposal, "the proposal")
 
 
-def _hints(model: Model, options: Options) -> list[Any]:
+def hint_parts(model: Model, features: Any, distance: Any, guide: Any) -> list[Any]:
     """The functions with which the user steers the sampling."""
     hints: list[Any] = [None, None, None]
-    if options.features is not None:
-        hints[0] = _traced(model, feature_function(model, options.features))
-    if options.distance is not None and isinstance(model, Chain):
-        hints[1] = model.state_reward(options.distance)
+    if features is not None:
+        hints[0] = traced(model, feature_function(model, features))
+    if distance is not None and isinstance(model, Chain):
+        hints[1] = model.state_reward(distance)
     try:
-        if options.distance is not None and isinstance(model, EventModel):
-            hints[1] = _traced(model, options.distance)
-        if options.guide is not None:
+        if distance is not None and isinstance(model, EventModel):
+            hints[1] = traced(model, distance)
+        if guide is not None:
             try:
-                hints[2] = _traced(model, options.guide)
+                hints[2] = traced(model, guide)
             except TypeError:
-                hints[2] = _traced(model, options.guide, 1.0)
+                hints[2] = traced(model, guide, 1.0)
     except TypeError as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"a distance or guide must be a JAX function ({cause})") from error
     return hints
-
-
-def run_identity(model: Model, query: ValueQuery, options: Options) -> dict[str, str]:
-    """All that decides what a run's samples mean, under names that suit "another ..."."""
-    with jax.enable_x64(True):
-        names = options.gradient
-        names = [names] if isinstance(names, str | bool | None) else list(names)
-        return {
-            "model": model_fingerprint(model),
-            "question": digest(_question(model, query)),
-            "method": options.method,
-            "proposal": digest(_proposal(options.proposal)),
-            "distance, guide or features": digest(_hints(model, options)),
-            "gradient": digest(names),
-            "precision": options.precision,
-            "step limit": str(options.max_steps),
-        }

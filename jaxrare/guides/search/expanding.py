@@ -1,4 +1,4 @@
-"""Listing the moves out of many states at once, with all that the search needs to know of them."""
+"""Expanding many states at once: their moves, with all that the search needs to know of them."""
 
 import math
 from dataclasses import dataclass, field
@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.spread import compiled
+from jaxrare.engine.backend import compiled
 from jaxrare.guides.cells import Cells, group_words, level_words, packed
-from jaxrare.models.event import Dynamics, is_faulty
+from jaxrare.models.event import Dynamics, has_fault
 from jaxrare.models.task import Task, holds
 from jaxrare.resources import check_deadline
 
@@ -21,7 +21,7 @@ _ELEMENTS_AT_ONCE = 2**22
 _LEVELS_PER_CALL = 2048
 
 
-class Listing(NamedTuple):
+class Successors(NamedTuple):
     """For n states: each one itself in column 0, and then its K successors."""
 
     states: np.ndarray  # (n, 1 + K, D)
@@ -33,28 +33,26 @@ class Listing(NamedTuple):
 
 
 def _list(
-    dynamics: Dynamics, task: Task, groups: Array, marks: Array, packing: Any, states: Array
-) -> Listing:
-    def at(x: Array) -> Listing:
+    dynamics: Dynamics, task: Task, groups: Array, salts: Array, packing: Any, states: Array
+) -> Successors:
+    def at(x: Array) -> Successors:
         moves = dynamics.moves(x)
         listed = jnp.concatenate([x[None], moves.successors])
-        faulty = is_faulty(jnp.min(moves.rates), jnp.sum(moves.rates), dynamics.continuous)
-        hashes = jnp.sum(listed.astype(jnp.uint32) * marks, axis=1, dtype=jnp.uint32)
+        faulty = has_fault(moves.rates, dynamics.continuous)
+        hashes = jnp.sum(listed.astype(jnp.uint32) * salts, axis=1, dtype=jnp.uint32)
         values = packed(packing, listed)
         words = [group_words(groups, values, 0), group_words(groups, values, 1), hashes]
         avoided = jax.vmap(lambda y: holds(task.avoid, y))(listed)
         idle = (hashes == hashes[0]) & ~avoided
-        earn = 0.0 if task.earn is None else task.earn(x, moves, dynamics.params)
-        final = 0.0 if task.final is None else task.final(x, dynamics.params)
         parts: Any = (
             listed,
             jnp.where(faulty | idle, 0, jnp.append(0, moves.rates)),
             jnp.stack(words, axis=1),
             jax.vmap(lambda y: holds(task.target, y))(listed),
             avoided,
-            jnp.stack([jnp.asarray(part, float).reshape(()) for part in (earn, final)]),
+            jnp.stack(task.rewards(x, moves, dynamics.params)),
         )
-        return Listing(*parts)
+        return Successors(*parts)
 
     return jax.vmap(at)(states)
 
@@ -84,7 +82,7 @@ def members_of(predicate: Any, states: np.ndarray) -> np.ndarray:
 
 
 @dataclass(eq=False)
-class Lister:
+class Expander:
     """It also counts its work in nominal seconds, so that no decision depends on a clock."""
 
     dynamics: Dynamics
@@ -118,12 +116,12 @@ class Lister:
         odd = np.random.default_rng(0).integers(2**32, size=len(self.matters), dtype=np.uint32) | 1
         return jax.device_put((self.dynamics, self.task, odd * self.matters))
 
-    def __call__(self, states: np.ndarray, groups: np.ndarray) -> Listing:
+    def __call__(self, states: np.ndarray, groups: np.ndarray) -> Successors:
         check_deadline()
-        dynamics, task, marks = self._arguments
-        arguments = (dynamics, task, jnp.asarray(groups, jnp.int32), marks, self.packing)
+        dynamics, task, salts = self._arguments
+        arguments = (dynamics, task, jnp.asarray(groups, jnp.int32), salts, self.packing)
         parts = in_batches(_list, arguments, states, self.batch)
-        listing = Listing(
+        listing = Successors(
             *(np.concatenate(leaves)[: len(states)] for leaves in zip(*parts, strict=True))
         )
         listing = listing._replace(
@@ -134,7 +132,7 @@ class Lister:
         self.count += len(states)
         return listing
 
-    def keys(self, cells: Cells, listing: Listing, at: Any) -> tuple[np.ndarray, np.ndarray]:
+    def keys(self, cells: Cells, listing: Successors, at: Any) -> tuple[np.ndarray, np.ndarray]:
         """The 64-bit keys of the listed states `at`, and their levels in the first feature."""
         words = listing.words[at][:, :2].copy()
         levels = np.zeros((1, len(words)), np.int32)

@@ -1,0 +1,68 @@
+"""All that suits one back end only: how kernels are compiled, and how wide they run."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+# Work is counted in array elements: a step of a table costs about one.
+_CPU_LANE_ELEMENTS = 2**19
+_ACCELERATOR_FACTOR = 32
+_BYTES_PER_LANE_ELEMENT = 1024
+"""A generous bound: noise for a block, temporaries, and the store of finished paths."""
+
+# Batches already keep every core busy, so splitting one operation among threads only adds waiting.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def device_memory() -> float:
+    """The bytes that one device has, if it says."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+
+
+@cache
+def _quick_compiler() -> dict[str, bool]:
+    """XLA's older code generator, where it exists. It is twice as quick, and its code slower."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def compiled(function: Callable[..., Any], brief: bool = False, **options: Any) -> Any:
+    """`jax.jit` for an outermost kernel, tuned for one core if it runs on a CPU.
+
+    A `brief` kernel takes longer to compile than it will ever run.
+    """
+    tuning = _CPU_OPTIONS | (_quick_compiler() if brief else {}) if on_cpu() else None
+    return jax.jit(function, compiler_options=tuning, **options)
+
+
+def width_factor() -> int:
+    """How many times a CPU core's share of work the device should be given at once."""
+    return 1 if on_cpu() else _ACCELERATOR_FACTOR
+
+
+def lane_count(cost: int) -> int:
+    """Enough lanes to hide a step's overhead, and few enough for the cache or the device."""
+    wanted = width_factor() * 2 ** int(np.clip(np.log2(_CPU_LANE_ELEMENTS / (8 * cost)), 4, 11))
+    room = device_memory() / (_BYTES_PER_LANE_ELEMENT * cost)
+    return 2 ** int(np.log2(np.clip(room, 1, wanted)))
+
+
+def pack_width(cost: int, lanes: int) -> int:
+    """How many of a population's lanes to step at once. Idle lanes cost an accelerator little."""
+    return min(lanes, max(32, lane_count(cost) // 16)) if on_cpu() else lanes

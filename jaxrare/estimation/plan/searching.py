@@ -1,0 +1,47 @@
+"""The search for a quantity, which a plan and a stream may both need."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxrare.estimation.quantities import Quantity
+from jaxrare.estimation.session import Session
+from jaxrare.guides.search.search import Search
+from jaxrare.models.event import EventModel
+from jaxrare.models.task import Task
+
+_AMPLE_SECONDS = 40.0
+"""With a shorter time limit, the search does less."""
+_POOLED = 256
+
+
+def earning_throughout(task: Task) -> Task:
+    """Cells value rewards directly, and need no target at which to begin earning."""
+    return replace(task, target=None, earns_after_hit=False) if task.earns_after_hit else task
+
+
+def search_for(
+    model: EventModel, quantity: Quantity, session: Session, starts: Any = None
+) -> Search:
+    if quantity not in session.searches:
+        options, warm = session.options, session.warm_start(quantity.name) or {}
+        # A run that resumes must find the same, whatever its time limit.
+        seconds = (options.checkpoint is None and options.time_limit) or math.inf
+        effort = float(np.clip(seconds / _AMPLE_SECONDS, 0.25, 1))
+        states, chances = starts or quantity.starts(model)
+        if quantity.home is not None:
+            states, chances = states[:_POOLED], chances[:_POOLED] * len(chances) / _POOLED
+        session.report("preparing", f"{quantity.name}: searching the model's moves")
+        session.searches[quantity] = Search(
+            model.dynamics,
+            earning_throughout(quantity.task),
+            (states, chances),
+            options.seed,
+            effort,
+            warm.get("groups"),
+            quantity.deep,
+            quantity.matters,
+        )
+    return session.searches[quantity]
