@@ -26,3 +26,12 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("../shared is absent")
     return SHARED
+
+
+@pytest.fixture
+def never_enumerate():
+    """Small models stand in for large ones."""
+    from experiments._random_models.trials import never_enumerated
+
+    with never_enumerated():
+        yield

@@ -54,7 +54,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     return options
 
 
-def _answer(arguments: Namespace, options: dict[str, Any]) -> outputs.Answer:
+def _answer(arguments: Namespace, options: dict[str, Any]) -> outputs.Outputs:
     idle = Session(Options(**options), None)
     try:
         with hosts.together():
@@ -69,8 +69,8 @@ def _answer(arguments: Namespace, options: dict[str, Any]) -> outputs.Answer:
                 explained_query(model, query)
         result = estimate(model, query, **{**options, "proposal": proposal})
     except KeyboardInterrupt:
-        return outputs.Answer(interrupted((-math.inf, math.inf), idle))
-    answer = outputs.Answer(result, model, query)
+        return outputs.Outputs(interrupted((-math.inf, math.inf), idle))
+    answer = outputs.Outputs(result, model, query)
     if arguments.explain and not any("was interrupted" in text for text in result.warnings):
         shared = {name: options[name] for name in ("confidence", "time_limit", "devices")}
         with suppress(KeyboardInterrupt):
@@ -79,7 +79,7 @@ def _answer(arguments: Namespace, options: dict[str, Any]) -> outputs.Answer:
     return answer
 
 
-def _text(answer: outputs.Answer, as_json: bool) -> str:
+def _text(answer: outputs.Outputs, as_json: bool) -> str:
     result, explanation = answer.result, answer.explanation
     if explanation is None:
         return result.to_json() if as_json else str(result)

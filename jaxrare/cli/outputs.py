@@ -16,7 +16,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 _DPI = 120
 
 
-class Answer(NamedTuple):
+class Outputs(NamedTuple):
     """A result, with its model and query unless the run was interrupted before they were read."""
 
     result: Result
@@ -25,7 +25,7 @@ class Answer(NamedTuple):
     explanation: Any = None
 
 
-def _save_plot(answer: Answer, path: str) -> None:
+def _save_plot(answer: Outputs, path: str) -> None:
     from jaxrare.plots import overview
 
     sheet = overview(answer.result, answer.model, answer.query, explanation=answer.explanation)
@@ -38,14 +38,14 @@ def _save_plot(answer: Answer, path: str) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _save_proposal(answer: Answer, path: str) -> None:
+def _save_proposal(answer: Outputs, path: str) -> None:
     if answer.result.proposal is None:
         complain(f"{path} was not written, since this run learned no proposal")
     else:
         answer.result.proposal.save(path)
 
 
-WRITERS: dict[str, Callable[[Answer, str], None]] = {
+WRITERS: dict[str, Callable[[Outputs, str], None]] = {
     "--save": lambda answer, path: answer.result.save(path),
     "--save-proposal": _save_proposal,
     "--plot": _save_plot,
@@ -73,7 +73,7 @@ def check_outputs(arguments: Namespace) -> None:
             raise InputError(f"--plot {path} must end in one of {', '.join(_PICTURES)}")
 
 
-def write_outputs(arguments: Namespace, answer: Answer) -> bool:
+def write_outputs(arguments: Namespace, answer: Outputs) -> bool:
     """Whether every file could be written. One that cannot does not stop the others."""
     written = True
     for flag, path in _paths(arguments).items():

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxrare.errors import TooLargeError
+from jaxrare.guides.settings import TABLE
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.graph import closed_classes, none_adjacent
 from jaxrare.models.matrices import row_indices, with_data
@@ -20,15 +21,6 @@ from jaxrare.solvers.approximation import divide_rows, off_diagonal
 from jaxrare.solvers.budget import Budget, seconds
 from jaxrare.solvers.linear import until_exit
 
-LONG_PATH = 4096
-"""The number of moves past which it pays to make paths shorter."""
-
-_MEASURING_EFFORT = 1.0
-_EFFORT = 10.0
-_UNLIKELY = 0.01
-_SWEEPS = 64
-_CROWDED = 0.1
-_SPARE_MOVES = 2**21
 _SMALLEST_MOVE = 1e-290
 
 
@@ -44,7 +36,7 @@ def moves_ahead(problem: Absorbing, log_values: np.ndarray) -> float | None:
     """
     law = _guided_law(problem, log_values)
     active = np.pad(problem.live & problem.reached, (0, law.shape[0] - len(log_values)))
-    budget, ones = Budget(_MEASURING_EFFORT), np.ones((len(active), 1))
+    budget, ones = Budget(TABLE.measuring_effort), np.ones((len(active), 1))
     try:
         with np.errstate(all="ignore"):
             lengths = until_exit(law, active, budget, running=ones).values
@@ -59,7 +51,7 @@ def _tight(problem: Absorbing, log_values: np.ndarray) -> np.ndarray:
     """The mask of the sets of states that a guided path can leave only by an unlikely move."""
     law = _guided_law(problem, log_values)
     likeliest = np.maximum.reduceat(law.data, law.indptr[:-1])[row_indices(law)]
-    likely = with_data(law, 1.0 * (law.data >= _UNLIKELY * likeliest))
+    likely = with_data(law, 1.0 * (law.data >= TABLE.unlikely * likeliest))
     return closed_classes(likely)[: len(log_values)] >= 0
 
 
@@ -68,11 +60,11 @@ def _crowded(problem: Absorbing, log_values: np.ndarray) -> np.ndarray:
     size, onward = len(log_values), _guided_law(problem, log_values).T.tocsr()
     live = np.pad(problem.live, (0, onward.shape[0] - size))
     paths, visits = 1.0 * live, np.zeros(len(live))
-    for sweep in range(_SWEEPS):
+    for sweep in range(TABLE.sweeps):
         check_deadline()
         paths = live * (onward @ paths)
-        visits += paths * (2 * sweep >= _SWEEPS)
-    return visits[:size] > _CROWDED * _SWEEPS / 2
+        visits += paths * (2 * sweep >= TABLE.sweeps)
+    return visits[:size] > TABLE.crowded * TABLE.sweeps / 2
 
 
 def _tidied(
@@ -119,7 +111,7 @@ def collapsed(problem: Absorbing, log_values: np.ndarray) -> Absorbing:
     Tight cycles go first. If paths are still long, so do the floors of wells, which have no one
     rare exit. What cannot be removed within a fixed effort and amount of memory is left as it is.
     """
-    most_moves, effort = 2 * problem.jumps.nnz + _SPARE_MOVES, _EFFORT
+    most_moves, effort = 2 * problem.jumps.nnz + TABLE.spare_moves, TABLE.collapsing_effort
     problem = _tidied(problem, problem.jumps, problem.gain, problem.live & problem.reached)
     crowded = np.zeros(len(log_values), bool)
     while effort > 0:
@@ -130,7 +122,7 @@ def collapsed(problem: Absorbing, log_values: np.ndarray) -> Absorbing:
         if not states.any():
             states = _removable(jumps, crowded, room)
         if not states.any():
-            if (moves_ahead(problem, log_values) or np.inf) <= LONG_PATH:
+            if (moves_ahead(problem, log_values) or np.inf) <= TABLE.long_path:
                 break
             effort -= seconds(np.float64, entries=2000 * jumps.nnz)
             crowded = _crowded(problem, log_values)

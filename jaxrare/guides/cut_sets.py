@@ -9,10 +9,7 @@ from collections import Counter
 import numpy as np
 
 from jaxrare.guides.formula import Formula, atoms_in
-
-MOST_CUT_SETS = 64
-_KEPT = 128
-_MOST_PRODUCTS = 400
+from jaxrare.guides.settings import SEARCH
 
 
 def _gates(formula: Formula, found: dict) -> dict:
@@ -33,10 +30,10 @@ def _shares_atoms(gate: Formula) -> bool:
 def _best(sets: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """The cheapest minimal ones among the (n, atoms) masks."""
     totals = sets @ (costs * np.linspace(1, 1 + 1e-4, len(costs)) ** 2 + 1e-3)
-    sets = sets[np.unique(totals, return_index=True)[1][: 4 * _KEPT]]
+    sets = sets[np.unique(totals, return_index=True)[1][: 4 * SEARCH.kept_cut_sets]]
     counts = sets.astype(np.float32)
     contains = np.tril(counts @ counts.T == counts.sum(axis=1), -1)
-    return sets[~contains.any(axis=1)][:_KEPT]
+    return sets[~contains.any(axis=1)][: SEARCH.kept_cut_sets]
 
 
 def cut_sets(formula: Formula, costs: np.ndarray) -> np.ndarray | None:
@@ -50,7 +47,7 @@ def cut_sets(formula: Formula, costs: np.ndarray) -> np.ndarray | None:
     products = sum(
         len(g.parts) * min(g.count, len(g.parts) - g.count + 1) for g in gates if g.count > 1
     )
-    if products > _MOST_PRODUCTS or not any(map(_shares_atoms, gates)):
+    if products > SEARCH.cut_set_products or not any(map(_shares_atoms, gates)):
         return None
     size = len(costs)
     sets: dict[Formula, np.ndarray] = dict(
@@ -66,4 +63,4 @@ def cut_sets(formula: Formula, costs: np.ndarray) -> np.ndarray | None:
                     np.concatenate([reached.get(count, joined[:0]), joined]), costs
                 )
         sets[gate] = reached[gate.count]
-    return sets[formula][:MOST_CUT_SETS]
+    return sets[formula][: SEARCH.cut_sets]

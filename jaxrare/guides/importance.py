@@ -15,17 +15,10 @@ from jaxrare.engine.backend import compiled
 from jaxrare.engine.ensemble import LANES, SNAPSHOTS, Population
 from jaxrare.engine.resampling import BINS
 from jaxrare.guides.circuits import Circuit
+from jaxrare.guides.settings import POPULATION
 from jaxrare.pytrees import pytree
 
 _KNOTS = 5
-_MOST_VARIABLES = 32
-_FIRST_BINS = 36
-_BINS_PER_LOG = 2.0
-_RIDGE = 1e-3
-_FITTED_STATES = 60_000
-_BACKUPS, _NEWTON_STEPS = 8, 2
-_TRACE = 0.6
-"""The λ of TD(λ), from one snapshot to the next."""
 
 
 @pytree
@@ -42,12 +35,12 @@ class Importance:
     @classmethod
     def of(cls, circuit: Circuit, usual: np.ndarray, levels: np.ndarray) -> "Importance":
         """By the level alone, from the `usual` states and their `levels`."""
-        count = min(usual.shape[1], _MOST_VARIABLES)
+        count = min(usual.shape[1], POPULATION.variables)
         slopes = np.zeros((_KNOTS, 1 + count), np.float32)
-        slopes[:, 0] = np.linspace(0, _FIRST_BINS, _KNOTS)
+        slopes[:, 0] = np.linspace(0, POPULATION.first_bins, _KNOTS)
         variables = np.sort(np.argsort(-usual.std(axis=0))[:count]).astype(np.int32)
         level, lowest = np.float32(max(np.median(levels), 1)), usual.min(axis=0)[variables]
-        return cls(circuit, level, variables, lowest, slopes, np.float32(_FIRST_BINS))
+        return cls(circuit, level, variables, lowest, slopes, np.float32(POPULATION.first_bins))
 
     def basis(self, states: Array) -> tuple[Array, Array]:
         """Each state's weights on the knots, and its features."""
@@ -72,7 +65,7 @@ def _credits(seen: Population, predicted: np.ndarray | None) -> np.ndarray:
     for now in range(SNAPSHOTS - 2, -1, -1):
         later = credits[now + 1]
         if predicted is not None:
-            later = _TRACE * later + (1 - _TRACE) * predicted[now + 1]
+            later = POPULATION.trace * later + (1 - POPULATION.trace) * predicted[now + 1]
         inherited = np.bincount(places[now + 1].ravel(), later.ravel(), later.size + len(later))
         credits[now] = earned[now + 1] + inherited.reshape(len(later), -1)[:, :LANES]
     return credits
@@ -82,8 +75,11 @@ def _regressed(
     design: np.ndarray, log_weights: np.ndarray, credits: np.ndarray, slopes: np.ndarray
 ) -> np.ndarray:
     """Newton's steps towards the slopes at which exp(log_weights + design @ slopes) fits."""
-    ridge = np.where(np.arange(len(slopes)) % (len(slopes) // _KNOTS), _RIDGE, 0) * credits.sum()
-    for _ in range(_NEWTON_STEPS):
+    ridge = (
+        np.where(np.arange(len(slopes)) % (len(slopes) // _KNOTS), POPULATION.ridge, 0)
+        * credits.sum()
+    )
+    for _ in range(POPULATION.newton_steps):
         expected = np.exp(np.minimum(log_weights + design @ slopes.astype(np.float32), 30))
         curvature = (design.T * expected.astype(np.float32)) @ design
         slope = (credits - expected).astype(np.float32) @ design - ridge * slopes
@@ -98,7 +94,7 @@ def fitted(importance: Importance, seen: Population, random: np.random.Generator
     basis = compiled(Importance.basis, brief=True)(importance, states.reshape(log_weights.size, -1))
     hats, features = map(np.asarray, basis)
     rows = np.arange(log_weights[0].size * (SNAPSHOTS // 4), log_weights[:-1].size)
-    rows = np.sort(random.permutation(rows)[:_FITTED_STATES])
+    rows = np.sort(random.permutation(rows)[: POPULATION.fitted_states])
     own_weights, credits = log_weights.ravel()[rows], _credits(seen, None).ravel()[rows]
     means = np.append(0, features[rows, 1:].mean(axis=0)).astype(np.float32)
     scales = np.sqrt(np.mean((features[rows] - means) ** 2, axis=0)) + np.float32(0.01)
@@ -111,7 +107,7 @@ def fitted(importance: Importance, seen: Population, random: np.random.Generator
     start = np.log(np.bincount(places, credits) + 1e-4 * credits.sum()) - log_held
     slopes = np.zeros((_KNOTS, len(means)))
     slopes[:, 0] = scales[0] * np.linalg.lstsq(hats[rows], start[places])[0]
-    for _ in range(_BACKUPS):
+    for _ in range(POPULATION.backups):
         slopes = _regressed(design, own_weights, credits, slopes.ravel()).reshape(slopes.shape)
         values = np.sum(hats * (features @ slopes.T.astype(np.float32)), axis=1)
         predicted = np.exp(np.minimum(log_weights + values.reshape(log_weights.shape), 30))
@@ -119,6 +115,6 @@ def fitted(importance: Importance, seen: Population, random: np.random.Generator
 
     low = np.average(values[rows], weights=np.exp(own_weights))
     span = max(np.median(values[hats[:, -1] > 0.99]) - low, 1)
-    unit, slopes = min(_BINS_PER_LOG, (BINS - 1) / span), slopes / scales
+    unit, slopes = min(POPULATION.bins_per_log, (BINS - 1) / span), slopes / scales
     slopes[:, 0] -= slopes @ means + low
     return replace(importance, slopes=np.float32(unit * slopes), top=np.float32(unit * span))

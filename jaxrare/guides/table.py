@@ -17,6 +17,7 @@ from jaxrare.engine.tilt import Guide
 from jaxrare.engine.visits import table_visits
 from jaxrare.errors import TooLargeError
 from jaxrare.guides.collapsing import collapsed, moves_ahead
+from jaxrare.guides.settings import TABLE
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
 from jaxrare.models.questions import absorbing_of
@@ -29,15 +30,6 @@ from jaxrare.solvers.backups import back_up, back_up_over_time, backup_cost
 from jaxrare.solvers.budget import Budget
 from jaxrare.solvers.linear import until_exit
 
-_ROUNDS = ((0.5, 1.5e9), (10.0, 8e9))
-"""With no time bound: the effort that elimination may take, and then the work of backups."""
-
-_PATHS = 256
-_LONGEST_PATH = 2**13
-_FIRST_TIMED_WORK = 5e8
-_MOST_TIMED_WORK = 1e10
-_LEAST_STEPS = 256
-_SETTLED_CHANGE = 0.1
 _UNDERFLOW = -650.0
 _UNSEEN = -2000.0
 """Added to the log value of a state and time from which no reward can be had in time."""
@@ -165,7 +157,7 @@ class TableLearner:
         opened, start = replace(task, after=None), self._timed_states / self._timed_states.sum()
         problem = absorbing_of(chain, opened, start)
         later = TableLearner(chain, opened, problem, start)
-        log_values, settled = later._solved(most_likely_values(problem), *_ROUNDS[0])
+        log_values, settled = later._solved(most_likely_values(problem), *TABLE.rounds[0])
         values = np.exp(log_values[: chain.size])
         # A path may still be waiting in a start that would stop it on return.
         values = np.where(problem.stops[: chain.size], chain.jumps @ values, values)
@@ -180,8 +172,8 @@ class TableLearner:
         cost = backup_cost(chain.matrix[states])
         task, converged = self._bounded
         full = task.horizon * chain.exit_rates[states].max()
-        steps = max(_LEAST_STEPS, _FIRST_TIMED_WORK / cost) * 4**iterate.rounds
-        whole = bool(full <= 4 * steps and (full <= steps or full * cost <= _MOST_TIMED_WORK))
+        steps = max(TABLE.least_steps, TABLE.first_timed_work / cost) * 4**iterate.rounds
+        whole = bool(full <= 4 * steps and (full <= steps or full * cost <= TABLE.most_timed_work))
         steps = full + 1 if whole else steps
         log_values, units = before["log_values"], None
         for _ in range(2):
@@ -191,10 +183,10 @@ class TableLearner:
             in_range = sized[self.start[states] > 0].any() and np.all(table < np.inf)
             if in_range or units is not None:
                 break
-            log_values = self._solved(log_values, *_ROUNDS[0])[0]
+            log_values = self._solved(log_values, *TABLE.rounds[0])[0]
             units = np.where(log_values > -np.inf, log_values, log_values[self.problem.root])
         steady = "table" in before and np.allclose(
-            table[-1, sized], before["table"][-1, sized], rtol=0, atol=_SETTLED_CHANGE
+            table[-1, sized], before["table"][-1, sized], rtol=0, atol=TABLE.settled_change
         )
         settled = bool(converged and in_range and (whole or steady))
         arrays = {
@@ -204,7 +196,7 @@ class TableLearner:
             "times": times,
             "table": np.where(table < np.inf, table, -np.inf),
         }
-        done = settled or whole or min(full, 4 * steps) * cost > _MOST_TIMED_WORK
+        done = settled or whole or min(full, 4 * steps) * cost > TABLE.most_timed_work
         return Iterate(arrays, iterate.rounds + 1, done=bool(done), settled=settled)
 
     def improve(self, iterate: Iterate, key: Array) -> Iterate:
@@ -213,14 +205,16 @@ class TableLearner:
             return self._over_time(iterate)
         root, log_values, settled = self.problem.root, iterate.arrays["log_values"], False
         if iterate.rounds:
-            log_values, settled = self._solved(log_values, *_ROUNDS[iterate.rounds - 1])
+            log_values, settled = self._solved(log_values, *TABLE.rounds[iterate.rounds - 1])
         arrays = {"log_values": log_values, "log_value": log_values[root]}
-        tables = self.tables(Iterate(arrays), _LONGEST_PATH)
-        seen = table_visits(tables, root, key, paths=_PATHS, steps=_LONGEST_PATH)
-        arrays["length"] = np.array(seen.steps.mean() if seen.finished.all() else _LONGEST_PATH)
+        tables = self.tables(Iterate(arrays), TABLE.longest_path)
+        seen = table_visits(tables, root, key, paths=TABLE.paths, steps=TABLE.longest_path)
+        arrays["length"] = np.array(
+            seen.steps.mean() if seen.finished.all() else TABLE.longest_path
+        )
         steps, done = (
             iterate.steps + int(seen.steps.sum()),
-            settled or iterate.rounds == len(_ROUNDS),
+            settled or iterate.rounds == len(TABLE.rounds),
         )
         return Iterate(
             arrays, iterate.rounds + 1, steps, done, settled, spread_of(seen.log_results)

@@ -114,24 +114,24 @@ def _scout(stop: Predicate, distinct: np.ndarray) -> Callable[..., tuple[Array, 
     def fingerprints(states: Array) -> tuple[Array, Array]:
         factors = np.random.default_rng(0).integers(2**32, size=states.shape[1], dtype=np.uint32)
         factors = (factors | 1) * distinct
-        marks = jnp.sum(states.astype(jnp.uint32) * factors, axis=1, dtype=jnp.uint32)
-        return marks | 1, marks >> (32 - _SCOUT_SLOT_BITS)
+        words = jnp.sum(states.astype(jnp.uint32) * factors, axis=1, dtype=jnp.uint32)
+        return words | 1, words >> (32 - _SCOUT_SLOT_BITS)
 
     def scout(dynamics: Dynamics, queue: Array, head: Array, tail: Array) -> tuple[Array, Array]:
         def visit(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             queue, seen, head, tail = carry
             successors, rates, _ = dynamics.moves(queue[head])
-            marks, slots = fingerprints(successors)
-            new = (rates > 0) & ~stop(queue[head]) & (seen[slots] != marks)
+            words, slots = fingerprints(successors)
+            new = (rates > 0) & ~stop(queue[head]) & (seen[slots] != words)
             places = jnp.where(new, tail + jnp.cumsum(new) - 1, len(queue))
             # Reading the new states back orders the updates, which XLA then makes in place.
             queue = queue.at[places].set(successors, mode="drop")
             tail = jnp.minimum(tail + jnp.sum(new), len(queue))
-            marks, slots = fingerprints(queue[jnp.minimum(places, tail - 1)])
-            return queue, seen.at[slots].set(marks), head + 1, tail
+            words, slots = fingerprints(queue[jnp.minimum(places, tail - 1)])
+            return queue, seen.at[slots].set(words), head + 1, tail
 
-        marks, slots = fingerprints(queue)
-        seen = jnp.zeros(2**_SCOUT_SLOT_BITS, jnp.uint32).at[slots].set(marks)
+        words, slots = fingerprints(queue)
+        seen = jnp.zeros(2**_SCOUT_SLOT_BITS, jnp.uint32).at[slots].set(words)
         queue, _, _, tail = lax.while_loop(
             lambda c: (c[2] < c[3]) & (c[3] < len(queue)), visit, (queue, seen, head, tail)
         )

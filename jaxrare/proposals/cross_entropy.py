@@ -26,6 +26,7 @@ from jaxrare.models.chain import Chain
 from jaxrare.models.matrices import normalised, row_indices
 from jaxrare.models.queries import ValueQuery
 from jaxrare.proposals.learner import Iterate, log_mean, spread_of
+from jaxrare.proposals.settings import CROSS_ENTROPY
 from jaxrare.proposals.tilting import (
     aligned,
     most_likely_values,
@@ -33,12 +34,6 @@ from jaxrare.proposals.tilting import (
     untimed_problem,
     weights_of,
 )
-
-_LONGEST_PATH = 2**17
-_LEAST_ESS_SHARE = 0.25
-_PRIOR_PATHS = 8.0
-_SETTLED_ROUNDS = 3
-_STEP_BUDGET = 2e9
 
 
 def tempering_power(log_results: Any) -> Any:
@@ -49,7 +44,7 @@ def tempering_power(log_results: Any) -> Any:
     numbers, powers = log_results.__array_namespace__(), 0.9 ** np.arange(198.0)
     weights = numbers.exp(powers[:, None] * (log_results - log_results.max()))
     sizes = weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1)
-    even = sizes >= _LEAST_ESS_SHARE * (log_results > -np.inf).sum()
+    even = sizes >= CROSS_ENTROPY.least_ess_share * (log_results > -np.inf).sum()
     return numbers.where(even, powers, powers[-1]).max()
 
 
@@ -123,8 +118,12 @@ class CrossEntropy:
 
     def improve(self, iterate: Iterate, key: Array) -> Iterate:
         law, log_value = iterate.arrays["law"], float(iterate.arrays["log_value"])
-        tables = tabulate(self.problem, law, max_steps=_LONGEST_PATH, log_unit=log_value)
-        run = partial(table_visits, tables, self.problem.root, key, self.paths, _LONGEST_PATH)
+        tables = tabulate(
+            self.problem, law, max_steps=CROSS_ENTROPY.longest_path, log_unit=log_value
+        )
+        run = partial(
+            table_visits, tables, self.problem.root, key, self.paths, CROSS_ENTROPY.longest_path
+        )
         seen = run()
         results, power = seen.log_results, 0.0
         if np.any(results > -np.inf):
@@ -132,14 +131,14 @@ class CrossEntropy:
             if smoothing is None:
                 smoothing, power = 0.5, float(tempering_power(results))
                 weights = np.exp(power * (results - results.max()))
-                prior = _PRIOR_PATHS * (weights @ weights) / weights.sum()
+                prior = CROSS_ENTROPY.prior_paths * (weights @ weights) / weights.sum()
             counts = run((_tempered_sums, (power, float(results.max())))).counts
             rows, log_value = row_indices(self.problem.jumps), log_mean(results)
             law = np.asarray(_updated(law, counts, smoothing, prior, rows), float)
         streak = iterate.arrays["streak"] + 1 if power == 1 else np.zeros(())
         rounds, steps = iterate.rounds + 1, iterate.steps + int(seen.steps.sum())
-        settled = bool(streak >= _SETTLED_ROUNDS)
-        exhausted = rounds >= 80 or steps > _STEP_BUDGET
+        settled = bool(streak >= CROSS_ENTROPY.settled_rounds)
+        exhausted = rounds >= 80 or steps > CROSS_ENTROPY.step_budget
         done = settled or exhausted if self.rounds is None else rounds >= self.rounds
         arrays = {"law": law, "streak": streak, "log_value": np.array(log_value)}
         return Iterate(arrays, rounds, steps, done, settled, spread_of(results))

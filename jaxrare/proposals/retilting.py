@@ -4,20 +4,9 @@ import numpy as np
 
 from jaxrare.models.matrices import normalised
 from jaxrare.proposals.check import ProposalCheck
+from jaxrare.proposals.settings import RETILTING
 from jaxrare.values.absorption import RewardedMoves
 from jaxrare.values.stages import ValueLearner
-
-_MOST_DEFENCE = 0.03
-_DEFENSIVE_MOVES_PER_PATH = 2
-_BACKUPS = 8
-_FEW_VISITS = 10
-_STEPS_PER_ROUND = 2**20
-_PATHS_PER_ROUND = (2048, 32_768)
-_MOST_ROUNDS = 60
-_CALM = 0.03
-_CALM_ROUNDS = 2
-_LEAST_LAMBDA = 0.9
-"""One cycle that is hardly ever taken can make β large, and a small λ would stall learning."""
 
 
 def _due(problem: RewardedMoves, sizes: np.ndarray) -> np.ndarray:
@@ -31,7 +20,7 @@ def _hopeful(problem: RewardedMoves, values: np.ndarray) -> np.ndarray:
     A state that is valued too high gets visited and corrected. One valued too low never would.
     """
     sizes = np.abs(values)
-    for _ in range(_BACKUPS):
+    for _ in range(RETILTING.backups):
         sizes = np.maximum(sizes, np.bincount(problem.source, _due(problem, sizes), len(sizes)))
     return sizes
 
@@ -43,23 +32,23 @@ def adapt(learner: ValueLearner, paths: float) -> None:
     """
     problem, first, own = learner.problem, learner.law, learner.problem.chain.jumps.data
     defence = (2 * first + normalised(own * problem.needed, problem.source, own)) / 3
-    rule, size, calm = learner.rule._replace(lam=1.0), _PATHS_PER_ROUND[0], 0
+    rule, size, calm = learner.rule._replace(lam=1.0), RETILTING.round_paths[0], 0
     learner.propose(rule, first)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(RETILTING.most_rounds):
         size = int(min(size, paths / 8))
-        if calm == _CALM_ROUNDS or size < 2 or learner.paths + size > paths:
+        if calm == RETILTING.calm_rounds or size < 2 or learner.paths + size > paths:
             break
         before = learner.answer
         inherited = learner.train(size)
-        moved = not abs(learner.answer - before) < _CALM * abs(learner.answer)
-        calm = 0 if moved or inherited > _CALM else calm + 1
+        moved = not abs(learner.answer - before) < RETILTING.calm * abs(learner.answer)
+        calm = 0 if moved or inherited > RETILTING.calm else calm + 1
 
         sizes = _hopeful(problem, learner.values)
         if np.all(problem.reward >= 0):
-            learner.values = np.where(learner.visits < _FEW_VISITS, sizes, learner.values)
+            learner.values = np.where(learner.visits < RETILTING.few_visits, sizes, learner.values)
         ideal = normalised(_due(problem, sizes), problem.source, first)
-        share = min(_MOST_DEFENCE, _DEFENSIVE_MOVES_PER_PATH / learner.length)
+        share = min(RETILTING.most_defence, RETILTING.defensive_moves / learner.length)
         learner.propose(rule, (1 - share) * ideal + share * defence)
-        size = int(np.clip(_STEPS_PER_ROUND / learner.length, *_PATHS_PER_ROUND))
-    lam = max(_LEAST_LAMBDA, ProposalCheck(problem, learner.law).safe_lambda)
+        size = int(np.clip(RETILTING.round_steps / learner.length, *RETILTING.round_paths))
+    lam = max(RETILTING.least_lambda, ProposalCheck(problem, learner.law).safe_lambda)
     learner.propose(rule._replace(lam=lam), learner.law)

@@ -34,7 +34,7 @@ _SHORT_BLOCK, _LONG_BLOCK = 256, 2048
 _BLOCKS_PER_CALL = 16
 _FEWEST_UPDATES = 16
 """A short phase is rationed to take this many updates, if it has a path for every lane in each."""
-_MOST_MARKS = 2**24
+_MOST_VISITS = 2**24
 _PHASES_PER_SHAPE = 40
 """Phases are padded to a multiple of this, so that most runs share one compiled kernel."""
 
@@ -132,7 +132,7 @@ def run_phases(
     a path, if it is known.
     """
     size, learners = learned.values.shape
-    lanes = int(np.clip(_MOST_MARKS // size, 8, _LANES))
+    lanes = int(np.clip(_MOST_VISITS // size, 8, _LANES))
     batches = -(-replications // min(lanes, 32)) if published else replications
     copies = -(-replications // batches)
     lanes //= copies

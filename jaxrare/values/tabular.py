@@ -101,16 +101,16 @@ def sample_paths(key: Array, table: MoveTable, lanes: Lanes, steps: int) -> tupl
 
     lane = np.arange(len(lanes.path), dtype=np.int32)
 
-    def mark(marks: tuple[Array, Array], slots: Array) -> tuple[Any, Any]:
-        path, seen = marks
+    def visit(visited: tuple[Array, Array], slots: Array) -> tuple[Any, Any]:
+        path, seen = visited
         places = gather(table.source, jnp.maximum(slots, 0)) * len(path) + lane
-        # The new marks are made from the old, or else XLA copies the whole array at every step.
+        # The new entries are made from the old, or else XLA copies the whole array at every step.
         old = gather(seen, places)
         seen = seen.at[places].set(jnp.maximum(old, path), mode="promise_in_bounds")
         return (path + ~gather(table.continues, jnp.maximum(slots, 0)), seen), (old, path)
 
     (state, quota), slots = lockstep(step, (lanes.state, lanes.quota), key, steps)
-    (path, seen), (old, new) = jax.lax.scan(mark, (lanes.path + 1, lanes.seen), slots)
+    (path, seen), (old, new) = jax.lax.scan(visit, (lanes.path + 1, lanes.seen), slots)
     return Lanes(state, quota, path, seen), Paths(slots, (slots >= 0) & (old != new), state)
 
 

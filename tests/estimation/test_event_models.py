@@ -5,14 +5,16 @@ import numpy as np
 import pytest
 
 import jaxrare as jr
-from jaxrare.estimation import estimate as driver
+from jaxrare.estimation.judge.verdicts import judge
+from jaxrare.estimation.options import Options
+from jaxrare.estimation.quantities import Plan, Quantity, Stream
+from jaxrare.models.task import Task
+from jaxrare.resources import OutOfTime
+from jaxrare.stats.tally import Tally
 from tests import oracles
 from tests.oracles import assert_right
 
-
-@pytest.fixture(autouse=True)
-def never_enumerate(monkeypatch):
-    monkeypatch.setattr(driver, "enumerated_if_small", lambda model, query, session: model)
+pytestmark = pytest.mark.usefixtures("never_enumerate")
 
 
 def queue_events(x, params):
@@ -66,9 +68,9 @@ def test_the_long_run_mean_from_another_start_with_a_gradient():
 
 
 def test_the_long_run_mean_when_no_state_recurs():
-    network = jr.families.tandem(1.0, [1.5] * 9)
-    result = jr.estimate(network, jr.LongRun(lambda x: x.sum()), method="naive", paths=500, seed=0)
-    assert_right(result, 18.0, 0.02)
+    network = jr.families.tandem(1.0, [2.0] * 12)
+    result = jr.estimate(network, jr.LongRun(lambda x: x.sum()), method="naive", paths=2000, seed=0)
+    assert_right(result, 12.0, 0.02)
     assert "no state recurs" in result.warnings[0]
 
 
@@ -97,3 +99,22 @@ def test_faults_name_the_state():
         jr.estimate(jr.EventModel(leaking, [1]), overflow(9), method="naive", seed=0)
     with pytest.raises(ValueError, match=r"drops event 1 in state \(jobs=2\)"):
         jr.estimate(queue(), overflow(9), proposal=queue(1.0, 0.0), seed=0)
+
+
+def test_a_check_that_runs_out_of_time_leaves_the_answer_unreliable():
+    def late(tally):
+        raise OutOfTime
+
+    quantity = Quantity("target", Task())
+    tally = Tally(1000, 1000, hits=1000, mean=np.ones(1), comoments=np.eye(1), largest=np.ones(9))
+    verdicts = [
+        judge(
+            Plan.of(quantity, (0, 2)),
+            [Stream(quantity, None, "", cross_check=check)],
+            [tally],
+            Options(),
+        )
+        for check in (None, late)
+    ]
+    assert [verdict.status for verdict in verdicts] == ["ok", "unreliable"]
+    assert "no time was left to check" in verdicts[1].warnings[0]

@@ -6,17 +6,12 @@ import pytest
 from scipy import stats
 
 import jaxrare as jr
-from jaxrare.estimation import estimate as driver
-from jaxrare.stats.intervals import Term, delta_interval
-from jaxrare.stats.tally import Tally
 from tests.oracles import assert_right
 
 OPTIONS = {"method": "simulate", "rel_error": 0.05, "seed": 0}
 
 
-@pytest.fixture(autouse=True)
-def never_enumerate(monkeypatch):
-    monkeypatch.setattr(driver, "enumerated_if_small", lambda model, query, session: model)
+pytestmark = pytest.mark.usefixtures("never_enumerate")
 
 
 def test_a_rare_share_and_its_derivative_when_no_state_recurs():
@@ -63,25 +58,3 @@ def test_a_state_with_no_way_back_is_named():
     result = jr.estimate(model, jr.LongRun(lambda x: x[0] == 0), **OPTIONS)
     assert result.status == "unreliable"
     assert "broken=1" in result.warnings[0]
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_a_ratio_of_sums_has_the_gradient_of_its_formula(seed):
-    means = np.random.default_rng(seed).uniform(0.5, 2, (4, 2))
-    tallies = [Tally(9, 9, mean=mean, comoments=np.eye(2)) for mean in means]
-    terms = [
-        Term(2.0, {0: 1, 1: 1}),
-        Term(-1.0, {2: 1}),
-        Term(1.0, {1: 1}, True),
-        Term(3.0, {3: 1}, True),
-    ]
-
-    def formula(step):
-        a, b, c, d = means @ [1, step]
-        return (2 * a * b - c) / (b + 3 * d)
-
-    found = delta_interval(terms, tallies, 0.95)
-    assert found.unscaled(found.estimate) == pytest.approx(formula(0))
-    assert found.unscaled(found.gradient[0]) == pytest.approx(
-        (formula(1e-6) - formula(-1e-6)) / 2e-6
-    )

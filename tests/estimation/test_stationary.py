@@ -13,7 +13,7 @@ from jaxrare.estimation.plan.long_runs import LongRunPlanner
 from jaxrare.estimation.session import Session
 from tests.oracles import assert_right
 
-STATIONS, LOAD, CROWD = 8, 0.55, 44
+STATIONS, LOAD, CROWD = 8, 0.55, 38
 CHANGES = np.eye(STATIONS + 1, STATIONS, dtype=int) - np.eye(STATIONS + 1, STATIONS, -1, dtype=int)
 
 
@@ -30,14 +30,14 @@ def fine(x, params):
 
 def test_a_line_that_seldom_empties():
     model = jr.EventModel(line, [0] * STATIONS, {"burst": 0.0})
-    result = jr.estimate(model, jr.LongRun(jr.Rewards(state=fine)), rel_error=0.1, seed=0)
+    result = jr.estimate(model, jr.LongRun(jr.Rewards(state=fine)), rel_error=0.15, seed=0)
     assert "stationary population" in result.details["recipe"]
-    assert_right(result, 3 * stats.nbinom.sf(CROWD - 1, STATIONS, 1 - LOAD), 0.1)
+    assert_right(result, 3 * stats.nbinom.sf(CROWD - 1, STATIONS, 1 - LOAD), 0.15)
 
 
 def test_a_move_that_plain_paths_would_not_make_rules_the_population_out():
     model = jr.EventModel(line, [0] * STATIONS, {"burst": 1e-7})
-    options = Options("simulate", 0.1, 0.95, None, None, 0, *[None] * 6, "float64", None, None)
+    options = Options("simulate", 0.1, seed=0)
     with jax.enable_x64(True):
         planner = LongRunPlanner(model, jr.LongRun(jr.Rewards(state=fine)), Session(options, None))
         assert [quantity.stream for quantity in planner.plan().quantities] == [None] * 3

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 
 import jaxrare as jr
 from jaxrare.estimation.judge import derivatives
-from jaxrare.guides import table
+from jaxrare.guides.settings import TABLE
 from tests import oracles
 from tests.oracles import assert_right
 
@@ -215,7 +215,7 @@ def test_the_derivative_of_a_stiff_chain(within):
 
 
 def test_a_table_that_does_not_settle_hands_over_to_a_guide(monkeypatch):
-    monkeypatch.setattr(table, "_ROUNDS", ((0, 0),))
+    monkeypatch.setitem(vars(TABLE), "rounds", ((0, 0),))
     queue = jr.families.mm1(3.0, 7.0, buffer=30, start=1)
     result = simulated(queue, jr.Reach("full", "empty"), rel_error=0.05)
     assert_right(result, oracles.ruin(0.3, 30)[1], 0.05)

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxrare as jr
-from jaxrare.estimation import estimate as driver
 from jaxrare.estimation.prepare.events import EventStreams
 from jaxrare.guides.networks import training
 from tests import oracles
@@ -21,9 +20,7 @@ OPTIONS = {"method": "simulate", "rel_error": 0.02, "seed": 0}
 STORED = Path(__file__).parents[1] / "stored"
 
 
-@pytest.fixture(autouse=True)
-def never_enumerate(monkeypatch):
-    monkeypatch.setattr(driver, "enumerated_if_small", lambda model, query, session: model)
+pytestmark = pytest.mark.usefixtures("never_enumerate")
 
 
 @pytest.fixture

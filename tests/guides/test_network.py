@@ -44,7 +44,7 @@ class Slope:
 
 
 @pytest.mark.parametrize("defence", [0.25, 0.5])
-def test_caution_keeps_a_far_too_hasty_guide_right(defence):
+def test_a_defensive_mixture_keeps_a_far_too_hasty_guide_right(defence):
     """Without it, this guide's paths all but never go back or wait."""
     rates = np.diag(np.ones(3), 1) + np.diag(np.full(3, 2.0), -1)
     truth = oracles.transient(rates, 1, True, [3])[0, 3]

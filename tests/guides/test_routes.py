@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxrare as jr
-from jaxrare.estimation import estimate as driver
 from tests import oracles
 from tests.guides.farms import (
     DOWN,
@@ -25,9 +24,7 @@ RATES, BEFORE_CALM = twin_rates(), jr.Reach(down, avoid=calm)
 FINES = 1 - 4e7 * (FAILED >= NEEDED)
 
 
-@pytest.fixture(autouse=True)
-def never_enumerate(monkeypatch):
-    monkeypatch.setattr(driver, "enumerated_if_small", lambda model, query, session: model)
+pytestmark = pytest.mark.usefixtures("never_enumerate")
 
 
 def before_calm(rates=RATES):

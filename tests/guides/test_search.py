@@ -1,5 +1,7 @@
 """The search alone, with no sampling."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,6 +79,24 @@ def test_a_rare_cause_among_parts_of_its_own_shape_is_singled_out():
     found = searched(model, jr.Reach(lambda x: x[0] >= 30, avoid=lambda x: x[0] == 0))
     # With that source on, the queue more likely than not fills before the source stops.
     assert 1e-10 < found.answer < 1e-8
+
+
+def test_a_location_is_kept_beside_a_sum_of_many_counts():
+    stages, late = 8, 70
+
+    def relay(x, params):
+        """A message waits a tick at its stage, or moves on. Each stage counts its own ticks."""
+        stage, unit = x[0], jnp.eye(1 + stages, dtype=int)
+        waits = jnp.asarray(chances)[jnp.minimum(stage, stages - 1)]
+        rates = jnp.stack([waits, 1 - waits]) * (stage < stages)
+        return x + jnp.stack([unit[jnp.minimum(1 + stage, stages)], unit[0]]), rates
+
+    chances = np.array([0.5, 0.2, 0.3, 0.1, 0.4, 0.25, 0.15, 0.35])
+    model = jr.EventModel(relay, [0] * (1 + stages), continuous=False)
+    found = searched(model, jr.Reach(lambda x: x[1:].sum() >= late))
+    law = reduce(np.convolve, [(1 - p) * p ** np.arange(4 * late) for p in chances])
+    assert found.exact
+    assert found.answer == pytest.approx(law[late:].sum(), rel=0.01, abs=0)
 
 
 @pytest.mark.parametrize("seed", range(20))

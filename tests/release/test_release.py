@@ -3,11 +3,20 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from jaxrare.stats.statuses import Answer, Status
 from tests.release import program, surface
 
 RELEASED = json.loads(surface.RECORD.read_text())
+
+
+def _is_result(returned):
+    kinds = "Result Explanation LearnedValues Fit AsymptoticVariance RewardGradient Ascent Design"
+    return (
+        type(returned).__name__ in f"{kinds} Sweep TwistedEstimate Comparison ExactPolicy".split()
+    )
 
 
 @pytest.mark.parametrize("part", program.PARTS)
@@ -16,6 +25,12 @@ def test_the_program_runs_and_finds_every_attribute(part, tmp_path):
         fields, *rest = RELEASED[f"{part.__name__} {place}"]
         assert " ".join(getattr(returned, "_fields", ())) == fields
         assert [name for name in rest if not hasattr(returned, name)] == []
+        if _is_result(returned):
+            assert isinstance(returned, Answer)
+            assert np.all(
+                (returned.ci_low <= returned.estimate) & (returned.estimate <= returned.ci_high)
+            )
+            assert set(np.ravel(returned.status)) <= {status.label for status in Status}
 
 
 def test_the_program_uses_every_exported_name():

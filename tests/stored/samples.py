@@ -10,7 +10,7 @@ from pathlib import Path
 import jaxrare as jr
 from jaxrare.estimation import checkpoints, result
 from jaxrare.proposals import learned
-from tests.scale.support import OVERFLOW, walk
+from tests.support import OVERFLOW, walk
 
 FOLDER = Path(__file__).parent
 VERSIONS = {

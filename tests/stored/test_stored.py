@@ -5,15 +5,19 @@ import shutil
 import zipfile
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
 import jaxrare as jr
-from jaxrare.archives import write_archive
+from jaxrare import examples
+from jaxrare.archives import read_archive, write_archive
 from jaxrare.estimation.result import Derivative
 from jaxrare.models.fingerprints import model_fingerprint
-from tests.scale.support import OVERFLOW, chance, is_right, walk
+from tests.guides import farms
+from tests.guides.test_routes import FINES, over_time
 from tests.stored.samples import FOLDER, VERSIONS
+from tests.support import OVERFLOW, chance, is_right, walk
 
 
 def every(kind):
@@ -96,3 +100,39 @@ def test_a_stored_table_over_time_goes_on(tmp_path):
     assert is_right(result, truth)
     proposal = jr.LearnedProposal.load(FOLDER / "timed-table-1.zip")
     assert is_right(jr.estimate(pools(), query, proposal=proposal, paths=5000, seed=0), truth)
+
+
+def tandem_question(buffer=6):
+    return jr.load(
+        examples.FOLDER / "tandem.sm", {"N": buffer, "arrival": 1}
+    ), 'P=? [ F<=3 "full" ]'
+
+
+@pytest.mark.parametrize("written_under", ["this JAX", "another"])
+def test_a_model_files_released_checkpoint_goes_on(written_under, tmp_path):
+    """Version 1 knows a model by its traced program alone, so this pins the compiler's output."""
+    header, arrays = read_archive(FOLDER / "prism-checkpoint-1.zip", "checkpoint", 1)
+    if written_under == "another":
+        header["run"]["model"], header["versions"]["jax"] = "traced otherwise", "0.9.0"
+    write_archive(tmp_path / "checkpoint.zip", "checkpoint", 1, header, arrays)
+    if comparable := header["versions"]["jax"] == jax.__version__:
+        with pytest.raises(jr.InputError, match="another model"):
+            jr.estimate(*tandem_question(7), paths=6000, checkpoint=tmp_path)
+    result = jr.estimate(*tandem_question(), paths=6000, checkpoint=tmp_path)
+    assert is_right(result, jr.estimate(*tandem_question()).estimate) and result.seed == 11
+    if result.details["resumed"]["paths"] != 3000:
+        assert not comparable and "could not be shown" in result.warnings[0]
+        assert len(list(tmp_path.glob("earlier-*"))) == 1
+    else:
+        assert written_under == "this JAX"
+
+
+@pytest.mark.usefixtures("never_enumerate")
+def test_released_samples_that_missed_a_route_are_set_aside(tmp_path):
+    """The release gave 20, with `ok`."""
+    shutil.copy(FOLDER / "blind-reward-checkpoint-1.zip", tmp_path / "checkpoint.zip")
+    query = jr.TotalReward(lambda x: 1 - 4e7 * farms.down(x), within=20)
+    result = jr.estimate(farms.FARM, query, paths=6000, checkpoint=tmp_path)
+    assert result.details["resumed"]["paths"] == 0 and "afresh" in result.warnings[0]
+    assert is_right(result, over_time(FINES, 20)) and result.ci_high < 0
+    assert len(list(tmp_path.glob("earlier-*"))) == 1

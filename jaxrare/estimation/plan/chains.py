@@ -13,9 +13,10 @@ from jax import Array
 from jaxrare.engine.table_walk import tabulate
 from jaxrare.engine.visits import table_visits
 from jaxrare.errors import InputError
-from jaxrare.estimation.plan.cycles import PILOT_PATHS, PILOT_STEPS, Pilot, average, times
+from jaxrare.estimation.plan.cycles import Pilot, average, times
 from jaxrare.estimation.plan.planner import Planner
 from jaxrare.estimation.quantities import PROBABILITY, Plan, Quantity
+from jaxrare.estimation.settings import LONG_RUN
 from jaxrare.models import graph, questions
 from jaxrare.models.chain import Chain
 from jaxrare.models.matrices import row_indices
@@ -44,8 +45,10 @@ class ChainPlanner(Planner):
         problem = questions.absorbing_of(chain, counting, start)
         if not problem.live[problem.root]:
             return Pilot(np.zeros((0, 1), np.int32), np.zeros(0), 1.0)
-        tables = tabulate(problem, None, max_steps=PILOT_STEPS)
-        seen = table_visits(tables, problem.root, session.key("pilot"), PILOT_PATHS, PILOT_STEPS)
+        tables = tabulate(problem, None, max_steps=LONG_RUN.pilot_steps)
+        seen = table_visits(
+            tables, problem.root, session.key("pilot"), LONG_RUN.pilot_paths, LONG_RUN.pilot_steps
+        )
         session.setup_steps += int(seen.steps.sum())
         counts = np.bincount(row_indices(problem.jumps), seen.counts)[: chain.size]
         order = np.argsort(-counts, kind="stable")

@@ -11,16 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrare.estimation.quantities import Quantity
+from jaxrare.estimation.settings import LONG_RUN
 from jaxrare.models import questions
 from jaxrare.models.chain import Model
 from jaxrare.models.queries import LongRun
 from jaxrare.models.task import Task
 from jaxrare.stats.intervals import Term
-
-PILOT_PATHS = 512
-PILOT_STEPS = 4096
-PILOT_STRIDE = 31  # prime, so that it sees every phase of a periodic chain
-LEAST_VISITS = 8
 
 
 class Pilot(NamedTuple):
@@ -28,12 +24,12 @@ class Pilot(NamedTuple):
     counts: np.ndarray  # (n,)
     finished: float  # the share of paths that ended
     cycle: float = math.nan  # on an event model, the steps between visits to the first state
-    seen: Any = None  # and its snapshots, `PILOT_STRIDE` steps apart
+    seen: Any = None  # and its snapshots, `LONG_RUN.pilot_stride` steps apart
     matters: np.ndarray | None = None  # and the mask of the variables that tell states apart
 
     @property
     def recurs(self) -> bool:
-        return not self.finished and self.counts[0] >= LEAST_VISITS
+        return not self.finished and self.counts[0] >= LONG_RUN.least_visits
 
 
 def average(

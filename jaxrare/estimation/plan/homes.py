@@ -16,19 +16,13 @@ from jaxrare.engine.spread import joined_batches
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.visits import SHARDS, snapshots
 from jaxrare.engine.walk import Walk, Walker
-from jaxrare.estimation.plan.cycles import PILOT_PATHS, PILOT_STEPS, PILOT_STRIDE, Pilot
+from jaxrare.estimation.plan.cycles import Pilot
 from jaxrare.estimation.session import Session
+from jaxrare.estimation.settings import LONG_RUN
 from jaxrare.guides.search.expanding import members_of
 from jaxrare.guides.search.findings import Findings
 from jaxrare.models.event import EventModel
 from jaxrare.models.task import Task
-
-_BATCHES = 8
-_STRIDES = (4, 16, 64, 256)
-_DRIFT = 4.5
-"""In standard errors."""
-_ELSEWHERE = 8.0
-"""In deviations of a settled run's mean."""
 
 
 class Home(NamedTuple):
@@ -42,13 +36,19 @@ class Home(NamedTuple):
 
 
 def _snapshots(walk: Walk, key: Array) -> Any:
-    return snapshots(walk, key, PILOT_PATHS // SHARDS, PILOT_STEPS // PILOT_STRIDE, PILOT_STRIDE)
+    return snapshots(
+        walk,
+        key,
+        LONG_RUN.pilot_paths // SHARDS,
+        LONG_RUN.pilot_steps // LONG_RUN.pilot_stride,
+        LONG_RUN.pilot_stride,
+    )
 
 
 def recurring(model: EventModel, task: Task, matters: np.ndarray, session: Session) -> Pilot:
     """Plain paths, and the states to which they return."""
     session.report("preparing", "looking for a state that recurs")
-    walk = Walk(model.dynamics, task, Starts.of(*model.starts), PILOT_STEPS + 1)
+    walk = Walk(model.dynamics, task, Starts.of(*model.starts), LONG_RUN.pilot_steps + 1)
     seen = joined_batches(_snapshots, walk, session.key("pilot"), SHARDS, 1)
     session.observed(model, seen)
     # A state recurs if it is seen in the second quarter and again in the last; a drift passes once.
@@ -86,14 +86,14 @@ class Settled:
         return PlainRuns(walk, np.int32(burn_in), np.int32(stride))
 
     def _seen(self, run: PlainRuns, purpose: str) -> Any:
-        seen = joined_batches(watched, run, self.session.key(purpose), _BATCHES, 1)
+        seen = joined_batches(watched, run, self.session.key(purpose), LONG_RUN.batches, 1)
         return self.session.observed(self.model, seen)
 
     def _stages(self) -> Iterator[tuple[Any, int]]:
         """Snapshots of ever longer runs, and the blocks between them."""
         if self.first is not None:
-            yield self.first, math.ceil(PILOT_STRIDE / BLOCK)
-        for stride in _STRIDES[self.first is not None :]:
+            yield self.first, math.ceil(LONG_RUN.pilot_stride / BLOCK)
+        for stride in LONG_RUN.strides[self.first is not None :]:
             self.session.report("preparing", "running plain paths until they settle")
             yield self._seen(self._run(*self.starts, 0, stride), f"settle {stride}"), stride
 
@@ -111,7 +111,8 @@ class Settled:
                     [states[n : 2 * n].mean(0) - late for n in (first, SNAPSHOTS // 4)]
                 )
                 if np.all(
-                    np.abs(drifts.mean(axis=1)) <= _DRIFT * drifts.std(axis=1) / len(late) ** 0.5
+                    np.abs(drifts.mean(axis=1))
+                    <= LONG_RUN.drift * drifts.std(axis=1) / len(late) ** 0.5
                 ):
                     return seen.state, stride, first
             if not self.session.has_time:
@@ -141,14 +142,14 @@ class Settled:
     def elsewhere(self, far: np.ndarray) -> np.ndarray | None:
         """A state in which runs from the states `far` settle, and which these runs never near."""
         _, stride, _ = self._pilot
-        far = np.resize(far, (settling.LANES * _BATCHES, far.shape[1]))
+        far = np.resize(far, (settling.LANES * LONG_RUN.batches, far.shape[1]))
         run = self._run(far, np.full(len(far), 1 / len(far)), SNAPSHOTS * stride, stride)
         seen = self._seen(run, "settle from afar")
         own, found = (
             part[SNAPSHOTS // 2 :, :, self.matters].mean(axis=0)
             for part in (self._pilot[0], seen.state)
         )
-        apart = np.abs(found - own.mean(axis=0)) - _ELSEWHERE * own.std(axis=0) - 0.25
+        apart = np.abs(found - own.mean(axis=0)) - LONG_RUN.elsewhere * own.std(axis=0) - 0.25
         apart = np.where(seen.phase[-1] == Phase.SEEKING, apart.max(axis=1, initial=0), np.inf)
         return seen.state[-1, np.argmax(apart)] if apart.max() > 0 else None
 

@@ -22,6 +22,7 @@ from jaxrare.estimation.plan.searching import search_for
 from jaxrare.estimation.plan.stationary import Stationary
 from jaxrare.estimation.quantities import Plan, Quantity
 from jaxrare.estimation.session import Session
+from jaxrare.estimation.settings import LONG_RUN
 from jaxrare.guides.search.basins import Excursions
 from jaxrare.guides.search.expanding import members_of
 from jaxrare.guides.search.findings import Findings
@@ -32,9 +33,6 @@ from jaxrare.models.queries import LongRun
 from jaxrare.models.task import Task
 from jaxrare.stats.intervals import Term
 
-_SELDOM = 1e-3
-_SHORT_CYCLE = 300
-"""In steps. With longer cycles, a rare reward is sought from a set."""
 _ADVICE = "ask about a bounded time, or use the method 'exact' if the model is small"
 _CLOSED = "the model can come to the state {}, from which it never returns; " + _ADVICE
 _BASINS = "the model has basins that could not be weighed against the first, around {}; " + _ADVICE
@@ -117,7 +115,7 @@ class LongRunPlanner:
     def _is_unseen(self) -> bool:
         """Whether plain paths hardly ever earn."""
         earns = Partial(_earns, self.model.dynamics, self._ongoing.task.earn)
-        return float(np.mean(members_of(earns, self._settled.states[::4]))) < _SELDOM
+        return float(np.mean(members_of(earns, self._settled.states[::4]))) < LONG_RUN.seldom
 
     def _by_windows(self, doubts: list[str]) -> Plan:
         """With nothing rare: the average over a late window of each path."""
@@ -154,7 +152,7 @@ class LongRunPlanner:
             return None
         states = np.where(self._matters, settled.states, state)
         distinct, counts = np.unique(states, axis=0, return_counts=True)
-        if counts.max() * _SHORT_CYCLE > len(states):
+        if counts.max() * LONG_RUN.short_cycle > len(states):
             return self._single(distinct[counts.argmax()])
         return settled.home(findings)
 
@@ -267,7 +265,7 @@ class LongRunPlanner:
 
     def plan(self) -> Plan:
         pilot = self._pilot
-        if pilot.recurs and (pilot.cycle < _SHORT_CYCLE or self._needs_state):
+        if pilot.recurs and (pilot.cycle < LONG_RUN.short_cycle or self._needs_state):
             return self._from_state()
         if self._settled.steps is not None:
             return self._from_set()

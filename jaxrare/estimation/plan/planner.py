@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxrare.estimation.plan.cycles import LEAST_VISITS, Pilot
+from jaxrare.estimation.plan.cycles import Pilot
 from jaxrare.estimation.plan.shadow import shadow_plan
 from jaxrare.estimation.quantities import PROBABILITY, Plan, Quantity
 from jaxrare.estimation.session import Session
+from jaxrare.estimation.settings import LONG_RUN
 from jaxrare.models import questions
 from jaxrare.models.queries import (
     InstantReward,
@@ -101,7 +102,7 @@ class Planner(ABC):
         if failed is None:
             return Plan.of(whole, bounds)
         seen = self.pilot(task)
-        if seen.finished > 0.9 or not len(seen.counts) or seen.counts[0] < LEAST_VISITS:
+        if seen.finished > 0.9 or not len(seen.counts) or seen.counts[0] < LONG_RUN.least_visits:
             return Plan.of(whole, bounds)
         state, matters = seen.states[0], seen.matters
         home = questions.only(model, state, matters)

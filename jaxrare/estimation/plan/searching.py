@@ -9,12 +9,9 @@ import numpy as np
 from jaxrare.estimation.quantities import Quantity
 from jaxrare.estimation.session import Session
 from jaxrare.guides.search.search import Search
+from jaxrare.guides.settings import SEARCH
 from jaxrare.models.event import EventModel
 from jaxrare.models.task import Task
-
-_AMPLE_SECONDS = 40.0
-"""With a shorter time limit, the search does less."""
-_POOLED = 256
 
 
 def earning_throughout(task: Task) -> Task:
@@ -29,10 +26,13 @@ def search_for(
         options, warm = session.options, session.warm_start(quantity.name) or {}
         # A run that resumes must find the same, whatever its time limit.
         seconds = (options.checkpoint is None and options.time_limit) or math.inf
-        effort = float(np.clip(seconds / _AMPLE_SECONDS, 0.25, 1))
+        effort = float(np.clip(seconds / SEARCH.ample_seconds, 0.25, 1))
         states, chances = starts or quantity.starts(model)
         if quantity.home is not None:
-            states, chances = states[:_POOLED], chances[:_POOLED] * len(chances) / _POOLED
+            states, chances = (
+                states[: SEARCH.pooled_starts],
+                chances[: SEARCH.pooled_starts] * len(chances) / SEARCH.pooled_starts,
+            )
         session.report("preparing", f"{quantity.name}: searching the model's moves")
         session.searches[quantity] = Search(
             model.dynamics,

@@ -32,20 +32,9 @@ from jaxrare.guides.importance import Importance, fitted
 from jaxrare.guides.search.expanding import Successors, in_batches
 from jaxrare.guides.search.scouting import Sighting
 from jaxrare.guides.search.search import Search
+from jaxrare.guides.settings import POPULATION
 from jaxrare.models.event import EventModel
 from jaxrare.models.task import Task
-
-_PROBES = 1024
-_RARE_MOVE = 1e-3
-_POPULATIONS = 6
-_FIRST_STRIDE, _FIRST_GAP, _WIDEST_GAP = 3, 6, 100
-_WANDERING = 3.0
-"""The mean squared change of bin that a round should bring."""
-_FITS = 2
-_BURN_IN = 3.0
-"""In mean times that an earner's line took to climb."""
-_COUNTED = 4
-"""A population is counted for this many times its burn-in."""
 
 
 def _has_one_way(formula: Formula) -> bool:
@@ -65,7 +54,7 @@ class Stationary:
         return self.search.expander(states, np.arange(states.shape[1]))
 
     def _levels(self, circuit: Circuit, states: np.ndarray) -> np.ndarray:
-        parts = in_batches(Circuit.levels, (circuit,), states, _PROBES)
+        parts = in_batches(Circuit.levels, (circuit,), states, POPULATION.probes)
         return np.concatenate(parts)[: len(states)]
 
     @cached_property
@@ -74,7 +63,7 @@ class Stationary:
 
     @cached_property
     def _usual(self) -> np.ndarray:
-        return self._random.choice(self.settled.states, _PROBES)
+        return self._random.choice(self.settled.states, POPULATION.probes)
 
     @cached_property
     def _seen(self) -> Sighting:
@@ -93,7 +82,7 @@ class Stationary:
         circuit = features[0] if features else None
         if not isinstance(circuit, Circuit) or not _has_one_way(circuit.condition.formula):
             return None
-        probes = self._seen.probes(2 * _PROBES, self._random)
+        probes = self._seen.probes(2 * POPULATION.probes, self._random)
         earning = np.nan_to_num(self._listed(probes).rewards[:, 0]) != 0
         return None if self._levels(circuit, probes)[earning].any() else circuit
 
@@ -106,12 +95,12 @@ class Stationary:
             return True
         near, possible = self._listed(self._usual).rates, self._seen.chances > 0
         chances = near / np.maximum(near.sum(axis=1, keepdims=True), 1e-300)
-        return bool(np.any(possible & (chances.mean(axis=0) < _RARE_MOVE)))
+        return bool(np.any(possible & (chances.mean(axis=0) < POPULATION.rare_move)))
 
     def _recorded(self, ensemble: Ensemble, gap: int, number: int) -> Population:
         self.session.report("learning", f"stationary population: round {number + 1}")
         key = self.session.key(f"stationary {number}")
-        parts = map_batches(recorded, (ensemble, np.int32(gap)), key, _POPULATIONS)
+        parts = map_batches(recorded, (ensemble, np.int32(gap)), key, POPULATION.pilots)
         seen = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *parts)
         self.session.observed(self.model, seen.lanes)
         self.session.setup_steps += int(seen.rounds[-1].sum() * ensemble.stride) * BLOCK * LANES
@@ -123,25 +112,25 @@ class Stationary:
         starts = Starts.of(states, np.full(len(states), 1 / len(states)))
         importance = Importance.of(circuit, self._usual, self._levels(circuit, self._usual))
         walk, fits = Walk(self.model.dynamics, Task(), starts, 2**30), 0
-        stride, gap = _FIRST_STRIDE, _FIRST_GAP
+        stride, gap = POPULATION.first_stride, POPULATION.first_gap
         for number in range(8):
             seen = self._recorded(Ensemble(walk, earn, importance, np.int32(stride)), gap, number)
             late: Any = jax.tree.map(lambda leaf: leaf[SNAPSHOTS // 2 :], seen.totals)
             units = np.exp(late.log_scale - late.log_scale.max())
             earned = np.sum(units * late.size)
             climb = np.sum(units * late.aged) / earned if earned else math.inf
-            burn_in = max(_BURN_IN * climb * stride, (self.settled.steps or 0) / BLOCK)
-            pace = _WANDERING * gap / max(late.wandered.mean(), 1e-9)
+            burn_in = max(POPULATION.burn_in * climb * stride, (self.settled.steps or 0) / BLOCK)
+            pace = POPULATION.wandering * gap / max(late.wandered.mean(), 1e-9)
             arrived = earned > 0 and climb < gap * SNAPSHOTS / 6
             blocks, stride = gap * stride, int(np.clip(stride * pace, 1, 4 * stride))
             gap = math.ceil((3 * burn_in / SNAPSHOTS if arrived else 3 * blocks) / stride)
             if arrived:
                 importance, fits = fitted(importance, seen, self._random), fits + 1
-            if fits and (fits == _FITS or not self.session.has_time):
+            if fits and (fits == POPULATION.fits or not self.session.has_time):
                 rounds = math.ceil(burn_in / stride)
                 ensemble = Ensemble(walk, earn, importance, np.int32(stride))
-                return EnsembleSampler(ensemble, rounds, (1 + _COUNTED) * rounds)
-            if gap > _WIDEST_GAP or not self.session.has_time:
+                return EnsembleSampler(ensemble, rounds, (1 + POPULATION.counted) * rounds)
+            if gap > POPULATION.widest_gap or not self.session.has_time:
                 break
         return None
 

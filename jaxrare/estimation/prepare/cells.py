@@ -20,20 +20,11 @@ from jaxrare.estimation.prepare.networks import guided_stream
 from jaxrare.estimation.prepare.trials import Trial
 from jaxrare.estimation.quantities import Quantity, Stream
 from jaxrare.estimation.session import Session
+from jaxrare.estimation.settings import GUIDED
 from jaxrare.guides.correction import Correction
 from jaxrare.guides.search.findings import Findings
 from jaxrare.guides.search.search import Search
 from jaxrare.models.event import EventModel
-
-_HOPELESS, _SPENT = 10.0, 5.0
-"""How far, in logarithms, a path's worth may fall before roulette; and that of one that earns."""
-_MORE = 1.5
-"""A view whose answer is this many times what paths have found is tried too."""
-_DEFENSIVE_STEPS = 0.4
-_KEPT_STATES = 4096
-_LEAST_PATHS = (1024, 32768)
-_AMPLE_WORK = 1e9
-_EVEN_ENOUGH, _TOO_UNEVEN = 0.5, 2.5
 
 
 def _level(guide: Guide, remaining: Array, log_ceiling: Array, x: Array) -> Array:
@@ -70,7 +61,7 @@ class Searched:
         first = min(self._search.views, key=lambda view: view.rough)
         counted = not (first.exact or first.rough or first.cells.features)
         # Looking further costs less than compiling a trial that is bound to go badly.
-        return (counted and first.scatter > _TOO_UNEVEN and self._search.finer()) or first
+        return (counted and first.scatter > GUIDED.too_uneven and self._search.finer()) or first
 
     @property
     def has_rare_part(self) -> bool:
@@ -94,8 +85,8 @@ class Searched:
             log_unit=log_unit,
             log_negligible=-1e30,
             log_hopeless=log_unit
-            - (_SPENT if task.earn else _HOPELESS) * (4 if findings.rough else 1),
-            defence=_DEFENSIVE_STEPS
+            - (GUIDED.spent if task.earn else GUIDED.hopeless) * (4 if findings.rough else 1),
+            defence=GUIDED.defensive_steps
             * (0.02 if findings.exact else 1)
             / (min(findings.length, 1e4) + 3),
         )
@@ -106,8 +97,12 @@ class Searched:
             self.quantity, walk, recipe, scatter, resampled, self.model, self.session
         )
         # Cells whose states differ may undervalue a few paths, so more are run if they are cheap.
-        cheap = _AMPLE_WORK / step_cost(walk) / (findings.length + 10 + 30 * walk.holds_at_random)
-        least = _LEAST_PATHS[0] if findings.exact else int(np.clip(cheap, *_LEAST_PATHS))
+        cheap = (
+            GUIDED.ample_work / step_cost(walk) / (findings.length + 10 + 30 * walk.holds_at_random)
+        )
+        least = (
+            GUIDED.least_paths[0] if findings.exact else int(np.clip(cheap, *GUIDED.least_paths))
+        )
         return replace(
             stream,
             least_paths=least,
@@ -125,7 +120,9 @@ class Searched:
 
     def _tried(self, findings: Findings, resampled: bool = False) -> Trial:
         """A correction is kept only if paths bear it out. Set to zero, it needs no new kernel."""
-        resampled |= findings.rough or (not findings.exact and findings.scatter > _EVEN_ENOUGH)
+        resampled |= findings.rough or (
+            not findings.exact and findings.scatter > GUIDED.even_enough
+        )
         found = findings.correction
         corrections = (
             [None] if found is None else [replace(found, weights=0 * found.weights), found]
@@ -144,7 +141,7 @@ class Searched:
         if not best.is_good and self.session.has_time and (finer := self._finer()):
             best = better(best, finer)
         for view in self._search.views:
-            if view is not self.findings and not best.reaches(view.answer / _MORE):
+            if view is not self.findings and not best.reaches(view.answer / GUIDED.more):
                 best = better(best, self._tried(view))
         if not best.is_usable and not best.is_resampled and self.session.has_time:
             best = better(best, self._tried(best.findings, True))
@@ -158,7 +155,7 @@ class Searched:
         return self._adopt(finer) if finer and not finer.shortfall(trial) else None
 
     def _adopt(self, trial: Trial) -> Stream:
-        states, log_values = trial.findings.sample(_KEPT_STATES)
+        states, log_values = trial.findings.sample(GUIDED.kept_states)
         part, cells = {"states": states, "log_values": log_values}, trial.findings.cells
         self.session.learned[self.quantity.name] = part | (
             {} if cells.features else {"groups": cells.groups}

@@ -20,7 +20,7 @@ from jaxrare.estimation.checkpoints import Training
 from jaxrare.estimation.prepare.leaping import in_leaps, is_stiff
 from jaxrare.estimation.prepare.streams import SPLITTING_POPULATION, Streams
 from jaxrare.estimation.quantities import Stream
-from jaxrare.guides.collapsing import LONG_PATH
+from jaxrare.guides.settings import TABLE
 from jaxrare.guides.table import TableLearner
 from jaxrare.models.absorbing import Absorbing
 from jaxrare.models.chain import Chain
@@ -237,8 +237,8 @@ class ChainStreams(Streams):
             recipe += ", leaping over fast moves"
         elif self._needs_walk:
             return Stream(self.quantity, PathSampler(self._walk(learner.guide(iterate))), recipe)
-        recipe += ", skipping loops and tight cycles" * (length > LONG_PATH)
-        tables = learner.tables(iterate, self._max_steps, collapse=length > LONG_PATH)
+        recipe += ", skipping loops and tight cycles" * (length > TABLE.long_path)
+        tables = learner.tables(iterate, self._max_steps, collapse=length > TABLE.long_path)
         return Stream(self.quantity, PathSampler(tables.walk), recipe)
 
     def learned(self) -> Stream:

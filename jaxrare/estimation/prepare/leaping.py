@@ -8,32 +8,24 @@ import numpy as np
 from scipy import sparse
 
 from jaxrare.errors import TooLargeError
-from jaxrare.guides.collapsing import LONG_PATH
+from jaxrare.guides.settings import TABLE
 from jaxrare.models.chain import Chain
 from jaxrare.models.task import Lookup, Task
 from jaxrare.solvers.approximation import known
 from jaxrare.solvers.budget import Budget
 from jaxrare.solvers.transient import after_time
 
-_MOST_STATES = 1500
-_EFFORT = 8.0
-_MOST_BACKUPS = 1e5
-"""A table over time that needs more steps than this takes longer than the leaps."""
-
-_RUN = 256
-_LIKELY = 0.01
-
 
 def is_stiff(chain: Chain, task: Task, live: np.ndarray) -> bool:
     """Whether moves that are fast beside the time bound make paths long, or a table slow."""
     moves = live * chain.exit_rates * (task.horizon or task.after)
-    if chain.size > _MOST_STATES:
+    if chain.size > TABLE.leaping_states:
         return False
     unbounded = task.horizon is None and live & ~task.target.values
-    fast = lasting = 1.0 * ((moves > LONG_PATH) | unbounded)
-    for _ in range(_RUN):
+    fast = lasting = 1.0 * ((moves > TABLE.long_path) | unbounded)
+    for _ in range(TABLE.fast_run):
         lasting = fast * (chain.jumps @ lasting)
-    return bool(lasting.max() > _LIKELY or moves.max() > _MOST_BACKUPS)
+    return bool(lasting.max() > TABLE.likely_run or moves.max() > TABLE.most_backups)
 
 
 def _stretches(task: Task, continuous: bool) -> list[tuple[float, bool]]:
@@ -66,7 +58,7 @@ def in_leaps(chain: Chain, task: Task, start: np.ndarray) -> tuple[Chain, Task] 
         return np.full(size, default) if part is None else 1.0 * part.values[states]
 
     target, avoid = table(task.target) > 0, np.pad(avoided, (0, len(copied)))
-    worth, budget = target * table(task.payoff, 1.0), Budget(_EFFORT)
+    worth, budget = target * table(task.payoff, 1.0), Budget(TABLE.leaping_effort)
 
     def evolved(values: np.ndarray, stops: np.ndarray, time: float, total: bool) -> np.ndarray:
         final = known(values, np.float64)

@@ -23,28 +23,18 @@ from jaxrare.errors import InputError
 from jaxrare.estimation.checkpoints import Training
 from jaxrare.estimation.quantities import Quantity, Stream
 from jaxrare.estimation.session import Session
+from jaxrare.estimation.settings import GUIDED
 from jaxrare.guides.modes import failure_modes
 from jaxrare.guides.networks.episodes import Fault
 from jaxrare.guides.networks.fitting import SHARDS
 from jaxrare.guides.networks.network import Network, blank_network
 from jaxrare.guides.networks.scaling import Scaling, probe_scales
-from jaxrare.guides.networks.training import LEAST_PATHS, NetworkLearner
+from jaxrare.guides.networks.training import NetworkLearner
+from jaxrare.guides.settings import NETWORK
 from jaxrare.models.event import EventModel
 from jaxrare.proposals.learner import Iterate
 from jaxrare.pytrees import STATIC, pytree
 from jaxrare.stats.tally import Tally
-
-POPULATION = 256
-_BLIND_SPOT = 16.0
-"""A guide is worst where few paths go, so intervals allow for one unseen path of this many means,
-and more if the log weights are scattered."""
-_DEFENSIVE_STEPS = 0.2
-"""How many of a path's steps should ignore the guide."""
-_NEGLIGIBLE = 10.0
-_COMMON = 0.02
-"""The share of plain paths that hit, from which learning would cost more than it saves."""
-_EVEN_ENOUGH = 0.6
-"""The scatter of log weights below which paths need no resampling."""
 
 
 def _plain_paths(walk: Walk, key: Array) -> Walker:
@@ -90,7 +80,7 @@ class Guided:
 
     def is_common(self) -> bool:
         paid = Phase.HIT if self.walk.task.final is None else Phase.EXPIRED
-        return float(np.mean(self._pilot.phase[-1] == paid)) >= _COMMON
+        return float(np.mean(self._pilot.phase[-1] == paid)) >= GUIDED.common
 
     def _learner(self) -> NetworkLearner:
         options, size = self.session.options, len(self.model.variables)
@@ -125,8 +115,10 @@ class Guided:
             raise self.model.fault(fault.args[0]) from None
 
     def _stream(self, walk: Walk, scatter: float, recipe: str) -> Stream:
-        walk = replace(walk, log_negligible=walk.log_unit - _NEGLIGIBLE if walk.log_unit else -1e3)
-        resampled = scatter >= _EVEN_ENOUGH
+        walk = replace(
+            walk, log_negligible=walk.log_unit - NETWORK.negligible_path if walk.log_unit else -1e3
+        )
+        resampled = scatter >= NETWORK.even_enough
         return guided_stream(
             self.quantity, walk, recipe, scatter, resampled, self.model, self.session
         )
@@ -143,7 +135,7 @@ class Guided:
         walk = replace(
             self.walk,
             guide=network,
-            defence=2.0 ** round(math.log2(_DEFENSIVE_STEPS / (summary.length + 10))),
+            defence=2.0 ** round(math.log2(NETWORK.defensive_steps / (summary.length + 10))),
             starts=Starts.of(*self.starts, np.tile(log_shares, (len(self.starts[0]), 1))),
             log_unit=summary.log_estimate if math.isfinite(summary.log_estimate) else 0.0,
         )
@@ -170,7 +162,7 @@ class Guided:
         values = np.array(guide.log_values(jnp.asarray(self.starts[0]), remaining, jnp.int32(0)))
         starts = Starts.of(*self.starts, values[:, None])
         walk = replace(self.walk, guide=guide, starts=starts, log_unit=log_unit)
-        return self._stream(walk, _EVEN_ENOUGH, "importance sampling with the given guide")
+        return self._stream(walk, NETWORK.even_enough, "importance sampling with the given guide")
 
 
 def guided_stream(
@@ -183,15 +175,15 @@ def guided_stream(
     session: Session,
 ) -> Stream:
     """`scatter` is the deviation of the paths' log weights."""
-    size = POPULATION
+    size = GUIDED.population
     while size > 1 and (session.options.paths or math.inf) < 64 * size:
         size //= 4
     return Stream(
         quantity,
         PopulationSampler(walk, size) if resampled else PathSampler(walk),
         recipe + ", resampled" * resampled,
-        least_paths=LEAST_PATHS,
-        blind_spot=_BLIND_SPOT * math.exp(min(scatter, 2) ** 2),
+        least_paths=NETWORK.least_paths,
+        blind_spot=GUIDED.blind_spot * math.exp(min(scatter, 2) ** 2),
         fault=model.fault,
     )
 

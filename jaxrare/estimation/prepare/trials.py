@@ -11,27 +11,14 @@ from jaxrare.engine.samplers import PopulationSampler, step_cost
 from jaxrare.estimation.quantities import Stream
 from jaxrare.estimation.sample.rounds import tallies_of
 from jaxrare.estimation.session import Session
+from jaxrare.estimation.settings import GUIDED
 from jaxrare.guides.search.findings import Findings
-from jaxrare.guides.search.landmarks import LEAST_SHARE, MOST_LANDMARKS, Passage
+from jaxrare.guides.search.landmarks import MOST_LANDMARKS, Passage
+from jaxrare.guides.settings import SEARCH
 from jaxrare.models.event import EventModel
 from jaxrare.resources import OutOfTime, resources
 from jaxrare.stats.diagnostics import effective_size
 from jaxrare.stats.tally import Tally
-
-_PATHS = (256, 2048)
-_POPULATIONS = 8
-_WORK = 3e8
-"""The array elements that a trial's paths should touch."""
-_TIME_SHARE, _COMPILING = 0.4, 12.0
-"""A trial is cut short at this share of the time left, though not within these seconds."""
-_LONGEST = 64
-"""A trial's path is cut at this many times the length that the search expects."""
-_GOOD_SPREAD, _USABLE_SPREAD = 3.0, 8.0
-_CHEAP = 3e6
-_SUSPECT_SHARE = 0.01
-_ERRORS = 4.0
-_CLOSE = 1.01
-"""Paths that come within this factor of the answer of exact cells can lack no route."""
 
 
 def _columns(tally: Tally, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -57,16 +44,19 @@ class Trial:
         stream = replace(stream.walking(replace(stream.walk, tags=tags)), tagged=Tally())
         sampler, length = stream.sampler, findings.length + 10
         (least, most), each = sampler.batch_sizes(1), sampler.paths_per_sample
-        paths = np.clip(_WORK / step_cost(stream.walk) / length, *_PATHS)
+        paths = np.clip(GUIDED.trial_work / step_cost(stream.walk) / length, *GUIDED.trial_paths)
         size = int(np.clip(paths / each / 2, least, most))
-        count = math.ceil(max(paths / each, _POPULATIONS) / size)
+        count = math.ceil(max(paths / each, GUIDED.trial_samples) / size)
         longest = stream.walk.max_steps
         if not findings.rough:
-            longest = min(longest, math.ceil(_LONGEST * length) + 4096)
+            longest = min(longest, math.ceil(GUIDED.trial_length * length) + 4096)
         brief = stream.walking(replace(stream.walk, max_steps=longest))
         session.report("preparing", f"trying {stream.recipe}")
         key = session.key(f"try {stream.quantity.name}, {stream.recipe}")
-        with suppress(OutOfTime), resources(seconds=max(_TIME_SHARE * session.left, _COMPILING)):
+        with (
+            suppress(OutOfTime),
+            resources(seconds=max(GUIDED.trial_time * session.left, GUIDED.compiling)),
+        ):
             for _ in tallies_of(brief, key, [(number, size) for number in range(count)]):
                 stream.tagged = brief.tagged
         trial = cls(stream, findings, model)
@@ -100,13 +90,13 @@ class Trial:
 
     @property
     def is_good(self) -> bool:
-        return self.spread < _GOOD_SPREAD and self.suspicion() is None
+        return self.spread < GUIDED.good_spread and self.suspicion() is None
 
     @property
     def is_usable(self) -> bool:
         """Whether it will serve, at least because its paths are cheap."""
-        cheap = self.spread < _USABLE_SPREAD and self.cost < _CHEAP
-        return (cheap or self.spread < _GOOD_SPREAD) and self.suspicion() is None
+        cheap = self.spread < GUIDED.usable_spread and self.cost < GUIDED.cheap
+        return (cheap or self.spread < GUIDED.good_spread) and self.suspicion() is None
 
     @property
     def is_resampled(self) -> bool:
@@ -131,8 +121,8 @@ class Trial:
         tally, findings = self.tally, self.findings
         if not findings.answer > 0:
             return None
-        agrees = self.reaches(findings.answer / _CLOSE) and not self.reaches(
-            findings.answer * _CLOSE
+        agrees = self.reaches(findings.answer / GUIDED.close) and not self.reaches(
+            findings.answer * GUIDED.close
         )
         if findings.exact and agrees:
             return None
@@ -141,7 +131,7 @@ class Trial:
         shares += 1 / max(effective_size(tally) * tally.paths / max(tally.samples, 1), 1)
         leeway = 30 if findings.rough else 3 if findings.exact else 8
         for place, (_, entries) in enumerate(findings.landmarks):
-            least = max(_SUSPECT_SHARE, leeway * shares[place])
+            least = max(GUIDED.suspect_share, leeway * shares[place])
             if min(entries, 1) > least and (share := findings.share(place)) > least:
                 return (
                     f"a search of the model's moves gives {self._route(place)} about {share:.0%} "
@@ -165,10 +155,12 @@ class Trial:
         own, own_errors = _columns(self.tally.in_units(unit), count)
         found, errors = _columns(other.tally.in_units(unit), count)
         gaps = (found - own) * np.sign(found)
-        least = max(LEAST_SHARE * abs(own[0]), own_errors[0])
+        least = max(SEARCH.least_share * abs(own[0]), own_errors[0])
         # An estimate from few samples has a wide error, yet is seldom many times too high.
-        lacking = gaps > np.maximum(_ERRORS * np.hypot(own_errors, errors), least)
-        lacking |= (np.abs(found) > 50 * (np.abs(own) + _ERRORS * own_errors)) & (gaps > 50 * least)
+        lacking = gaps > np.maximum(GUIDED.errors * np.hypot(own_errors, errors), least)
+        lacking |= (np.abs(found) > 50 * (np.abs(own) + GUIDED.errors * own_errors)) & (
+            gaps > 50 * least
+        )
         if not lacking.any():
             return None
         whole = f"{found[0] * math.exp(unit):.3g} in all"

@@ -19,7 +19,7 @@ from jaxrare.models.event import Moves, Shortlist
 _MOST_SELECTS = 8
 
 
-class _Successors:
+class _Updater:
     """The successors of some moves, as the state plus a constant matrix wherever that will do."""
 
     def __init__(self, network: Composition, updates: Sequence[Mapping[int, Expr]]) -> None:
@@ -78,7 +78,7 @@ class _Side(NamedTuple):
 class _Participant:
     def __init__(self, network: Composition, choices: Sequence[Choice]) -> None:
         cases = [(choice.guard, outcome) for choice in choices for outcome in choice.outcomes]
-        self.successors = _Successors(network, [o.updates for _, o in cases])
+        self.successors = _Updater(network, [o.updates for _, o in cases])
         # An invalid weight counts as one, so that it is an error only if the others take part.
         self.weights = [
             ex.first_of([(~guard, ex.ZERO), (o.invalid, ex.ONE)], o.weight) for guard, o in cases
@@ -107,7 +107,7 @@ class Events:
         cases = [(choice.guard, outcome) for choice in moves.choices for outcome in choice.outcomes]
         if not cases and not moves.products:
             cases = [(ex.FALSE, Alternative(ex.ZERO, {}, ex.ZERO, ex.FALSE, ex.FALSE))]
-        self._successors = _Successors(network, [outcome.updates for _, outcome in cases])
+        self._successors = _Updater(network, [outcome.updates for _, outcome in cases])
         self._rates = [_rate(*case) for case in cases]
         self._actions = [outcome.action for _, outcome in cases]
         self._products = [[_Participant(network, c) for c in each] for each in moves.products]

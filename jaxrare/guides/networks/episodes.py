@@ -15,19 +15,12 @@ from jaxrare.engine.spread import joined_batches
 from jaxrare.engine.walk import Walk
 from jaxrare.guides.networks.fitting import SHARDS, Samples
 from jaxrare.guides.networks.rollouts import SNAPSHOTS, Behaviour, Rollout, roll_out
+from jaxrare.guides.settings import NETWORK
 from jaxrare.proposals.cross_entropy import tempering_power
 from jaxrare.proposals.learner import spread_of
 
 HARD = 100.0
 """The softness at which a path that expires is paid nothing."""
-
-_TRACE = 0.95
-_NUDGE = 20.0
-_STRAYS = 6.0
-_LARGEST_INCREMENT = 30.0
-_MISS = -1.5
-_REMOTE = 8.0
-"""States whose log worth is down this far are fitted half as often, and no path starts there."""
 
 
 class Fault(Exception):
@@ -110,7 +103,7 @@ class Episodes:
         values = np.maximum(seen.potentials[0], seen.potentials[-1]) - seen.log_weights[0]
         values = np.nan_to_num(values, neginf=-1e30).reshape(-1, self.lanes.count)
         drop = np.median(np.median(values, axis=0) - values.min(axis=0))
-        return np.clip(latest ** (1.4 if drop < _REMOTE else 0.8), 2e-3, 0.9)
+        return np.clip(latest ** (1.4 if drop < NETWORK.remote else 0.8), 2e-3, 0.9)
 
     def performance(self, counted: np.ndarray | bool) -> Performance:
         rows = []
@@ -134,11 +127,13 @@ class Episodes:
         """
         seen, running = self.seen, self.seen.phases == Phase.SEEKING
         with np.errstate(invalid="ignore"):
-            jumps = np.diff(seen.potentials, axis=0).clip(-_LARGEST_INCREMENT, _LARGEST_INCREMENT)
-        jumps = np.where(seen.potentials[1:] > -np.inf, np.nan_to_num(jumps), _MISS)
+            jumps = np.diff(seen.potentials, axis=0).clip(
+                -NETWORK.largest_increment, NETWORK.largest_increment
+            )
+        jumps = np.where(seen.potentials[1:] > -np.inf, np.nan_to_num(jumps), NETWORK.miss)
         advantages = np.zeros(running.shape)
         for time in reversed(range(SNAPSHOTS)):
-            advantages[time] = running[time] * (jumps[time] + _TRACE * advantages[time + 1])
+            advantages[time] = running[time] * (jumps[time] + NETWORK.trace * advantages[time + 1])
         usable = running & (np.arange(SNAPSHOTS + 1) < SNAPSHOTS)[:, None]
         usable[1:] |= running[:-1] & (seen.phases[1:] == Phase.EXPIRED)
         usable[0] = True
@@ -153,7 +148,7 @@ class Episodes:
             worth = np.nan_to_num(seen.potentials[times, lanes], neginf=-1e30)
             usual = np.quantile(worth, 0.75)
             worth = np.where(self.lanes.late[lanes], usual, worth)
-            chances /= 1 + np.maximum(usual - worth, 0) / _REMOTE
+            chances /= 1 + np.maximum(usual - worth, 0) / NETWORK.remote
             surprise = np.abs(jumps[np.minimum(times, SNAPSHOTS - 1), lanes])
             chances *= 1 + np.minimum(surprise / (surprise.mean() + 1e-9), 10)
             picks = random.choice(len(lanes), count, p=chances / chances.sum())
@@ -189,8 +184,8 @@ def sample_episodes(
     detours = np.ceil(random.random(size) * 0.7 * intervals) * (
         explore & ~lanes.direct & ~lanes.late
     )
-    nudges = random.random(size) * np.minimum(_NUDGE / np.sqrt(lengths), 4)
-    defences = random.random(size) * np.minimum(_STRAYS / lengths, 0.5)
+    nudges = random.random(size) * np.minimum(NETWORK.nudge / np.sqrt(lengths), 4)
+    defences = random.random(size) * np.minimum(NETWORK.strays / lengths, 0.5)
     left = state["latest"] ** (random.random(size) * (explore & lanes.late))
     clocks = (walk.task.horizon or 0.0) * (1 - left)
     clocks = clocks if walk.dynamics.continuous else np.floor(clocks)

@@ -23,16 +23,11 @@ from jaxrare.engine.sums import Sum
 from jaxrare.engine.tilt import log_rates
 from jaxrare.engine.walk import Walk, Walker
 from jaxrare.guides.networks.network import Points, Weights
+from jaxrare.guides.settings import NETWORK
 from jaxrare.values.lstd import LinearSystem, lstd_sums
 
 SHARDS = 2
 
-_LARGE_MISFIT = 2.0
-_STIFFNESS = 3.0
-"""The weight of δ² against the values' misfit, for each step of a path."""
-_TRUST = 0.005
-_RECALL = 1.5
-_FORGETTING = 0.07
 _DAMPING_FACTORS = np.array([1 / 8, 1, 16])
 _INSTANT = 2e-3
 """The share of the time left over which the value's ageing is measured."""
@@ -109,7 +104,9 @@ def _local(near: _Neighbours, values: Array) -> _Local:
 
 def _softened(errors: Array, stiffness: Array) -> Array:
     """Divisors that make large (2, ...) misfits and residuals count by size, and not by square."""
-    large = jnp.stack([_LARGE_MISFIT, jnp.clip(stiffness**-0.5, 0.1, 1)]).astype(errors.dtype)
+    large = jnp.stack([NETWORK.large_misfit, jnp.clip(stiffness**-0.5, 0.1, 1)]).astype(
+        errors.dtype
+    )
     return jnp.sqrt(1 + (errors.T / large).T ** 2)
 
 
@@ -209,7 +206,7 @@ def fit(
     that these samples lack. Of a few ridges it takes the best whose tilt stays near the present.
     """
     network: Any = walk.guide
-    stiffness = (_STIFFNESS * np.maximum(lengths, 4)).astype(np.float32)
+    stiffness = (NETWORK.stiffness * np.maximum(lengths, 4)).astype(np.float32)
     each = max(32, count // SHARDS)
     candidates = np.repeat(network.weights.flat()[:, None], 1 + len(_DAMPING_FACTORS), axis=1)
 
@@ -219,7 +216,7 @@ def fit(
         return sum_batches(Fitting(each), arguments, own_key, SHARDS, brief=True)
 
     system = sums(True)[0]
-    for mode, matrix in enumerate(system.matrix + _RECALL * solver.memory):
+    for mode, matrix in enumerate(system.matrix + NETWORK.recall * solver.memory):
         diagonal = np.diagonal(matrix) * (1 + _ROUNDING)
         for number, ridge in enumerate(solver.damping[mode] * _DAMPING_FACTORS * each * SHARDS, 1):
             np.fill_diagonal(matrix, diagonal + ridge)
@@ -227,11 +224,13 @@ def fit(
                 factor = linalg.cho_factor(matrix.T)
                 candidates[mode, number] += linalg.cho_solve(factor, system.vector[mode])
     trial = sums(False)[1]
-    trust = _TRUST + 2 / lengths[:, None] + (trial.residual[:, :1] / SHARDS) ** 2 / 2
+    trust = NETWORK.trust + 2 / lengths[:, None] + (trial.residual[:, :1] / SHARDS) ** 2 / 2
     near = trial.divergence / SHARDS <= trust
     best = np.argmin(np.where(near & np.isfinite(trial.loss), trial.loss, np.inf), axis=1)
     damping = np.clip(solver.damping * np.append(32, _DAMPING_FACTORS)[best], 1e-4, 1e4)
     sound = np.isfinite(system.matrix.sum(axis=(1, 2), keepdims=True))
-    memory = (1 - _FORGETTING) * solver.memory + np.where(sound, _FORGETTING * system.matrix, 0)
+    memory = (1 - NETWORK.forgetting) * solver.memory + np.where(
+        sound, NETWORK.forgetting * system.matrix, 0
+    )
     weights = network.weights.like(candidates[np.arange(len(best)), best])
     return weights, Damping(damping, memory.astype(np.float32))

@@ -24,27 +24,8 @@ from jaxrare.guides.networks.episodes import HARD, Performance, Roles, sample_ep
 from jaxrare.guides.networks.fitting import SHARDS, Damping, fit
 from jaxrare.guides.networks.network import Network, Weights
 from jaxrare.guides.networks.rollouts import SNAPSHOTS
+from jaxrare.guides.settings import NETWORK
 from jaxrare.proposals.learner import Iterate
-
-LEAST_PATHS = 4096
-"""A learned guide errs on a few paths, which a smaller sample would not show."""
-
-_SLOPES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
-_ROUND_WORK = 8e6
-"""The array elements that a round's paths may touch."""
-_FITS = 3
-_SAMPLES = 1536
-_FORCING_SLOPE = 24.0
-_AVERAGING = 0.35
-_WINDOW = 4
-_MOST_ROUNDS = 100
-_LOST = 0.01
-"""The share of paths that hit, below which a start is given up."""
-_FIT_COST = 5e5
-"""What a round's fitting costs, in steps of a path."""
-_LONGEST_STRIDE = 256
-_NEGLIGIBLE = 8.0
-"""How far, in logarithms, a mode's probability lies below the total when it can be ignored."""
 
 
 class Assessment(NamedTuple):
@@ -84,7 +65,9 @@ class NetworkLearner:
     def _lanes_for(self, lengths: np.ndarray) -> Roles:
         """Short paths are cheap, and more of them show rarer routes."""
         work = self._step_cost * self._lanes.each * (lengths + 10).sum()
-        return replace(self._lanes, shards=SHARDS * int(np.clip(_ROUND_WORK / work / SHARDS, 1, 6)))
+        return replace(
+            self._lanes, shards=SHARDS * int(np.clip(NETWORK.round_work / work / SHARDS, 1, 6))
+        )
 
     @cached_property
     def _step_cost(self) -> int:
@@ -117,7 +100,7 @@ class NetworkLearner:
         )
 
     def _recent(
-        self, state: dict[str, np.ndarray], back: int = 0, count: int = _WINDOW
+        self, state: dict[str, np.ndarray], back: int = 0, count: int = NETWORK.window
     ) -> Performance:
         rounds = state["history"][: len(state["history"]) - back][-count:]
         means = Performance(*rounds.mean(axis=0))
@@ -144,7 +127,7 @@ class NetworkLearner:
             "levels": np.zeros(len(spans)) if self._timed else spans - np.ceil(np.sqrt(spans) / 2),
             **Damping.fresh(len(spans))._asdict(),
             "lengths": np.full(len(spans), length / 2),
-            "stride": np.clip(np.ceil(length / SNAPSHOTS), 1, _LONGEST_STRIDE),
+            "stride": np.clip(np.ceil(length / SNAPSHOTS), 1, NETWORK.longest_stride),
             "history": np.zeros((0, len(Performance._fields), len(spans))),
             "ceilings": np.zeros(len(spans)),
             "latest": np.array(0.05),
@@ -160,7 +143,7 @@ class NetworkLearner:
         """Start each mode from its best slope or its earlier weights, where either works."""
         count, steps = len(state["levels"]), 0
         best, state = np.full(count, -np.inf), {name: a.copy() for name, a in state.items()}
-        starts = [(self._sloped(np.full(count, slope)), slope + 3) for slope in _SLOPES]
+        starts = [(self._sloped(np.full(count, slope)), slope + 3) for slope in NETWORK.slopes]
         for parameters, softness in starts if self.warm is None else [(self.warm, 20.0), *starts]:
             trial = {**state, "parameters": parameters, "levels": np.zeros(count)}
             episodes = sample_episodes(self._guided(trial), self._lanes, trial, key, False)
@@ -205,7 +188,7 @@ class NetworkLearner:
             no_nearer = performance.log_estimate < -softness * (self.network.scaling.spans - 0.5)
             blocked = soft & no_nearer & (performance.hit == 0) & (softness > 2)
             weights = weights.times(np.where(soft & (performance.hit == 0), growth, 1))
-            forcing = self._sloped(np.full(len(soft), _FORCING_SLOPE))
+            forcing = self._sloped(np.full(len(soft), NETWORK.forcing_slope))
             return {
                 "parameters": np.where(blocked[:, None], forcing, weights.flat()),
                 "softness": np.where(soft & ~blocked, np.minimum(softness * growth, 60), HARD),
@@ -219,26 +202,26 @@ class NetworkLearner:
 
     def _is_settled(self, state: dict[str, np.ndarray]) -> tuple[bool, bool]:
         """Whether no mode that could matter is still improving, and whether they all do well."""
-        if len(state["history"]) < 2 * _WINDOW:
+        if len(state["history"]) < 2 * NETWORK.window:
             return False, False
         # While weights are uneven, progress is slow beside its noise, and takes longer to see.
         # A forced start leaves side routes all but shut, and they too take longer to find.
         slow = np.median(self._recent(state).scatter) > 1.2 or np.any(state["softness"] >= HARD)
-        window = min(_WINDOW * (3 if slow else 1), len(state["history"]) // 2)
+        window = min(NETWORK.window * (3 if slow else 1), len(state["history"]) // 2)
         now, before = self._recent(state), self._recent(state, window)
         reached = (state["levels"] == 0) & (now.log_floor > -np.inf)
         if not reached.any():
             return False, False
         total, paths = (
             logsumexp(now.log_floor[reached]),
-            _WINDOW * self._lanes.direct.sum() / len(reached),
+            NETWORK.window * self._lanes.direct.sum() / len(reached),
         )
         with np.errstate(invalid="ignore"):
             gain = np.nan_to_num(now.log_floor - before.log_floor, nan=np.inf, posinf=np.inf)
             prospect = np.where(
                 reached, now.log_estimate + 10 * np.maximum(gain, 0), state["ceilings"]
             )
-        matters = ~(prospect < total - _NEGLIGIBLE)
+        matters = ~(prospect < total - NETWORK.negligible_mode)
         scatter = np.minimum(now.scatter, 100)
         noise = scatter * np.sqrt(2 / paths) * math.sqrt(2 * math.log(len(reached)))
         steady = reached & (gain < np.minimum(0.02 + scatter / 5, 0.12) + noise) & (now.hit > 0.5)
@@ -246,22 +229,22 @@ class NetworkLearner:
         shares = np.exp(np.where(reached, now.log_floor - total, -np.inf))
         lognormal = np.sqrt(np.expm1(np.minimum(now.scatter, 2) ** 2))
         spread = np.minimum(1.2 * np.maximum(now.spread, lognormal), 4)
-        extra = np.maximum((2 * spread / self.rel_error) ** 2 - LEAST_PATHS, 0)
-        round_cost = 1.5 * state["lengths"][self._lanes.modes].sum() + _FIT_COST
+        extra = np.maximum((2 * spread / self.rel_error) ** 2 - NETWORK.least_paths, 0)
+        round_cost = 1.5 * state["lengths"][self._lanes.modes].sum() + NETWORK.fit_cost
         cheap = extra * state["lengths"] @ shares < len(state["history"]) * round_cost
         # A rise in the spread is the first sign of a new route.
         rise = np.minimum(now.spread, 4) - 1.25 * np.minimum(before.spread, 4)
         steady &= rise @ shares < 0.05
         good = bool(np.all(~matters | reached & (now.scatter < 2.5) & (now.hit > 0.25)))
         return bool(np.all(~matters | steady & cheap)) and (
-            good or len(state["history"]) > 6 * _WINDOW
+            good or len(state["history"]) > 6 * NETWORK.window
         ), good
 
     def _has_collapsed(self, state: dict[str, np.ndarray]) -> bool:
         """Whether steep starts have lost the target. With no deadline, only a hit can teach."""
-        if self._timed or len(state["history"]) < _WINDOW or not state["steep"].all():
+        if self._timed or len(state["history"]) < NETWORK.window or not state["steep"].all():
             return False
-        return bool(np.all(self._recent(state).hit < _LOST))
+        return bool(np.all(self._recent(state).hit < NETWORK.lost))
 
     def _keep_better(self, state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         first = {name: state[f"first {name}"] for name in ("average", "levels", "history")}
@@ -270,7 +253,7 @@ class NetworkLearner:
         ]
         better, performance = (
             floors[0] > floors[1],
-            [s["history"][-_WINDOW:] for s in (first, state)],
+            [s["history"][-NETWORK.window :] for s in (first, state)],
         )
         kept = {
             name: np.where(better, first[name].T, state[name].T).T for name in ("average", "levels")
@@ -278,17 +261,17 @@ class NetworkLearner:
         return {**state, **kept, "history": np.where(better, *performance)}
 
     def improve(self, iterate: Iterate, key: Array) -> Iterate:
-        state, steps, keys = iterate.arrays, iterate.steps, jax.random.split(key, 3 + _FITS)
+        state, steps, keys = iterate.arrays, iterate.steps, jax.random.split(key, 3 + NETWORK.fits)
         if iterate.rounds == 0:
             state, spent = self._steep_start(state, keys[0])
             steps += spent
-        walk, count = self._guided(state), max(128, _SAMPLES // self._lanes.count)
+        walk, count = self._guided(state), max(128, NETWORK.samples // self._lanes.count)
         episodes = sample_episodes(walk, self._lanes_for(state["lengths"]), state, keys[1], True)
         performance, lengths = episodes.performance(episodes.lanes.direct), episodes.lengths
         performance = performance._replace(
             log_floor=np.where(state["levels"] == 0, performance.log_floor, -np.inf)
         )
-        samples = episodes.samples(_FITS * count, keys[2])
+        samples = episodes.samples(NETWORK.fits * count, keys[2])
         solver = Damping(state["damping"], state["memory"])
         for fit_key in keys[3:]:
             weights, solver = fit(walk, samples, lengths, solver, count, fit_key)
@@ -296,17 +279,19 @@ class NetworkLearner:
         state = state | self._hardened(state, performance, weights) | solver._asdict()
         # The guide that is used averages the last rounds' weights, which removes their noise.
         trailing = state.get("average", state["parameters"])
-        pull = np.where(performance.hit > 0.1, _AVERAGING, 1).astype(np.float32)[:, None]
+        pull = np.where(performance.hit > 0.1, NETWORK.averaging, 1).astype(np.float32)[:, None]
         state["average"] = trailing + pull * (state["parameters"] - trailing)
         state |= {
             "latest": episodes.latest(state["latest"]),
             "lengths": lengths,
             "history": np.append(state["history"], [performance], axis=0),
-            "stride": np.clip(np.ceil(state["stride"] * episodes.stretch), 1, _LONGEST_STRIDE),
+            "stride": np.clip(
+                np.ceil(state["stride"] * episodes.stretch), 1, NETWORK.longest_stride
+            ),
         }
 
         settled, good = self._is_settled(state)
-        done = settled or len(state["history"]) >= _MOST_ROUNDS or self._has_collapsed(state)
+        done = settled or len(state["history"]) >= NETWORK.most_rounds or self._has_collapsed(state)
         if done and "first history" in state:
             state = self._keep_better(state)
         elif done and not good and state["steep"].any():

@@ -10,10 +10,7 @@ from scipy import sparse
 from jaxrare.guides.search.chain import Averages, CellChain
 from jaxrare.guides.search.expanding import members_of
 from jaxrare.guides.search.findings import Findings, has_rare_part
-
-_FAR = 3e4
-"""From more steps than this, paths would take too long to come home."""
-_LEAST_SHARE = 1e-3
+from jaxrare.guides.settings import SEARCH
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +57,11 @@ class Excursions:
     def _far(self) -> np.ndarray:
         """The cells from which a path is unlikely to come home in a great many steps."""
         chain = self._steps
-        if chain.solved.values.max(initial=0) < _FAR:
+        if chain.solved.values.max(initial=0) < SEARCH.far:
             return np.zeros(len(chain.open), bool)
         jumps, amounts = chain.averages
         rate = np.where(chain.open, chain.rates.sum(axis=1), 0)
-        rate = np.where(rate > 0, rate, 1) / _FAR
+        rate = np.where(rate > 0, rate, 1) / SEARCH.far
         lost = (amounts[:, 0] * rate, (np.arange(len(rate)), np.zeros(len(rate), int)))
         averages = Averages(jumps + sparse.csr_array(lost, jumps.shape), amounts * [1, 0, 0, 0])
         averages.amounts[:, 1] = amounts[:, 0] * rate
@@ -86,7 +83,7 @@ class Excursions:
     @cached_property
     def basin(self) -> int | None:
         """The most visited of the cells that are far from home, if they matter."""
-        if self._weights.sum() < _LEAST_SHARE:
+        if self._weights.sum() < SEARCH.basin_share:
             return None
         return int(np.argmax((self._weights > 0) * self._steps.solved.times * self._steps.pace))
 
@@ -112,4 +109,4 @@ class Excursions:
     def beyond(self, cell: int) -> int | None:
         """A cell that matters and is far both from home and from `cell`."""
         weights = self._weights * self.with_home(cell)._far
-        return int(np.argmax(weights)) if weights.sum() > _LEAST_SHARE else None
+        return int(np.argmax(weights)) if weights.sum() > SEARCH.basin_share else None

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from jaxrare.guides.search.lumping import Members
+from jaxrare.guides.settings import SEARCH
 from jaxrare.models.task import Task
 from jaxrare.solvers.backups import over_time, time_nodes
 from jaxrare.solvers.factors import LEAK, factor, factoring_cost, swept
 
-_MOST_ELIMINATION = 2e9
-_MOST_TABLE_ENTRIES = 2**22
 SECONDS_A_MOVE = 2.5e-9
 
 
@@ -102,7 +101,7 @@ class CellChain:
             rows = jumps[kept]
             inner, right = rows[:, kept], right[kept] + rows @ self.worths
             cost = factoring_cost(inner)
-            if cost < _MOST_ELIMINATION:
+            if cost < SEARCH.most_elimination:
                 factors = factor(inner)
                 inside, values[kept] = factors.solve(self.start[kept], "T"), factors.solve(right)
                 seconds += 3e-10 * cost
@@ -133,7 +132,7 @@ class CellChain:
         kept = np.flatnonzero(self.open)
         rows, (earn, values, inside) = self.rates[kept], self.rewards[kept].T
         rates, leaving, inflow = rows[:, kept], rows.sum(axis=1), earn + rows @ self.worths
-        most = int(np.clip(_MOST_TABLE_ENTRIES // len(self.open), 8, 48 if continuous else 1024))
+        most = int(np.clip(SEARCH.table_entries // len(self.open), 8, 48 if continuous else 1024))
         before = float(task.after or 0)
         window = 0.0 if task.horizon is None else float(task.horizon) - before
         if task.horizon is None:

@@ -29,16 +29,9 @@ from jaxrare.guides.formula import (
 )
 from jaxrare.guides.search.expanding import Expander, in_batches
 from jaxrare.guides.search.scouting import Sighting
+from jaxrare.guides.settings import SEARCH
 from jaxrare.models.task import holds
 
-_MANY_VARIABLES = 4
-_MOST_CIRCUITS = 3
-_MOST_CANDIDATES = 64
-_MOST_ELEMENTS = 2**17
-"""Moves with more than this are too dear to read."""
-_PROBES, _EARNERS = 192, 16
-_LEAST_COST = 0.3
-_WIDTH = 0.5
 _DEEPEST = 60.0
 """The logarithms that float32 can hold, with room for states beyond the start."""
 
@@ -181,7 +174,9 @@ class _Measured:
         known = opening[~np.isnan(opening)]
         opening = np.nan_to_num(opening, nan=np.median(known) if known.size else 0.0)
         costs = np.log1p((opening + self.killing) / closing)
-        return np.maximum(np.nan_to_num(costs, nan=np.nanmax(np.append(costs, 1))), _LEAST_COST)
+        return np.maximum(
+            np.nan_to_num(costs, nan=np.nanmax(np.append(costs, 1))), SEARCH.least_cost
+        )
 
 
 def _depth(formula: Formula, margins: dict[int, float]) -> float:
@@ -195,7 +190,7 @@ def _circuit(program: _Program, context: Any, measured: _Measured, formula: Form
     rows, by_move = measured.rows_of(formula), measured.costs(formula)
     costs = by_move / measured.units[rows]
     depth = _depth(formula, dict(zip(atoms_in(formula), costs * measured.start[rows], strict=True)))
-    width = max(min(_WIDTH, by_move.min()), 2 * depth / MOST_LEVELS)
+    width = max(min(SEARCH.level_width, by_move.min()), 2 * depth / MOST_LEVELS)
     scale = _DEEPEST / max(depth, _DEEPEST)
     costs, width = np.float32(scale * costs), np.float32(scale * width)
     cuts = cut_sets(formula, costs * measured.start[rows])
@@ -208,7 +203,7 @@ def _earners(
 ) -> list[dict[int, float]]:
     """The atoms' margins in a few of the `probes` that earn."""
     rewards = np.nan_to_num(expander(probes, np.arange(probes.shape[1])).rewards)
-    states = probes[rewards.any(axis=1)][:_EARNERS]
+    states = probes[rewards.any(axis=1)][: SEARCH.earners]
     rows = program.margins_at(context, states) if len(states) else states
     return [dict(zip(program.atoms.tolist(), row, strict=True)) for row in rows]
 
@@ -226,12 +221,15 @@ def circuits(
     context = jax.tree.map(jnp.asarray, (expander.dynamics, task))
     leaves, tree = jax.tree.flatten(context)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    count = min(_PROBES, expander.most_at_once)
+    count = min(SEARCH.atom_probes, expander.most_at_once)
     states = np.concatenate([start[None], random.permutation(seen.states)[:count]])
     covered, found = covered | ~expander.matters, 0
     for function in (_target, _rewards, _moves):
         aimed = function is _target or (function is _rewards and not found)
-        if not aimed and (np.sum(~covered) < _MANY_VARIABLES or expander.elements > _MOST_ELEMENTS):
+        if not aimed and (
+            np.sum(~covered) < SEARCH.circuit_variables
+            or expander.elements > SEARCH.readable_elements
+        ):
             continue
         if function is _rewards and task.earn is None and task.final is None:
             continue
@@ -242,7 +240,7 @@ def circuits(
         moves = dict(zip(program.atoms.tolist(), measured.start / measured.units, strict=True))
         reading = {f: measured.reads[measured.rows_of(f)].any(axis=0) for f in program.formulas}
         candidates = []
-        for formula in sorted(reading, key=lambda f: -reading[f].sum())[:_MOST_CANDIDATES]:
+        for formula in sorted(reading, key=lambda f: -reading[f].sum())[: SEARCH.candidates]:
             unmet = formula if _depth(formula, moves) > 0 else negated(formula)
             candidates.append((unmet, reading[formula], _depth(unmet, moves)))
         candidates.sort(key=lambda c: (-c[1].sum(), -c[2]))
@@ -253,7 +251,7 @@ def circuits(
             candidates.sort(key=lambda c: c[2] < 2 or any(_depth(c[0], at) > 0 for at in earners))
         for formula, reads, depth in candidates:
             fresh = np.sum(reads & ~covered)
-            least = 1 if aimed else max(_MANY_VARIABLES, math.ceil(reads.sum() / 2))
-            if function is _target or (fresh >= least and depth >= 2 and found < _MOST_CIRCUITS):
+            least = 1 if aimed else max(SEARCH.circuit_variables, math.ceil(reads.sum() / 2))
+            if function is _target or (fresh >= least and depth >= 2 and found < SEARCH.circuits):
                 yield _circuit(program, context, measured, formula), reads
                 covered, found, aimed = covered | reads, found + 1, False

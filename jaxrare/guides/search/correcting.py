@@ -14,18 +14,9 @@ from scipy import sparse
 
 from jaxrare.guides.correction import TERMS, Correction, terms
 from jaxrare.guides.search.exploring import Exploration
+from jaxrare.guides.settings import SEARCH
 from jaxrare.proposals.cross_entropy import tempering_power
 from jaxrare.values.lstd import LinearSystem, lstd_solve, lstd_sums
-
-_ROUNDS = 4
-_STEPS = 2
-_STATES = 768
-_MOST_VARIABLES = 128
-_RIDGE = 3e-3
-_FADING = 0.6
-_LARGEST_RESIDUAL = 3.0
-_WORTHWHILE = 0.5
-"""The most that may be left of the residuals' variance."""
 
 
 class _Step(NamedTuple):
@@ -77,7 +68,9 @@ def _step(exploration: Exploration, correction: Correction, states: np.ndarray) 
     bids = np.zeros(listing.rates.shape)
     bids[at] = shares * known / exploration.random.exponential(size=len(source))
     expander.work += 1.5e-8 * bases.size
-    residuals = np.clip(np.log([totals, before] / leaving), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    residuals = np.clip(
+        np.log([totals, before] / leaving), -SEARCH.largest_residual, SEARCH.largest_residual
+    )
     return _Step(
         residuals[0],
         residuals[1],
@@ -91,7 +84,7 @@ def learned_correction(exploration: Exploration) -> Correction | None:
     """The correction, if it leaves little of the residuals on states that it was not fitted to."""
     members, values = exploration.lumping.members(), exploration.chain.solved.values
     size, worths = members.states.shape[1], members.visits * values[members.cells]
-    if size > _MOST_VARIABLES or not worths.sum() > 0:
+    if size > SEARCH.corrected_variables or not worths.sum() > 0:
         return None
     best = math.log(values.max())
     span = max(best - math.log(exploration.worth / exploration.chain.start.sum()), 1.0)
@@ -102,11 +95,11 @@ def learned_correction(exploration: Exploration) -> Correction | None:
     correction = Correction(lowest, weights, np.float32(best), np.float32(span))
     matters = np.tile(exploration.expander.matters, 2 * TERMS)
     system = LinearSystem(jnp.zeros((weights.size, weights.size)), jnp.zeros(weights.size))
-    count = min(_STATES, exploration.expander.most_at_once)
-    for number in range(_ROUNDS + 1):
+    count = min(SEARCH.correcting_states, exploration.expander.most_at_once)
+    for number in range(SEARCH.correcting_rounds + 1):
         states = exploration.random.choice(members.states, count, p=worths / worths.sum())
         steps, log_weights = [], [np.zeros(count)]
-        for _ in range(_STEPS):
+        for _ in range(SEARCH.correcting_steps):
             steps.append(_step(exploration, correction, states))
             states = steps[-1].successors
             log_weights.append(log_weights[-1] + steps[-1].residuals)
@@ -116,16 +109,18 @@ def learned_correction(exploration: Exploration) -> Correction | None:
         )
         shares = np.exp(tempering_power(logs) * (logs - logs.max()))
         shares /= shares.sum()
-        if number == _ROUNDS:
+        if number == SEARCH.correcting_rounds:
             break
         differences = (seen.features - seen.onward) * matters
         targets = seen.residuals + differences @ correction.weights.ravel()
         sums = lstd_sums(*map(jnp.asarray, (differences, differences, targets, shares)))
-        system = LinearSystem(*(_FADING * old + new for old, new in zip(system, sums, strict=True)))
-        floor = _RIDGE * jnp.mean(jnp.diagonal(system.matrix)) * jnp.eye(weights.size)
+        system = LinearSystem(
+            *(SEARCH.correcting_fading * old + new for old, new in zip(system, sums, strict=True))
+        )
+        floor = SEARCH.ridge * jnp.mean(jnp.diagonal(system.matrix)) * jnp.eye(weights.size)
         theta = lstd_solve(system._replace(matrix=system.matrix + floor)).theta
         correction = replace(
             correction, weights=np.asarray(theta, np.float32).reshape(weights.shape)
         )
     left = (shares @ seen.residuals**2) / max(shares @ seen.plain**2, 1e-300)
-    return correction if left < _WORTHWHILE else None
+    return correction if left < SEARCH.worthwhile else None

@@ -10,17 +10,7 @@ from jaxrare.guides.search.chain import Averages, CellChain
 from jaxrare.guides.search.expanding import Expander
 from jaxrare.guides.search.lumping import Lumping, Members
 from jaxrare.guides.search.scouting import Sighting
-
-_NEGLECTED = 2e-3
-"""The share of the answer that unexpanded cells may hide, were each worth the most possible."""
-_FIRST_SLOTS = 6
-_SLOTS = (4, 512)
-_PASSES = 16
-_DEEP_STAKE, _DEEPEST = 1e-8, 1e-60
-_DEEPER_SECONDS = 0.7
-_WITNESSES = 512
-_FADING = 0.75
-_TIMED_MOVES, _MOST_TIMED_MOVES, _MOST_STEPS = 1.5e8, 4e9, 4000
+from jaxrare.guides.settings import SEARCH
 
 
 class Values(NamedTuple):
@@ -72,7 +62,11 @@ class Exploration:
 
     def __post_init__(self) -> None:
         self.lumping = Lumping(
-            self.expander, self.cells, 1 if self.alike else _FIRST_SLOTS, self.killing, self.random
+            self.expander,
+            self.cells,
+            1 if self.alike else SEARCH.first_slots,
+            self.killing,
+            self.random,
         )
         self.richest = self.seen.richest
         self._earlier: Averages | None = None
@@ -85,7 +79,7 @@ class Exploration:
         lumping, members = self.lumping, self.lumping.members()
         averages = Averages.of(members, lumping.size)
         if self._earlier is not None:
-            averages = averages.after(self._earlier, _FADING)
+            averages = averages.after(self._earlier, SEARCH.fading)
         start = np.pad(lumping.start, (0, lumping.size - len(lumping.start)))
         worths = self._payoff * lumping.ends * (np.arange(lumping.size) > 0)
         self.chain = CellChain(averages, start, worths, self._payoff, self.killing)
@@ -94,7 +88,7 @@ class Exploration:
         lumping.reweigh(self.chain.solved.times * self.chain.pace)
         self._values = None
 
-    def values_of(self, chain: CellChain, moves: float = _TIMED_MOVES) -> Values:
+    def values_of(self, chain: CellChain, moves: float = SEARCH.timed_moves) -> Values:
         task, continuous = self.expander.task, self.expander.dynamics.continuous
         if task.timed:
             times, table, seconds = chain.over_time(task, continuous, moves)
@@ -113,8 +107,11 @@ class Exploration:
         """With more steps through time, where cells are so many that `values` had too few."""
         task, chain = self.expander.task, self.chain
         steps = (task.horizon or task.after or 0) * chain.rates.sum(axis=1).max()
-        if _TIMED_MOVES < steps * chain.rates.nnz < _MOST_TIMED_MOVES and steps < _MOST_STEPS:
-            return self.values_of(chain, _MOST_TIMED_MOVES) if self.exact else self.values
+        if (
+            SEARCH.timed_moves < steps * chain.rates.nnz < SEARCH.most_timed_moves
+            and steps < SEARCH.most_timed_steps
+        ):
+            return self.values_of(chain, SEARCH.most_timed_moves) if self.exact else self.values
         return self.values
 
     @property
@@ -138,15 +135,15 @@ class Exploration:
     @property
     def _floor(self) -> float:
         stake = self._stake or self.lumping.arrived * self._payoff
-        return _NEGLECTED * stake / (self.lumping.size + 100)
+        return SEARCH.neglected * stake / (self.lumping.size + 100)
 
     def _is_complete(self) -> bool:
         self._stake = self.worth / self._ceiling
-        if self.hidden <= _NEGLECTED * self._stake and self.expander.task.timed:
+        if self.hidden <= SEARCH.neglected * self._stake and self.expander.task.timed:
             self._stake = min(self._stake, self.values.answer / self._ceiling)
         if self.deep:
-            self._stake = min(self._stake, _DEEP_STAKE)
-        return self.hidden <= _NEGLECTED * self._stake
+            self._stake = min(self._stake, SEARCH.deep_stake)
+        return self.hidden <= SEARCH.neglected * self._stake
 
     def explore(self, seconds: float, most_cells: int) -> bool:
         """The first pass, or more of it. Returns whether it is complete."""
@@ -170,15 +167,15 @@ class Exploration:
     def _deepen(self) -> None:
         """Go on past what is needed, as far as a little more work allows."""
         lumping, expander = self.lumping, self.expander
-        limit, most = expander.work + _DEEPER_SECONDS, lumping.size + 4096
-        while expander.work < limit and lumping.size < most and lumping.advance(_DEEPEST):
+        limit, most = expander.work + SEARCH.deeper_seconds, lumping.size + 4096
+        while expander.work < limit and lumping.size < most and lumping.advance(SEARCH.deepest):
             pass
         self._solve()
-        self._stake = min(self._stake, max(self.hidden, _DEEPEST) / _NEGLECTED)
+        self._stake = min(self._stake, max(self.hidden, SEARCH.deepest) / SEARCH.neglected)
 
     def _agrees_with(self, states: np.ndarray) -> bool:
         """Whether other states, which may be unlikely ones, behave as their cells' members do."""
-        members, most = self.lumping.members(), min(self.expander.most_at_once, _WITNESSES)
+        members, most = self.lumping.members(), min(self.expander.most_at_once, SEARCH.witnesses)
         states = self.random.permutation(states)[:most]
         words, signatures = _signatures(self.expander, self.cells, states)
         chosen = np.flatnonzero(np.isin(self.lumping.words[members.cells], words))[:most]
@@ -198,8 +195,10 @@ class Exploration:
         if self.exact:
             return
         each = expander.seconds_a_state * (1 + len(self.cells.features))
-        slots = int(np.clip(seconds / _PASSES / each / max(self.chain.open.sum(), 1), *_SLOTS))
-        for number in range(4 * _PASSES):
+        slots = int(
+            np.clip(seconds / SEARCH.passes / each / max(self.chain.open.sum(), 1), *SEARCH.slots)
+        )
+        for number in range(4 * SEARCH.passes):
             if expander.work > began + seconds * (1 - 1 / (number + 2)):
                 break
             self._earlier = self.chain.averages

@@ -16,19 +16,10 @@ from jaxrare.guides.search.correcting import learned_correction
 from jaxrare.guides.search.expanding import in_batches
 from jaxrare.guides.search.exploring import Exploration, Values
 from jaxrare.guides.search.landmarks import Landmark, landmarks_of, variable_sets
+from jaxrare.guides.settings import SEARCH
 from jaxrare.guides.table import TableGuide
 
-_RARE = 50.0
-"""A state that is worth this many times the answer is seen by at most one plain path in as many."""
-_RARE_SHARE = 1e-3
-_BARREN = 12.0
-"""How far, in logarithms, a cell that led to nothing is valued below the least of the others."""
 _TINY = 1e-300
-_OFTEN = 8
-_EVEN, _FAITHFUL = 0.3, 0.02
-_RICH = 1e3
-_ENDLESS = 2e4
-_USUAL_ENTRIES = 2**21
 
 
 def has_rare_part(chain: CellChain) -> bool:
@@ -36,7 +27,7 @@ def has_rare_part(chain: CellChain) -> bool:
     whole = float(chain.start @ values)
     earned = times * np.where(chain.open, chain.gains, chain.worths)
     usual = whole / max(chain.start.sum(), _TINY)
-    return bool(earned[values > _RARE * usual].sum() > _RARE_SHARE * whole)
+    return bool(earned[values > SEARCH.rare * usual].sum() > SEARCH.rare_share * whole)
 
 
 def _looked_up(guide: CellGuide, states: Any) -> tuple[Any, Any, Any]:
@@ -52,8 +43,8 @@ class Findings:
     @cached_property
     def rough(self) -> bool:
         """Whether the cells leave out so much that their answer may be far off."""
-        even = self.answer > 0 and self.scatter < _FAITHFUL
-        faithful = self.exact or (even and self.length < _ENDLESS)
+        even = self.answer > 0 and self.scatter < SEARCH.faithful
+        faithful = self.exact or (even and self.length < SEARCH.endless)
         return not self.exploration.complete or (self.lacks_counts and not faithful)
 
     @cached_property
@@ -98,9 +89,9 @@ class Findings:
         found = self.exploration
         if self.rough:  # Its chances mean little, but a reward far above the rest is suspect.
             amounts = np.abs(found.lumping.members().rewards[:, :2])
-            if found.richest.max() > _RICH * amounts.min(where=amounts > 0, initial=np.inf):
+            if found.richest.max() > SEARCH.rich * amounts.min(where=amounts > 0, initial=np.inf):
                 return True
-        return has_rare_part(found.chain) or not self.answer > found.worth / _RARE
+        return has_rare_part(found.chain) or not self.answer > found.worth / SEARCH.rare
 
     @property
     def is_partial(self) -> bool:
@@ -122,7 +113,7 @@ class Findings:
         words, levels, values = (np.concatenate(p)[: len(states)] for p in zip(*parts, strict=True))
         promise = -levels if self.rough else values
         _, places, counts = np.unique(words, return_inverse=True, return_counts=True)
-        often = counts[places] >= min(_OFTEN, np.quantile(counts[places], 0.8))
+        often = counts[places] >= min(SEARCH.often, np.quantile(counts[places], 0.8))
         inside = often & (promise <= np.median(promise[often]))
         return CellSet.of(self.cells, np.unique(words[inside])), inside
 
@@ -142,7 +133,7 @@ class Findings:
 
     @cached_property
     def correction(self) -> Correction | None:
-        needed = not self.exact and self.scatter > _EVEN
+        needed = not self.exact and self.scatter > SEARCH.even
         return learned_correction(self.exploration) if needed else None
 
     @cached_property
@@ -207,7 +198,7 @@ class Findings:
         cells = np.flatnonzero(chain.open)
         table, levels = table[:, cells], np.minimum(lumping.levels[cells], MOST_LEVELS - 1)
         least = np.min(table, axis=1, where=table > _TINY, initial=max(self.answer, _TINY))
-        logs = np.maximum(np.log(np.maximum(table, _TINY)), np.log(least)[:, None] - _BARREN)
+        logs = np.maximum(np.log(np.maximum(table, _TINY)), np.log(least)[:, None] - SEARCH.barren)
 
         # An unknown cell takes the mean of its level, or of the nearest level that has one.
         count = MOST_LEVELS if found.cells.features else 1
@@ -219,7 +210,8 @@ class Findings:
         by_level = np.log(np.maximum(means @ np.exp(logs).T, _TINY))[nearest].T
 
         held = cuckoo_table(
-            lumping.words[cells], 2 ** min(17, (_USUAL_ENTRIES // len(table)).bit_length() + 1)
+            lumping.words[cells],
+            2 ** min(17, (SEARCH.guide_entries // len(table)).bit_length() + 1),
         )
         words = np.where(held >= 0, np.append(lumping.words[cells], np.uint32(0))[held], 0)
         columns = np.concatenate([np.where(held >= 0, count + held, 0), np.arange(count)])

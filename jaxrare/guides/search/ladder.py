@@ -10,11 +10,10 @@ from jaxrare.guides.cells import LEFT_OUT, Cells, Pointer
 from jaxrare.guides.circuits import Circuit
 from jaxrare.guides.search.likeness import Likeness, grouped
 from jaxrare.guides.search.scouting import Sighting
+from jaxrare.guides.settings import SEARCH
 
 _APART = 1e6
 _TOLERANCES = (1e-6, math.log(1.35), math.log(3.5), _APART / 2)
-_FEW = 3
-"""Variables of one kind that are no more than this are no family."""
 
 
 class Rung(NamedTuple):
@@ -83,7 +82,7 @@ class CircuitRungs:
         kinds = np.unique(np.column_stack(traits), axis=0, return_inverse=True)[1]
         self._kinds = np.where(like.shapes == LEFT_OUT, LEFT_OUT, kinds + len(start))
         self.wide = like.wide(seen)
-        self.family = (np.bincount(self._kinds + 1)[self._kinds + 1] > _FEW) & ~self.wide
+        self.family = (np.bincount(self._kinds + 1)[self._kinds + 1] > SEARCH.family) & ~self.wide
         strict = grouped(like.shapes, _strict(like), _TOLERANCES[-1])
         self._rest = np.where(self.wide, strict, self._own)
 
@@ -104,7 +103,7 @@ class CircuitRungs:
         family, wide, many = self.family, self.wide, self._seen.counts & ~self.family
         both = wide | family
         summed = self._aimed & self._seen.counts
-        if summed.sum() > _FEW:
+        if summed.sum() > SEARCH.family:
             yield self._rung(self._kinds, summed)
         for without in (family, wide, many, both, both | self._aimed, many | family, True):
             yield self._rung(self._kinds, without)

@@ -14,16 +14,11 @@ from jax import Array
 from jaxrare.guides.cells import LEFT_OUT
 from jaxrare.guides.search.chain import CellChain
 from jaxrare.guides.search.lumping import Members
+from jaxrare.guides.settings import SEARCH
 from jaxrare.pytrees import pytree
 
 MOST_LANDMARKS = 12
-LEAST_SHARE = 2e-3
-_MAIN_SHARE = 0.3
-_LEAST_LIFT = 8.0
-"""How many times likelier a landmark is on the way to the answer than on a plain path."""
 _FAR = 2**30
-_MOST_THRESHOLDS = 24
-_MOST_MOVES = 100_000
 _NAMED = 3
 
 
@@ -70,7 +65,7 @@ class Passage:
 
 
 def _spread(values: np.ndarray) -> np.ndarray:
-    places = np.linspace(0, len(values) - 1, min(len(values), _MOST_THRESHOLDS))
+    places = np.linspace(0, len(values) - 1, min(len(values), SEARCH.thresholds))
     return values[np.round(places).astype(int)]
 
 
@@ -99,7 +94,7 @@ def landmarks_of(
         return []
     flows = solved.times[rates.row] * rates.data
     worths = flows * solved.values[rates.col] / answer * chain.open[rates.col]
-    kept = np.argsort(-worths)[: min(_MOST_MOVES, np.sum(worths > 1e-9))]
+    kept = np.argsort(-worths)[: min(SEARCH.landmark_moves, np.sum(worths > 1e-9))]
     rows, columns, flows, worths = rates.row[kept], rates.col[kept], flows[kept], worths[kept]
     places = np.zeros(len(chain.open), int)
     order = np.argsort(members.visits)
@@ -114,9 +109,13 @@ def landmarks_of(
                 inside = landmark._replace(variables=True).holds(states[:, mask])
                 entering = inside[columns] & ~inside[rows]
                 entries = float(worths[entering].sum())
-                if entries >= max(LEAST_SHARE, _LEAST_LIFT * min(flows[entering].sum(), 1e-2)):
+                if entries >= max(
+                    SEARCH.least_share, SEARCH.least_lift * min(flows[entering].sum(), 1e-2)
+                ):
                     chosen = inside.tobytes(), (landmark, entries)
-                    furthest |= {share: chosen for share in (0, _MAIN_SHARE) if entries >= share}
+                    furthest |= {
+                        share: chosen for share in (0, SEARCH.main_share) if entries >= share
+                    }
             found |= dict(furthest.values())
     ranked = sorted(found.values(), key=lambda pair: (pair[0].variables.sum() > 1, -pair[1]))
     return ranked[:MOST_LANDMARKS]

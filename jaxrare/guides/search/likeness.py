@@ -12,9 +12,7 @@ from jaxrare.guides.cells import LEFT_OUT
 from jaxrare.guides.search.expanding import Expander
 from jaxrare.guides.search.parts import packing_of, parts_of
 from jaxrare.guides.search.scouting import Sighting
-
-_SECONDS = 0.3
-_BASES = (12, 192)
+from jaxrare.guides.settings import SEARCH
 
 
 class Likeness(NamedTuple):
@@ -85,12 +83,12 @@ def compare(expander: Expander, seen: Sighting, random: np.random.Generator) -> 
         np.array([own.get(lead, [lead]) for lead in np.flatnonzero(shapes == shape)])
         for shape in np.flatnonzero(np.bincount(shapes[shapes != LEFT_OUT]) > 1)
     ]
-    size, limit = len(shapes), expander.work + _SECONDS
+    size, limit = len(shapes), expander.work + SEARCH.comparing_seconds
     ratios, breaks, counts, sets = np.zeros((4, size, size))
     brink = seen.states[seen.brink] if seen.brink.any() else seen.states
     pools = (brink, seen.states, brink, seen.calm)
-    for number in range(_BASES[1]):
-        if number >= _BASES[0] and expander.work > limit:
+    for number in range(SEARCH.comparing_bases[1]):
+        if number >= SEARCH.comparing_bases[0] and expander.work > limit:
             break
         pool = pools[number % len(pools)]
         for chosen, states in _trials(seen, alike, pool[random.integers(len(pool))], random):

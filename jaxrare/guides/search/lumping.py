@@ -16,6 +16,7 @@ from scipy import sparse
 
 from jaxrare.guides.cells import Cells
 from jaxrare.guides.search.expanding import Expander
+from jaxrare.guides.settings import SEARCH
 from jaxrare.models.behaviour import scrambled
 
 SINK = 0
@@ -23,7 +24,6 @@ SINK = 0
 
 _ENDING = np.uint64(0x9E3779B97F4A7C15)
 _TINY = 1e-300
-_LEAST_WAVE = 256
 
 
 class Members(NamedTuple):
@@ -209,7 +209,7 @@ class Lumping:
         """Expand the likeliest waiting states of cells whose flow is above `floor`, if any."""
         slots = self._waiting(floor)
         self.expander.work += 2e-8 * len(self._flows)
-        most = min(self.expander.most_at_once, max(_LEAST_WAVE, len(slots) // 2))
+        most = min(self.expander.most_at_once, max(SEARCH.least_wave, len(slots) // 2))
         if len(slots) > most:
             slots = slots[np.argpartition(-self._flows[slots], most)[:most]]
         if len(slots):

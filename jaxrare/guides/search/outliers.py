@@ -11,13 +11,7 @@ import numpy as np
 
 from jaxrare.guides.cells import LEFT_OUT
 from jaxrare.guides.search.exploring import Exploration
-
-_BASES = (8, 96)
-_SECONDS = 0.25
-_OUTSTANDING = 4.0
-_LEAST_GAIN = 0.01
-_LARGEST_GAIN = 5.0
-_MOST_GROUPS = 3
+from jaxrare.guides.settings import SEARCH
 
 
 def _residuals(exploration: Exploration, states: np.ndarray) -> np.ndarray:
@@ -36,7 +30,9 @@ def _residuals(exploration: Exploration, states: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(onward / (listing.rates.sum(axis=1) + chain.killing) / own)
     ended = listing.avoid[:, 0] | (listing.target[:, 0] & (expander.task.after is None))
-    return np.clip(np.nan_to_num(np.where(ended, 0, logs)), -_LARGEST_GAIN, _LARGEST_GAIN)
+    return np.clip(
+        np.nan_to_num(np.where(ended, 0, logs)), -SEARCH.largest_gain, SEARCH.largest_gain
+    )
 
 
 def singled_out(exploration: Exploration, leads: np.ndarray) -> np.ndarray | None:
@@ -48,7 +44,11 @@ def singled_out(exploration: Exploration, leads: np.ndarray) -> np.ndarray | Non
     weights = members.visits * chain.solved.values[members.cells]
     if not len(chosen) or not weights.sum() > 0:
         return None
-    count = int(np.clip(_SECONDS / expander.seconds_a_state / len(chosen), *_BASES))
+    count = int(
+        np.clip(
+            SEARCH.outlier_seconds / expander.seconds_a_state / len(chosen), *SEARCH.outlier_bases
+        )
+    )
     gains = np.zeros(len(groups))
     for base in random.choice(members.states, count, p=weights / weights.sum()):
         residuals = _residuals(exploration, np.vstack([base, seen.nudged(base, chosen, random)]))
@@ -57,12 +57,12 @@ def singled_out(exploration: Exploration, leads: np.ndarray) -> np.ndarray | Non
     for group in np.unique(groups[chosen]):
         own = chosen[groups[chosen] == group]
         usual = np.median(gains[own]) if len(own) > 2 else 0.0
-        apart = own[gains[own] > _OUTSTANDING * usual + _LEAST_GAIN]
+        apart = own[gains[own] > SEARCH.outstanding * usual + SEARCH.least_gain]
         np.maximum.at(outstanding, leads[apart], gains[apart])
     # Those of one group that gain about as much stay together.
     apart = np.flatnonzero(outstanding)
     apart = apart[np.argsort(-outstanding[apart])]
-    for number in range(_MOST_GROUPS):
+    for number in range(SEARCH.split_groups):
         if len(apart):
             with_first = np.log(outstanding[apart[0]] / outstanding[apart]) < math.log(2)
             with_first &= (groups[apart] == groups[apart[0]]) & (groups[apart] != LEFT_OUT)

@@ -12,13 +12,7 @@ from scipy import sparse
 from jaxrare.guides.cells import LEFT_OUT
 from jaxrare.guides.search.expanding import Expander
 from jaxrare.guides.search.scouting import Sighting
-
-_BASES = 24
-_MOST_ELEMENTS = 2**24
-_LEAST_LIKES = 3
-_MOST_VARIABLES = 6
-_STRONGEST = 5.0
-_MARGIN = 0.2
+from jaxrare.guides.settings import SEARCH
 
 
 def _bearings(
@@ -26,7 +20,9 @@ def _bearings(
 ) -> np.ndarray:
     """How much each variable changes the log rates at which each other rises and falls."""
     size = len(expander.matters)
-    count = int(np.clip(_MOST_ELEMENTS / expander.elements / len(chosen), 4, _BASES))
+    count = int(
+        np.clip(SEARCH.part_elements / expander.elements / len(chosen), 4, SEARCH.part_bases)
+    )
     bearings, calm = np.zeros((size, size)), seen.calm
     for number in range(count):
         base = random.choice(seen.states if number % 2 else calm)
@@ -40,7 +36,7 @@ def _bearings(
         )
         for way in (changes > 0, changes < 0):
             logs = np.log(flows @ way + 1e-300)
-            apart = np.minimum(np.abs(logs[1:] - logs[0]), _STRONGEST)
+            apart = np.minimum(np.abs(logs[1:] - logs[0]), SEARCH.strongest_bearing)
             bearings[chosen] = np.maximum(bearings[chosen], apart)
     np.fill_diagonal(bearings, 0)
     return bearings
@@ -53,22 +49,22 @@ def parts_of(
     from scipy.sparse.csgraph import connected_components
 
     likes = np.bincount(shapes + 1)[shapes + 1] * (shapes != LEFT_OUT)
-    chosen = np.flatnonzero(likes >= _LEAST_LIKES)
-    if len(chosen) < 2 * _LEAST_LIKES:
+    chosen = np.flatnonzero(likes >= SEARCH.least_likes)
+    if len(chosen) < 2 * SEARCH.least_likes:
         return []
     bearings = _bearings(expander, seen, chosen, random)
     ties, usual = np.maximum(bearings, bearings.T), np.full(bearings.shape, np.inf)
     for shape in np.unique(shapes[chosen]):
         usual[:, shapes == shape] = np.median(ties[:, shapes == shape], axis=1, keepdims=True)
-    close = ties > 2 * usual + _MARGIN
+    close = ties > 2 * usual + SEARCH.bearing_margin
     labels = connected_components(close & close.T, directed=False)[1]
     parts = []
-    for label in np.flatnonzero(np.isin(np.bincount(labels), range(2, _MOST_VARIABLES + 1))):
+    for label in np.flatnonzero(np.isin(np.bincount(labels), range(2, SEARCH.part_variables + 1))):
         own = np.flatnonzero(labels == label)
-        inner = bearings[np.ix_(own, own)] > _MARGIN
+        inner = bearings[np.ix_(own, own)] > SEARCH.bearing_margin
         parts.append(own[np.lexsort((inner.sum(0), inner.sum(1), shapes[own], seen.wide[own]))])
     counts = Counter(tuple(shapes[part]) for part in parts)
-    return [part for part in parts if counts[tuple(shapes[part])] >= _LEAST_LIKES]
+    return [part for part in parts if counts[tuple(shapes[part])] >= SEARCH.least_likes]
 
 
 def packing_of(parts: list[np.ndarray], seen: Sighting) -> np.ndarray | None:

@@ -5,9 +5,7 @@ import numpy as np
 from jaxrare.guides.cells import LEFT_OUT, Pointer
 from jaxrare.guides.search.expanding import Expander
 from jaxrare.guides.search.scouting import Sighting
-
-_LEAST_PARTS = 4
-_MOST_VALUES = 256
+from jaxrare.guides.settings import SEARCH
 
 
 def pointers(
@@ -19,10 +17,10 @@ def pointers(
     changes = (listing.states - states[:, None]) * (listing.rates > 0)[:, :, None]
     moving = np.any(changes > 0, axis=1), np.any(changes < 0, axis=1)
     spans, found = seen.highest - seen.lowest + 1, {}
-    for shape in np.flatnonzero(np.bincount(shapes[shapes != LEFT_OUT]) >= _LEAST_PARTS):
+    for shape in np.flatnonzero(np.bincount(shapes[shapes != LEFT_OUT]) >= SEARCH.least_pointed):
         parts = np.flatnonzero(shapes == shape)
-        others = (shapes != shape) & (shapes != LEFT_OUT) & (spans <= _MOST_VALUES)
-        for variable in np.flatnonzero(others & (spans >= _LEAST_PARTS)):
+        others = (shapes != shape) & (shapes != LEFT_OUT) & (spans <= SEARCH.pointer_values)
+        for variable in np.flatnonzero(others & (spans >= SEARCH.least_pointed)):
             values = np.eye(spans[variable])[states[:, variable] - seen.lowest[variable]]
             for counts in (values.T @ mask[:, parts] for mask in moving):
                 if np.sum(counts > 0, axis=1).max() == 1 and np.mean(counts.any(axis=0)) > 0.5:

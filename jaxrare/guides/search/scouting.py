@@ -10,15 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.guides.search.expanding import Expander
-
-WIDE = 24
-"""A variable with more values than this is a count, and not a part's condition."""
-
-_SURELY_SEEN = 6
-_WINDOW = 32
-_DIVES = 64
-_SECONDS = 0.25
-_RARE_MOVE = 1e-4
+from jaxrare.guides.settings import SEARCH
 
 
 class Sighting(NamedTuple):
@@ -33,18 +25,18 @@ class Sighting(NamedTuple):
 
     @property
     def has_rare_move(self) -> bool:
-        return bool(np.any((self.chances > 0) & (self.chances < _RARE_MOVE)))
+        return bool(np.any((self.chances > 0) & (self.chances < SEARCH.rare_move)))
 
     @property
     def wide(self) -> np.ndarray:
         """The counts with many values, and the other counts that move as one of those does."""
         moving = self.steps @ 2 ** np.arange(5)
-        return self.counts & np.isin(moving, moving[self.highest - self.lowest >= WIDE])
+        return self.counts & np.isin(moving, moving[self.highest - self.lowest >= SEARCH.wide])
 
     @property
     def counts(self) -> np.ndarray:
         """The variables with so many values that some may not have been seen."""
-        return self.highest - self.lowest >= _SURELY_SEEN
+        return self.highest - self.lowest >= SEARCH.surely_seen
 
     @property
     def calm(self) -> np.ndarray:
@@ -73,15 +65,15 @@ class Sighting(NamedTuple):
 
 def scout(expander: Expander, starts: np.ndarray, random: np.random.Generator) -> Sighting:
     size, task = starts.shape[1], expander.task
-    dives, columns = min(_DIVES, max(4, expander.most_at_once // 4)), np.arange(size)
+    dives, columns = min(SEARCH.dives, max(4, expander.most_at_once // 4)), np.arange(size)
     origins = starts[random.integers(len(starts), size=dives)]
     pulls = random.exponential(size=(dives, size)) ** random.uniform(0, 3, (dives, 1))
     pulls *= random.uniform(0, 4, (dives, 1)) / pulls.mean(axis=1, keepdims=True)
-    seen, steps = np.zeros((size, 2 * _WINDOW + 1), bool), np.zeros((size, 5), bool)
+    seen, steps = np.zeros((size, 2 * SEARCH.novel_values + 1), bool), np.zeros((size, 5), bool)
     lowest, highest = starts.min(axis=0).astype(int), starts.max(axis=0).astype(int)
-    current, found, brinks, limit = origins, [], [], expander.work + _SECONDS
+    current, found, brinks, limit = origins, [], [], expander.work + SEARCH.scouting_seconds
     richest, dead_ends, chances = np.zeros(2), [], np.zeros(1)
-    for wave in range(4 * (size + _WINDOW)):
+    for wave in range(4 * (size + SEARCH.novel_values)):
         listing = expander(current, columns)
         source, move = np.nonzero(listing.rates)
         successors = listing.states[source, move]
@@ -102,7 +94,10 @@ def scout(expander: Expander, starts: np.ndarray, random: np.random.Generator) -
         turning = (listing.target != listing.target[:, :1]) & (listing.rates > 0)
         brinks.append(turning.any(axis=1))
 
-        places = np.clip(values - starts[0, variable], -_WINDOW, _WINDOW) + _WINDOW
+        places = (
+            np.clip(values - starts[0, variable], -SEARCH.novel_values, SEARCH.novel_values)
+            + SEARCH.novel_values
+        )
         new = np.flatnonzero(~seen[variable, places] & going[edge])
         new = new[np.unique(variable[new] * seen.shape[1] + places[new], return_index=True)[1]]
         new = new[: 2 * dives]
@@ -121,7 +116,7 @@ def scout(expander: Expander, starts: np.ndarray, random: np.random.Generator) -
         ) & (random.random(dives) < 0.3)
         onward = np.where(again[:, None], origins, onward)
         current = np.concatenate([onward, successors[np.unique(edge[new])]])
-        if expander.work > limit * (1 if not len(new) else 3) and wave > _WINDOW:
+        if expander.work > limit * (1 if not len(new) else 3) and wave > SEARCH.novel_values:
             break
     states, first = np.unique(np.concatenate(found), axis=0, return_index=True)
     return Sighting(

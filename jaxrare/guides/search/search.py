@@ -19,17 +19,10 @@ from jaxrare.guides.search.likeness import Likeness, compare
 from jaxrare.guides.search.outliers import singled_out
 from jaxrare.guides.search.pointers import pointers
 from jaxrare.guides.search.scouting import Sighting, scout
+from jaxrare.guides.settings import SEARCH
 from jaxrare.models.event import Dynamics
 from jaxrare.models.influence import relevant_variables
 from jaxrare.models.task import Task, holds
-
-_FEW_CELLS, _MANY_CELLS = 24_000, 250_000
-_QUICK_SECONDS, _LONG_SECONDS = 1.5, 6.0
-_REFINING_SECONDS = 1.5
-_MOST_COUNTS = 3
-"""With more counts than this, cells that keep them all are too many to try for long."""
-_LITTLE_COARSER = 1.0
-_SPLITS = 3
 
 
 def variables_of(dynamics: Dynamics, task: Task, size: int) -> np.ndarray:
@@ -124,14 +117,16 @@ class Search:
             rung.alike,
             self.deep,
         )
-        share = 0.25 if self._counts(rung) > _MOST_COUNTS else 1
-        exploration.explore(share * _QUICK_SECONDS * self.effort, int(share * _FEW_CELLS))
+        share = 0.25 if self._counts(rung) > SEARCH.most_counts else 1
+        exploration.explore(
+            share * SEARCH.quick_seconds * self.effort, int(share * SEARCH.few_cells)
+        )
         return exploration
 
     def _split(self, exploration: Exploration) -> Exploration:
         """Set apart the variables that stand out from their groups, while that changes much."""
         like = self._likeness
-        for _ in range(_SPLITS):
+        for _ in range(SEARCH.splits):
             groups = None if exploration.exact else singled_out(exploration, like.leads)
             if groups is None:
                 break
@@ -148,7 +143,7 @@ class Search:
     def _findings(self, exploration: Exploration) -> Findings:
         kept = exploration.cells.groups != LEFT_OUT
         informative = kept.any() or self.task.target is None
-        exploration.refine(_REFINING_SECONDS * self.effort * (1 if informative else 0.2))
+        exploration.refine(SEARCH.refining_seconds * self.effort * (1 if informative else 0.2))
         return Findings(exploration, bool(np.any(self.seen.wide & self.expander.matters & ~kept)))
 
     def finer(self) -> Findings | None:
@@ -156,8 +151,10 @@ class Search:
         self._passed_over.sort(key=lambda pair: -pair[0].log_size)
         while self._passed_over:
             rung, exploration = self._passed_over.pop()
-            if self._counts(rung) <= _MOST_COUNTS or rung.log_size < math.log(_MANY_CELLS):
-                if exploration.explore(_LONG_SECONDS * self.effort, _MANY_CELLS):
+            if self._counts(rung) <= SEARCH.most_counts or rung.log_size < math.log(
+                SEARCH.many_cells
+            ):
+                if exploration.explore(SEARCH.long_seconds * self.effort, SEARCH.many_cells):
                     return self._findings(exploration)
                 self._passed_over.clear()
         return None
@@ -166,7 +163,7 @@ class Search:
         failed: dict[int, float] = {}
         for rung in self._whole_rungs():
             kind = len(rung.cells.features)
-            if rung.log_size <= failed.get(kind, math.inf) - _LITTLE_COARSER:
+            if rung.log_size <= failed.get(kind, math.inf) - SEARCH.little_coarser:
                 exploration = self._explored(rung)
                 if exploration.complete:
                     return exploration
@@ -187,7 +184,7 @@ class Search:
             # Nothing coarser would look at the parts that the views so far leave out.
             needed = found and not np.any(kept & self.seen.counts)
             if needed:
-                exploration.explore(_LONG_SECONDS * self.effort / 2, _MANY_CELLS // 5)
+                exploration.explore(SEARCH.long_seconds * self.effort / 2, SEARCH.many_cells // 5)
             if exploration.complete or needed or not kept.any():
                 yield exploration
                 unseen, found = unseen & ~kept, True

@@ -12,7 +12,7 @@ from jaxrare import archives
 from jaxrare.engine import spread
 from jaxrare.estimation import checkpoints
 from jaxrare.guides.table import TableLearner
-from tests.scale.support import OVERFLOW, TOP, answer, chance, is_right, walk, walk_matrix
+from tests.support import OVERFLOW, TOP, answer, chance, is_right, walk, walk_matrix
 
 TILT = {"proposal": walk_matrix(0.7), "rel_error": 0.005}
 

@@ -9,7 +9,7 @@ import pytest
 from jaxrare.examples import FOLDER
 from jaxrare.formats.language.outline import Declared
 from jaxrare.formats.prism import outline_prism, read_prism
-from tests.languages.helpers import as_row, row
+from tests.formats.languages.helpers import as_row, row
 
 # With x = 7. Each is evaluated in JAX when x is a variable, and folded when it is a constant.
 EXPRESSIONS = {

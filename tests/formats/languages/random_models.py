@@ -6,7 +6,7 @@ import random
 from collections import Counter
 from typing import Any, NamedTuple
 
-from tests.languages.helpers import automaton, bounded, document, op
+from tests.formats.languages.helpers import automaton, bounded, document, op
 
 RANGES = {"x": (0, 3), "y": (-2, 2), "z": (1, 3)}
 NAMES = [*RANGES, "b"]

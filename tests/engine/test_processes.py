@@ -12,7 +12,8 @@ import pytest
 import jaxrare as jr
 from jaxrare.engine import hosts
 from jaxrare.estimation.sample.totals import RunningTotals
-from tests.scale.support import (
+from tests.estimation.test_identity import identities
+from tests.support import (
     OVERFLOW,
     TOP,
     chance,
@@ -24,7 +25,6 @@ from tests.scale.support import (
     walk,
     walk_matrix,
 )
-from tests.scale.test_fingerprints import identities
 
 PATHS = 1_500_000
 pytestmark = pytest.mark.skipif(
@@ -72,8 +72,8 @@ import json, jax
 jax.config.update("jax_num_cpu_devices", 4)
 import jaxrare as jr
 from jaxrare.engine import spread
-from tests.scale.support import OVERFLOW, learned_by_td, walk, walk_matrix
-from tests.scale.test_fingerprints import identities
+from tests.support import OVERFLOW, learned_by_td, walk, walk_matrix
+from tests.estimation.test_identity import identities
 
 def draw(args, key):
     shift, other_key, count = args

@@ -22,7 +22,7 @@ from jaxrare.guides.networks.rollouts import roll_out
 from jaxrare.guides.networks.training import NetworkLearner
 from jaxrare.models.task import Task
 from jaxrare.values import gradient_td
-from tests.scale.support import OVERFLOW, is_right, walk
+from tests.support import OVERFLOW, is_right, walk
 
 QUEUE = jr.families.mm1(arrival=1.0, service=2.0, buffer=8, start=1)
 FULL = jr.Reach("full", avoid="empty")

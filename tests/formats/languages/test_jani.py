@@ -8,7 +8,7 @@ from jaxrare.exact import solve
 from jaxrare.examples import FOLDER
 from jaxrare.formats.jani import outline_jani, read_jani
 from jaxrare.models.enumeration import enumerate_states
-from tests.languages.helpers import answer, automaton, bounded, document, edge, op, row
+from tests.formats.languages.helpers import answer, automaton, bounded, document, edge, op, row
 
 
 def transient(name, type="real", start=0):

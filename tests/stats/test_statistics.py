@@ -7,7 +7,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxrare.stats import diagnostics
-from jaxrare.stats.intervals import Term, binomial_interval, delta_interval
+from jaxrare.stats.intervals import (
+    Term,
+    binomial_interval,
+    delta_interval,
+    jackknife_error,
+    leave_one_out,
+    mean_half_width,
+)
 from jaxrare.stats.tally import Tally
 
 
@@ -56,3 +63,35 @@ def test_doubts_tell_heavy_tails_and_thin_samples_from_sound_ones():
     assert diagnostics.doubt(tally(random.exponential(size=20_000)), False) is None
     assert "heavy tail" in diagnostics.doubt(tally(random.pareto(1.6, 20_000) + 1), False)
     assert "rests on" in diagnostics.doubt(tally(1.0 * (np.arange(20_000) < 5)), False)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_ratio_of_sums_has_the_gradient_of_its_formula(seed):
+    means = np.random.default_rng(seed).uniform(0.5, 2, (4, 2))
+    tallies = [Tally(9, 9, mean=mean, comoments=np.eye(2)) for mean in means]
+    terms = [
+        Term(2.0, {0: 1, 1: 1}),
+        Term(-1.0, {2: 1}),
+        Term(1.0, {1: 1}, True),
+        Term(3.0, {3: 1}, True),
+    ]
+
+    def formula(step):
+        a, b, c, d = means @ [1, step]
+        return (2 * a * b - c) / (b + 3 * d)
+
+    found = delta_interval(terms, tallies, 0.95)
+    assert found.unscaled(found.estimate) == pytest.approx(formula(0))
+    assert found.unscaled(found.gradient[0]) == pytest.approx(
+        (formula(1e-6) - formula(-1e-6)) / 2e-6
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_interval_of_a_mean_is_students(seed):
+    samples = np.random.default_rng(seed).exponential(size=(5 + seed, 2))
+    high = stats.t.interval(0.9, len(samples) - 1, scale=stats.sem(samples))[1]
+    np.testing.assert_allclose(mean_half_width(samples, 0.9), high)
+    totals = leave_one_out(samples)
+    means = totals / np.append(len(samples), np.full(len(samples), len(samples) - 1))[:, None]
+    np.testing.assert_allclose(jackknife_error(means), stats.sem(samples))

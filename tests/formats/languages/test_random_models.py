@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from jaxrare.formats.language import emit, moves
-from tests.languages.helpers import as_row
-from tests.languages.random_models import RandomModel
+from tests.formats.languages.helpers import as_row
+from tests.formats.languages.random_models import RandomModel
 
 
 def check_every_state(model, reference):

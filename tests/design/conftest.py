@@ -1,0 +1,1 @@
+from tests.control.conftest import *  # noqa: F403
