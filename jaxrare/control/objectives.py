@@ -28,6 +28,7 @@ from jaxrare.models.parameters import check_event_model, check_value_query, copi
 from jaxrare.models.queries import TotalReward, ValueQuery, time_bound
 from jaxrare.models.questions import task_of
 from jaxrare.models.reweighting import proposed_dynamics
+from jaxrare.products import dot
 from jaxrare.pytrees import STATIC, pytree
 
 _PATHS_PER_LANE = 4
@@ -178,7 +179,7 @@ def objective(
             if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
         }
         value, slopes = simulate(_first_order_only(primals[0]), primals[1], tuple(moved))
-        return value, slopes @ jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, moved.values())])
+        return value, dot(slopes, jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, moved.values())]))
 
     answer.defjvp(differentiate, symbolic_zeros=True)
     return jax.jit(lambda params, key: answer(merge_params(model.params, params), key))

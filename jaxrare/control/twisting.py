@@ -25,6 +25,7 @@ from jaxrare.engine.kernel import transition
 from jaxrare.engine.paths import run_paths
 from jaxrare.engine.tilt import by_rates
 from jaxrare.errors import InputError, unknown_name
+from jaxrare.products import dot
 from jaxrare.pytrees import STATIC, pytree
 
 EventGroups: TypeAlias = str | Sequence[str | int | Sequence[str | int]]
@@ -75,10 +76,10 @@ class TwistedPaths(NamedTuple):
             u, _, taken = carry
             shares, expected = jax.nn.softmax(self._log_terms(u)), jnp.exp(u) * self.exposure
             slopes = expected - self.counts
-            slope = shares @ slopes
+            slope = dot(shares, slopes)
             free = (u > floor) | (slope < 0)
             spread = (slopes - slope) * free
-            curvature = (shares * spread.T) @ spread + jnp.diag(shares @ expected + 1e-9)
+            curvature = dot(shares * spread.T, spread) + jnp.diag(dot(shares, expected) + 1e-9)
             move = -jnp.linalg.solve(curvature, slope * free)
             here = height(u)
             move = jax.lax.while_loop(

@@ -20,6 +20,7 @@ from jaxrare.estimation.result import Result
 from jaxrare.models.event import EventModel
 from jaxrare.models.parameters import as_floats, check_event_model, free_params, merge_params
 from jaxrare.models.queries import ValueQuery
+from jaxrare.products import dot
 from jaxrare.stats.statuses import shown_as
 
 _FIRST_STEP, _LONGEST_STEP = 0.2, 1.0
@@ -67,8 +68,8 @@ def _secant_steps() -> optax.GradientTransformation:
     def update(slope: Any, state: Any, params: Any = None) -> tuple[Array, Any]:
         last_step, last_slope = state
         change, size, last = slope - last_slope, jnp.linalg.norm(slope), jnp.linalg.norm(last_step)
-        bend = last_step @ change
-        length = jnp.where(bend > 0, size * bend / (change @ change), jnp.inf)
+        bend = dot(last_step, change)
+        length = jnp.where(bend > 0, size * bend / (dot(change, change)), jnp.inf)
         length = jnp.clip(length, _SHRINK * last, jnp.minimum(_GROW * last, _LONGEST_STEP))
         step = -slope * jnp.where(size > 0, jnp.where(last > 0, length, _FIRST_STEP) / size, 0)
         return step, (step, slope)

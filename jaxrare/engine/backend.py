@@ -6,7 +6,9 @@ from functools import cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 # Work is counted in array elements: a step of a table costs about one.
 _CPU_LANE_ELEMENTS = 2**19
@@ -22,6 +24,10 @@ _CPU_OPTIONS = {
 }
 
 
+_BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+"""XLA's older code generator is twice as quick, and its code slower."""
+
+
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
@@ -32,14 +38,14 @@ def device_memory() -> float:
 
 
 @cache
-def _quick_compiler() -> dict[str, bool]:
-    """XLA's older code generator, where it exists. It is twice as quick, and its code slower."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def known_options(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Those of XLA's private options that this version accepts."""
     try:
         jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        known = (known_options(option) for option in options if len(options) > 1)
+        return {name: value for each in known for name, value in each.items()}
+    return dict(options)
 
 
 def compiled(function: Callable[..., Any], brief: bool = False, **options: Any) -> Any:
@@ -47,8 +53,17 @@ def compiled(function: Callable[..., Any], brief: bool = False, **options: Any) 
 
     A `brief` kernel takes longer to compile than it will ever run.
     """
-    tuning = _CPU_OPTIONS | (_quick_compiler() if brief else {}) if on_cpu() else None
+    wanted = _CPU_OPTIONS | (_BRIEF_OPTIONS if brief else {})
+    tuning = known_options(*wanted.items()) if on_cpu() else None
     return jax.jit(function, compiler_options=tuning, **options)
+
+
+def kept_apart(never: Array, values: Array) -> Array:
+    """On a CPU, a branch that is `never` taken keeps XLA from fusing the values into short loops.
+
+    An accelerator would wait for the host at the branch.
+    """
+    return jax.lax.cond(never, jnp.zeros_like, jnp.asarray, values) if on_cpu() else values
 
 
 def width_factor() -> int:

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.noise import random_words
+from jaxrare.products import dot
 
 BLOCK = 16
 """Steps between refills. Their random words are drawn at once."""
@@ -95,7 +96,7 @@ def _ranks(flags: Array) -> Array:
     if flags.shape[0] % side:
         return jnp.cumsum(flags, dtype=jnp.int32)
     rows = flags.reshape(-1, side).astype(jnp.float32)
-    within = (rows @ jnp.tri(side, dtype=jnp.float32).T).astype(jnp.int32)
+    within = dot(rows, jnp.tri(side, dtype=jnp.float32).T).astype(jnp.int32)
     before = jnp.cumsum(within[:, -1], dtype=jnp.int32) - within[:, -1]
     return (within + before[:, None]).ravel()
 

@@ -12,6 +12,7 @@ from jaxrare.engine.kernel import Transition
 from jaxrare.models.event import Dynamics
 from jaxrare.models.parameters import replaced, selected
 from jaxrare.models.task import Lookup, Task
+from jaxrare.products import dot
 from jaxrare.pytrees import STATIC, pytree
 
 
@@ -117,11 +118,11 @@ def accrue(
     direct = (slopes.earn * visit.earning + visit.rate * score) * span
     if random_holds:
         step_score = move_score - total_slope * jnp.where(step.hold < jnp.inf, step.hold, 0)
-        baseline = realised * move_score - span * (rate_slopes @ worths)
+        baseline = realised * move_score - span * (dot(rate_slopes, worths))
         direct -= visit.rate * total_slope * ramp
     else:
         step_score = move_score - total_slope / visit.leaving
-        expected = (rate_slopes - jnp.outer(total_slope / visit.leaving, visit.rates)) @ worths
+        expected = dot(rate_slopes - jnp.outer(total_slope / visit.leaving, visit.rates), worths)
         expected /= jnp.maximum(jnp.sum(visit.rates), jnp.finfo(float).tiny)
         baseline = visit.survival * (realised * step_score - expected)
         direct -= 0 if timed else visit.rate * total_slope * span**2

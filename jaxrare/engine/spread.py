@@ -13,6 +13,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -34,6 +35,7 @@ _AXIS = "batches"
 _WORKER = "jaxrare batches"
 _GRACE = 0.5
 _LATE, _INTERRUPTED = 1, 2
+_SETTING = type(jax.enable_x64)
 
 
 @lru_cache(maxsize=64)
@@ -67,15 +69,23 @@ def _for_mesh(kernel: Resumable, mesh: Mesh) -> Any:
     )
 
 
+def _callers_settings() -> list[tuple[Any, Any]]:
+    """JAX's settings with their values here. A context manager sets one for its own thread only."""
+    return [(each, each.value) for each in vars(jax).values() if isinstance(each, _SETTING)]
+
+
 def _in_threads(
     kernel: Resumable, args: Any, key: Array, batches: Sequence[tuple[int, int]], blank: Any
 ) -> Iterator[Any]:
-    limits, x64 = current_resources.get(), jnp.result_type(float) == jnp.float64
+    limits, settings = current_resources.get(), _callers_settings()
     run, cancelled = _for_one_device(kernel), threading.Event()
     args, blank = jax.device_put((args, blank))
 
     def work(args: Any, batch: int, size: int) -> Any:
-        with jax.enable_x64(x64):
+        with ExitStack() as stack:
+            for setting, value in settings:
+                if setting.value != value:
+                    stack.enter_context(setting(value))
             state, done = blank, False
             while not done:
                 if cancelled.is_set() or time.monotonic() > limits.deadline:

@@ -15,6 +15,7 @@ from jaxrare.guides.circuits import Circuit
 from jaxrare.guides.correction import Correction
 from jaxrare.guides.table import TableGuide
 from jaxrare.models.behaviour import scrambled
+from jaxrare.products import dot
 from jaxrare.pytrees import pytree
 
 LEFT_OUT = -1
@@ -31,7 +32,7 @@ def packed(packing: Array | None, states: Array) -> Array:
     """The states, with all of each part's values in the place of its first variable."""
     if packing is None:
         return states
-    return jnp.matmul(states.astype(jnp.float32), packing, precision="highest").astype(jnp.int32)
+    return dot(states.astype(jnp.float32), packing).astype(jnp.int32)
 
 
 def group_words(groups: Array, states: Array, word: int) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.guides.formula import AtLeast, Formula, atoms_in
+from jaxrare.products import dot
 from jaxrare.pytrees import STATIC, pytree
 
 MOST_LEVELS = 1024
@@ -91,6 +92,6 @@ class Circuit:
         logs = -jnp.asarray(self.costs)[:, None] * margins
         chance = self.condition.chance(jnp.exp(logs))
         if self.cut_sets is not None:
-            chance = jnp.maximum(chance, jnp.exp(jnp.max(self.cut_sets @ logs, axis=0)))
+            chance = jnp.maximum(chance, jnp.exp(jnp.max(dot(self.cut_sets, logs), axis=0)))
         levels = jnp.ceil(-jnp.log(jnp.maximum(chance, 1e-37)) / self.width - 0.01)
         return jnp.clip(jnp.nan_to_num(levels), 0, MOST_LEVELS - 1).astype(jnp.int32)

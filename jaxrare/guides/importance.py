@@ -16,6 +16,7 @@ from jaxrare.engine.ensemble import LANES, SNAPSHOTS, Population
 from jaxrare.engine.resampling import BINS
 from jaxrare.guides.circuits import Circuit
 from jaxrare.guides.settings import POPULATION
+from jaxrare.products import dot
 from jaxrare.pytrees import pytree
 
 _KNOTS = 5
@@ -52,7 +53,7 @@ class Importance:
 
     def __call__(self, states: Array) -> Array:
         hats, features = self.basis(states)
-        along = jnp.matmul(features, self.slopes.T, precision="highest")
+        along = dot(features, self.slopes.T)
         return jnp.clip(jnp.sum(hats * along, axis=1), 0, self.top)
 
 

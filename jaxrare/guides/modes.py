@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxrare.guides.formula import Atoms, Formula, atoms_in, margins_of, read_predicate
 from jaxrare.models.task import holds
+from jaxrare.products import dot
 
 MOST_MODES = 128
 
@@ -75,7 +76,9 @@ class Modes:
 
     def distances(self, x: Array) -> Array:
         margins = self.margins(x)
-        return margins @ np.eye(len(margins) + 1, dtype=np.float32)[:-1, self.members].sum(axis=2)
+        return dot(
+            margins, np.eye(len(margins) + 1, dtype=np.float32)[:-1, self.members].sum(axis=2)
+        )
 
 
 def _margins_of(atoms: Atoms, chosen: np.ndarray, size: int) -> Callable[[Array], Array]:
@@ -92,7 +95,9 @@ def _margins_of(atoms: Atoms, chosen: np.ndarray, size: int) -> Callable[[Array]
     affine = np.allclose(probes @ slopes + offsets, found, rtol=1e-5, atol=1e-4)
 
     def margins(x: Array) -> Array:
-        gaps = x.astype(jnp.float32) @ slopes + offsets if affine else atoms.gaps(x)[chosen // 2]
+        gaps = (
+            dot(x.astype(jnp.float32), slopes) + offsets if affine else atoms.gaps(x)[chosen // 2]
+        )
         return margins_of(gaps, atoms.relations[chosen], atoms.whole[chosen])
 
     return margins

@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxrare.errors import TooLargeError
+from jaxrare.products import dot
 
 _MOST_WORK = 5e10
 
@@ -47,7 +48,7 @@ def _substitute(rows: Array, columns: Array, pivots: Array, earned: Array) -> Ar
 
     def backward(later: Array, state: tuple[Array, ...]) -> tuple[Array, Array]:
         row, pivot, share = state
-        value = share + row @ later / pivot
+        value = share + dot(row, later) / pivot
         return jnp.append(value, later[:-1]), value
 
     blank = jnp.zeros(rows.shape[1])

@@ -15,6 +15,7 @@ from jaxrare.models.chain import Chain
 from jaxrare.models.enumeration import enumerate_states, stopping_set
 from jaxrare.models.event import EventModel, has_fault, reward_rate, state_reward
 from jaxrare.models.parameters import check_event_model, check_value_query, copied, merge_params
+from jaxrare.products import dot
 from jaxrare.solvers.banded import Elimination
 from jaxrare.solvers.uniformisation import ticks_by, traced_mixture
 
@@ -90,7 +91,7 @@ _Answer = Callable[[_Rates], tuple[Array, Array]]
 
 def _awakened(rates: _Rates, settled: np.ndarray) -> Array:
     """Infinite if a state whose fate was taken as settled has gained a move."""
-    return jnp.where(settled @ rates.unlisted > 0, jnp.inf, 0)
+    return jnp.where(dot(settled, rates.unlisted) > 0, jnp.inf, 0)
 
 
 def _reach(
@@ -109,7 +110,7 @@ def _reach(
 
         def from_start(values: Array) -> Array:
             after_a_move = listed.flow(rates.edges, values) / jnp.where(exits > 0, exits, 1)
-            return listed.start @ (values + returning * after_a_move)
+            return dot(listed.start, values + returning * after_a_move)
 
         reached = from_start(solve(listed.flow(rates.edges, target)) + target)
         return reached, from_start(solve(rates.unlisted)) + _awakened(rates, ~live)
@@ -127,8 +128,8 @@ def _total(listed: _ParametricChain, query: queries.TotalReward) -> _Answer:
 
     def answer(rates: _Rates) -> tuple[Array, Array]:
         solve = elimination.solver(rates.edges)
-        lost = listed.start @ solve(rates.unlisted) + _awakened(rates, ends)
-        return listed.start @ solve(rates.reward), lost
+        lost = dot(listed.start, solve(rates.unlisted)) + _awakened(rates, ends)
+        return dot(listed.start, solve(rates.reward)), lost
 
     return answer
 
@@ -144,7 +145,7 @@ def _discounted(listed: _ParametricChain, discount: float) -> _Answer:
     def answer(rates: _Rates) -> tuple[Array, Array]:
         solve = elimination.solver(jnp.append(kept * rates.edges, jnp.full(size, ending)))
         earned, lost = (solve(jnp.append(v, 0))[:-1] for v in (rates.reward, rates.unlisted))
-        return listed.start @ earned, listed.start @ lost
+        return dot(listed.start, earned), dot(listed.start, lost)
 
     return answer
 
@@ -164,7 +165,7 @@ def _long_run(listed: _ParametricChain) -> _Answer:
 
     def cycle_total(earned: Array) -> Array:
         edges = listed.rates(listed.model.params).edges
-        return anchors @ (earned + listed.flow(edges, elimination.solver(edges)(earned)))
+        return dot(anchors, earned + listed.flow(edges, elimination.solver(edges)(earned)))
 
     with jax.enable_x64(True):
         occupancy = np.asarray(jax.jit(jax.grad(cycle_total))(np.zeros(listed.size)))
@@ -182,9 +183,9 @@ def _long_run(listed: _ParametricChain) -> _Answer:
             at_anchors = jnp.where(anchors, cycle(earned) / time, 0)
             if anchors.sum() == 1:
                 return jnp.sum(at_anchors)
-            return listed.start @ (at_anchors + solve(listed.flow(rates.edges, at_anchors)))
+            return dot(listed.start, at_anchors + solve(listed.flow(rates.edges, at_anchors)))
 
-        lost = anchors @ cycle(rates.unlisted) + listed.start @ solve(rates.unlisted)
+        lost = dot(anchors, cycle(rates.unlisted)) + dot(listed.start, solve(rates.unlisted))
         return average(rates.reward), lost
 
     return answer
@@ -218,7 +219,7 @@ def _timed(listed: _ParametricChain, time: float, max_rate: float | None) -> _An
 
         def back(final: Any, earned: Any) -> Array:
             inflow = jnp.where(moving, earned, 0) / rate
-            return listed.start @ traced_mixture(step, final + 0 * leaving, inflow, ticks)
+            return dot(listed.start, traced_mixture(step, final + 0 * leaving, inflow, ticks))
 
         final = rates.reward if isinstance(query, queries.InstantReward) else paid
         earned = rates.reward if isinstance(query, queries.TotalReward) else 0.0

@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrare.models.functions import drift
+from jaxrare.products import dot
 from jaxrare.stats.statuses import Status
 from jaxrare.values.lstd import Coefficients, LinearSystem, lstd_sums
 from jaxrare.values.walk import Experience, RewardWalk
@@ -81,7 +82,7 @@ def shadow_sums(
     system = _with_average(traces + expected, falls, moves)
     if published:
         matrix = system.matrix.at[:, :-1].set(0)
-        matrix = matrix.at[:-1, :-1].set(here.T @ here - expected.T @ expected)
+        matrix = matrix.at[:-1, :-1].set(dot(here.T, here) - dot(expected.T, expected))
         system = system._replace(matrix=matrix)
     return system, trace
 
@@ -105,7 +106,7 @@ class VarianceSums(NamedTuple):
         """
         centre = jnp.array([1, -self.average])
         products = 2 * self.lagged - (0 if random_stays else self.square)
-        return centre @ products @ centre / self.total[1]
+        return dot(dot(centre, products), centre) / self.total[1]
 
 
 def variance_sums(moves: Experience, trace: Array) -> tuple[VarianceSums, Array]:
@@ -113,7 +114,9 @@ def variance_sums(moves: Experience, trace: Array) -> tuple[VarianceSums, Array]
     pairs = jnp.column_stack([moves.reward, moves.duration])
     trace, traces = _traces(trace, pairs, moves.carry)
     returns = jnp.sum(1 - moves.carry)
-    return VarianceSums(pairs.sum(axis=0), traces.T @ pairs, pairs.T @ pairs, returns), trace
+    return VarianceSums(
+        pairs.sum(axis=0), dot(traces.T, pairs), dot(pairs.T, pairs), returns
+    ), trace
 
 
 class RecursiveLSTD(NamedTuple):
@@ -126,7 +129,7 @@ class RecursiveLSTD(NamedTuple):
 
     @property
     def solution(self) -> Coefficients:
-        theta = self.inverse @ self.vector
+        theta = dot(self.inverse, self.vector)
         finite = jnp.all(jnp.isfinite(theta))
         status = jnp.where(finite, Status.OK.value, Status.DIVERGED.value).astype(jnp.int32)
         return Coefficients(jnp.where(finite, theta, 0), status)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrare.products import dot
 from jaxrare.stats.statuses import Status, normal_answer
 
 
@@ -67,7 +68,7 @@ def lstd_sums(
         instruments = jnp.where(used[:, None], instruments * weights[:, None], 0)
         differences = jnp.where(used[:, None], differences, 0)
         targets = jnp.where(used, targets, 0)
-    return LinearSystem(instruments.T @ differences, instruments.T @ targets)
+    return LinearSystem(dot(instruments.T, differences), dot(instruments.T, targets))
 
 
 def lstd_solve(
@@ -83,7 +84,7 @@ def lstd_solve(
     size = system.vector.shape[0]
     chex.assert_shape(system.matrix, (size, size))
     prior = jnp.zeros(size) if prior is None else prior
-    residual = system.vector - system.matrix @ prior
+    residual = system.vector - dot(system.matrix, prior)
     finite = jnp.all(jnp.isfinite(system.matrix)) & jnp.all(jnp.isfinite(residual))
     matrix, residual = jnp.where(finite, system.matrix, 0), jnp.where(finite, residual, 0)
 
@@ -92,8 +93,8 @@ def lstd_solve(
     scaled = scale[:, None] * matrix * scale + ridge * jnp.eye(size)
     left, singular_values, right = jnp.linalg.svd(scaled)
     kept = singular_values > singular_values[0] * jnp.finfo(scaled.dtype).eps ** 0.75
-    along = jnp.where(kept, left.T @ (scale * residual), 0) / jnp.where(kept, singular_values, 1)
-    theta = prior + scale * (right.T @ along)
+    along = jnp.where(kept, dot(left.T, scale * residual), 0) / jnp.where(kept, singular_values, 1)
+    theta = prior + scale * (dot(right.T, along))
 
     finite &= jnp.all(jnp.isfinite(theta))
     status = jnp.where(jnp.all(kept), Status.OK.value, Status.SINGULAR.value)

@@ -13,6 +13,7 @@ from jaxrare.checks import seed_key, whole
 from jaxrare.engine.spread import run_batches
 from jaxrare.errors import InputError
 from jaxrare.models.chain import Chain
+from jaxrare.products import einsum
 from jaxrare.values.absorption import RewardedMoves, absorption_problem
 from jaxrare.values.tabular import (
     Lanes,
@@ -90,7 +91,7 @@ class _Phases:
             update = jax.vmap(self._update, (0, None, None, Paths(1, 1, 0)))  # type: ignore[arg-type]
             values, visits = update(record.learned, table, rule, paths)
             taken = jnp.sum(paths.slots >= 0, axis=(0, 2)).astype(float)
-            answer = jnp.einsum("s,rsc->rc", start, values)
+            answer = einsum("s,rsc->rc", start, values)
             record = Record(
                 ValueTable(values, jnp.minimum(visits, most_visits)),
                 record.last.at[phase].set(answer),

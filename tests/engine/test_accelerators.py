@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 import jaxrare as jr
 from jaxrare import control, examples, values
-from jaxrare.engine import ensemble, samplers, spread
+from jaxrare.engine import backend, ensemble, samplers, spread
 from jaxrare.engine.outcome import Outcome, step_limbs, summarise, tally_of
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
@@ -31,7 +31,10 @@ LINK = control.call_admission(2, [2, 2], 1, [4, 0.2])
 
 def lowered(function, *arguments):
     exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
-    return exported.mlir_module()
+    module = exported.mlir_module()
+    products = re.findall(r"stablehlo.dot_general.*f\d+>$", module, re.M)
+    assert [line for line in products if "HIGHEST" not in line] == []
+    return module
 
 
 def has_float64(module):
@@ -201,11 +204,11 @@ def test_a_thousand_devices_exchange_only_summaries(monkeypatch):
 
 
 def test_lanes_suit_the_back_end_and_fit_its_memory(monkeypatch):
-    on_a_cpu = samplers.lane_count(1)
+    on_a_cpu = backend.lane_count(1)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(samplers, "device_memory", lambda: 2**34)
-    assert samplers.lane_count(1) >= 16 * on_a_cpu
-    assert 1 <= samplers.lane_count(10**6) * 10**6 * 1024 <= 2**34
+    monkeypatch.setattr(backend, "device_memory", lambda: 2**34)
+    assert backend.lane_count(1) >= 16 * on_a_cpu
+    assert 1 <= backend.lane_count(10**6) * 10**6 * 1024 <= 2**34
 
 
 def test_float32_is_right_far_below_its_own_range():
@@ -224,3 +227,19 @@ def test_step_counts_do_not_overflow():
     for _ in range(30):
         tally = tally.merged(tally)
     assert (tally.paths, tally.steps) == (2**42, 2**42 * longest)
+
+
+def test_the_callers_settings_reach_the_worker_threads():
+    def kernel(args, key):
+        seen.append((jax.default_matmul_precision.value, jax.numpy_rank_promotion.value))
+        return jnp.zeros(())
+
+    seen = []
+    with jax.default_matmul_precision("float32"), jax.numpy_rank_promotion("raise"):
+        spread.map_batches(kernel, None, jax.random.key(0), 1)
+    assert seen == [("float32", "raise")]
+
+
+def test_an_option_that_this_xla_lacks_is_left_out():
+    known = "xla_cpu_enable_fast_math", False
+    assert backend.known_options(("xla_no_such_option", True), known) == dict([known])

@@ -72,6 +72,7 @@ import json, jax
 jax.config.update("jax_num_cpu_devices", 4)
 import jaxrare as jr
 from jaxrare.engine import spread
+from jaxrare.resources import resources
 from tests.support import OVERFLOW, learned_by_td, walk, walk_matrix
 from tests.estimation.test_identity import identities
 
@@ -88,7 +89,7 @@ options = {"proposal": walk_matrix(0.7), "paths": 30_000, "seed": 1}
 found["estimate"] = jr.estimate(walk(), OVERFLOW, **options).estimate
 found["td"] = learned_by_td()
 for devices in (1, 2, None):
-    with spread.resources(devices):
+    with resources(devices):
         drawn = spread.map_batches(draw, (0.5, jax.random.key(1), 3), jax.random.key(0), 7)
         found["draws"].append([[float(part) for part in batch] for batch in drawn])
         found["lanes"].append([lanes_held(jax.numpy.ones(n))[0] for n in (8, 6)])

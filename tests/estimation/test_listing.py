@@ -112,7 +112,7 @@ def test_listing_and_solving_keep_the_time_limit(monkeypatch):
         raise spread.OutOfTime
 
     with monkeypatch.context() as patch:
-        patch.setattr("jaxrare.solvers.budget.check_deadline", late)
+        patch.setattr("jaxrare.estimation.exactly.solve", lambda *_: late())
         assert_right(jr.estimate(QUEUE, OVERFLOW, seed=0), ruin(0.3, 30)[1])
     monkeypatch.setattr(enumerating, "check_deadline", late)
     assert listed(QUEUE, OVERFLOW) is QUEUE

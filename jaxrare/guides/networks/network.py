@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.engine.backend import kept_apart
 from jaxrare.engine.choice import sum_of
 from jaxrare.guides.modes import Modes
 from jaxrare.guides.networks.scaling import Scaling
+from jaxrare.products import dot, einsum
 from jaxrare.pytrees import STATIC, pytree
 
 _MOST_CONDITIONS = 6
@@ -61,7 +63,9 @@ class Points(NamedTuple):
     def _layer(self, weights: Weights) -> tuple[Array, Array]:
         """The hidden units' arguments, and the log odds. Unrolled sums make one loop of them."""
         count, matrix = len(weights.hidden), jnp.concatenate([weights.hidden, weights.linear])
-        sums = (matrix @ self.inputs.reshape(len(self.inputs), -1)).reshape(-1, *self.reach.shape)
+        sums = (dot(matrix, self.inputs.reshape(len(self.inputs), -1))).reshape(
+            -1, *self.reach.shape
+        )
         units, timed = jnp.unstack(sums[:count]), zip(sums[count:], self.times, strict=True)
         terms = [
             (offset + slope * self.reach) * (_kink(unit) if place % 2 else jnp.tanh(unit))
@@ -85,8 +89,8 @@ class Points(NamedTuple):
         shares, heads = shares * jax.nn.sigmoid(-odds), offsets + slopes * self.reach
         times = jnp.broadcast_to(self.times, (len(self.times), *odds.shape))
         factors = jnp.concatenate([heads * rises, times])
-        by_input = jnp.einsum("rusn,isn->nrui", shares[:, None] * factors, self.inputs)
-        by_head = jnp.einsum("rhsn,usn->nrhu", shares[:, None] * self.inputs[:2], units)
+        by_input = einsum("rusn,isn->nrui", shares[:, None] * factors, self.inputs)
+        by_head = einsum("rhsn,usn->nrhu", shares[:, None] * self.inputs[:2], units)
         parts = by_input[:, :, : len(units)], by_head, by_input[:, :, len(units) :]
         return jnp.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
 
@@ -136,7 +140,7 @@ class Network:
         start, floors, scales = map(jnp.asarray, (view.start, view.floors, view.scales))
         if len(variables) < len(x):
             start, floors, scales = start[variables], floors[variables], scales[variables]
-            x = jax.nn.one_hot(variables, len(x), dtype=x.dtype) @ x
+            x = dot(jax.nn.one_hot(variables, len(x), dtype=x.dtype), x)
         gaps = 1 + jnp.maximum(jnp.concatenate([(x - floors[:, None]) * used[:, None], *sizes]), 0)
         logs, root, times = jnp.log(gaps), jnp.sqrt(span), self._times(remaining)
         reach = distance / root
@@ -158,7 +162,7 @@ class Network:
         if len(self.modes) == 1:
             return _of_one_lane(self, states, remaining)
         points = self.points(states.T[:, None], jnp.reshape(remaining, (1, 1)), mode)
-        return _apart(self, points.values(self._of(mode, self.weights)))[0]
+        return kept_apart(self.levels[0] < 0, points.values(self._of(mode, self.weights)))[0]
 
     def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
         unit, level = self._of(mode, (self.scaling.units, self.levels))
@@ -172,15 +176,12 @@ class Network:
         return in_target | near, jnp.where(near, 1.0, claims[mode] / jnp.sum(claims, dtype=float))
 
 
-def _apart(network: Network, values: Array) -> Array:
-    """A branch that is never taken keeps XLA from fusing the values into slow, short loops."""
-    return jax.lax.cond(network.levels[0] < 0, jnp.zeros_like, jnp.asarray, values)
-
-
 def _of_lanes(network: Network, states: Array, remaining: Array) -> Array:
     """A one-mode network's values of (n, S, D) states, with the lanes along the long axis."""
     weights = jax.tree.map(lambda leaf: leaf[0], network.weights)
-    return _apart(network, network.points(states.T, remaining[None], 0).values(weights)).T
+    return kept_apart(
+        network.levels[0] < 0, network.points(states.T, remaining[None], 0).values(weights)
+    ).T
 
 
 @jax.custom_batching.custom_vmap
