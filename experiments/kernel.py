@@ -66,12 +66,12 @@ def _tandem_loop(paths: int) -> tuple[int, float]:
     return steps, hits
 
 
-def _in_threads(loop: Callable[[int], tuple[int, float]], paths: int) -> int:
+def in_threads(loop: Callable[[int], tuple[int, float]], paths: int) -> int:
     with ThreadPoolExecutor(_THREADS) as pool:
         return sum(steps for steps, _ in pool.map(loop, [paths // _THREADS] * _THREADS))
 
 
-def _speed(run: Callable[[int], int], paths: int) -> float:
+def speed(run: Callable[[int], int], paths: int) -> float:
     """Millions of transitions a second: the better of two runs, after one that compiles."""
     run(10_000)
     speeds = []
@@ -93,7 +93,7 @@ def _tables(chain: jr.Chain, proposal: sparse.csr_array) -> tuple[np.ndarray, ..
     return sums, successors, log_ratios, chain.select("empty") + 2 * chain.select("full")
 
 
-def _tabular(report: Report) -> tuple[float, float]:
+def tabular(report: Report) -> tuple[float, float]:
     """The two-station tandem, sampled with its arrival rate and last service rate swapped."""
     chain, swapped = (
         jr.enumerate_states(jr.families.tandem(arrival, [0.5, last], buffer=50, start=[1, 0]))
@@ -106,11 +106,11 @@ def _tabular(report: Report) -> tuple[float, float]:
         return jr.estimate(chain, _OVERFLOW, proposal=swapped, paths=paths, seed=report.seed).steps
 
     def theirs(paths: int) -> int:
-        return _in_threads(
+        return in_threads(
             lambda count: _table_loop(sums, successors, log_ratios, ends, count), paths
         )
 
-    return _speed(ours, paths), _speed(theirs, paths // 4)
+    return speed(ours, paths), speed(theirs, paths // 4)
 
 
 def _prism_tandem() -> str:
@@ -126,7 +126,7 @@ def _prism_tandem() -> str:
     )
 
 
-def _from_a_file(report: Report) -> tuple[float, float]:
+def from_a_file(report: Report) -> tuple[float, float]:
     """Plain paths of five equal stations, compiled from PRISM text."""
     with TemporaryDirectory() as folder:
         path = Path(folder) / "tandem.sm"
@@ -137,12 +137,12 @@ def _from_a_file(report: Report) -> tuple[float, float]:
     def ours(paths: int) -> int:
         return jr.estimate(model, _OVERFLOW, method="naive", paths=paths, seed=report.seed).steps
 
-    return _speed(ours, paths), _speed(lambda count: _in_threads(_tandem_loop, count), paths // 4)
+    return speed(ours, paths), speed(lambda count: in_threads(_tandem_loop, count), paths // 4)
 
 
 def run(report: Report) -> None:
     rows = []
-    for key, measure in (("tabular", _tabular), ("prism", _from_a_file)):
+    for key, measure in (("tabular", tabular), ("prism", from_a_file)):
         ours, theirs = measure(report)
         rows.append([key, f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2f}"])
         for name, value in (("jaxrare", ours), ("numba", theirs), ("ratio", ours / theirs)):

@@ -1,5 +1,6 @@
 """Rare events in models of up to 1e19 states, with nothing tuned by hand."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,24 +16,23 @@ _FEEDBACK = {
 _RIVALS_SECONDS = 20
 
 
-def _cases(quick: bool) -> list[tuple[Case, float]]:
-    """Each case, with the relative error to reach."""
-    two = (network("tandem_2_equal", 0.1, [0.45] * 2, 100), 0.01)
-    pairs = (mirrored("unavailability_16", 6, np.geomspace(5e-4, 1e-3, 16), 3), 0.02)
-    if quick:
-        return [two, pairs]
+def _feedback(name: str) -> Case:
     routing = np.zeros((8, 8))
     routing[tuple(zip(*_FEEDBACK, strict=True))] = list(_FEEDBACK.values())
-    ten = [0.3, 0.25, 0.4, 0.22, 0.35, 0.28, 0.5, 0.24, 0.33, 0.45]
-    return [
-        two,
-        (mission("mission_20", 8, np.geomspace(2e-4, 4e-4, 20), 6, 200), 0.02),
-        pairs,
-        (cascade("cascade_6", 2.0, [1, 0.8, 1.2, 0.9, 1.1, 1], 0.1, 60, 20), 0.02),
-        (network("feedback_8", 1.0, [4, 2.6, 2.4, 1.25, 2, 2.5, 1.8, 2.2], 120, routing), 0.02),
-        (network("tandem_10", 0.1, ten, 80), 0.1),
-        (network("tandem_5_equal", 0.1, [0.18] * 5, 100), 0.1),
-    ]
+    return network(name, 1.0, [4, 2.6, 2.4, 1.25, 2, 2.5, 1.8, 2.2], 120, routing)
+
+
+_TEN = [0.3, 0.25, 0.4, 0.22, 0.35, 0.28, 0.5, 0.24, 0.33, 0.45]
+CASES: dict[str, tuple[Callable[[str], Case], float]] = {
+    "tandem_2_equal": (lambda name: network(name, 0.1, [0.45] * 2, 100), 0.01),
+    "unavailability_16": (lambda name: mirrored(name, 6, np.geomspace(5e-4, 1e-3, 16), 3), 0.02),
+    "mission_20": (lambda name: mission(name, 8, np.geomspace(2e-4, 4e-4, 20), 6, 200), 0.02),
+    "cascade_6": (lambda name: cascade(name, 2.0, [1, 0.8, 1.2, 0.9, 1.1, 1], 0.1, 60, 20), 0.02),
+    "feedback_8": (_feedback, 0.02),
+    "tandem_10": (lambda name: network(name, 0.1, _TEN, 80), 0.1),
+    "tandem_5_equal": (lambda name: network(name, 0.1, [0.18] * 5, 100), 0.1),
+}
+"""How to build each case, and the relative error to reach."""
 
 
 def _time_to(result: jr.Result, rel_error: float) -> str:
@@ -65,7 +65,8 @@ def _race(case: Case, rel_error: float, report: Report, rivals: bool) -> list[An
 def run(report: Report) -> None:
     columns = ["case", "truth", "estimate", "±", "errors off", "simulate, s"]
     rivals = [] if report.quick else ["splitting, s", "naive, s"]
-    rows = [_race(case, error, report, not report.quick) for case, error in _cases(report.quick)]
+    chosen = list(CASES.items())[: 2 if report.quick else None]
+    rows = [_race(build(name), error, report, not report.quick) for name, (build, error) in chosen]
     report.table("Time to the error asked for", columns + rivals, rows)
     if report.quick:
         return

@@ -17,7 +17,6 @@ from jaxrare.estimation.options import Options
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.simulating import interrupted
 from jaxrare.interrupts import interrupts_deferred
-from jaxrare.reports.explain import explain, explained_query
 
 _PASSED_ON = (
     *("method", "rel_error", "confidence", "paths", "time_limit", "seed", "max_steps"),
@@ -66,6 +65,8 @@ def _answer(arguments: Namespace, options: dict[str, Any]) -> outputs.Outputs:
             query = inputs.read_query(arguments, model)
             proposal = inputs.read_proposal(arguments, model)
             if arguments.explain:
+                from jaxrare.reports.explain import explain, explained_query
+
                 explained_query(model, query)
         result = estimate(model, query, **{**options, "proposal": proposal})
     except KeyboardInterrupt:

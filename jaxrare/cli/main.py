@@ -3,10 +3,12 @@
 Nothing here imports JAX, NumPy or SciPy, so that `--help` and mistyped flags answer at once.
 """
 
+import gc
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from jaxrare.cli.arguments import parse_arguments
@@ -17,10 +19,21 @@ from jaxrare.interrupts import interrupts_deferred
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
+@contextmanager
+def _kept_for_good(own_process: bool) -> Iterator[None]:
+    """Spare the collector from looking through what the imports make, during them and after."""
+    if own_process:
+        gc.disable()
+    yield
+    if own_process:
+        gc.freeze()
+        gc.enable()
+
+
 def _run(argv: Sequence[str] | None) -> int:
     arguments = parse_arguments(argv)
     # An import that is broken off leaves its library unusable, so Ctrl-C waits for the imports.
-    with interrupts_deferred() as interrupted:
+    with interrupts_deferred() as interrupted, _kept_for_good(argv is None):
         command = import_module(f"jaxrare.cli.{arguments.command}")
     arguments.interrupted = bool(interrupted)
     code = command.run(arguments)

@@ -1,7 +1,9 @@
 """Choosing one of K moves with one random word."""
 
+import math
 from functools import reduce
 from itertools import accumulate
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,29 +13,76 @@ _QUANTA = 2**31 - 1
 _UNROLLED_WIDTH = 24
 
 
-def gather(table: Array, index: Array) -> Array:
+def gather(table: Array, index: Any) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def once(value: Array) -> Array:
+    """The value as a float. XLA would compute it anew for each use, but not past a division."""
+    value = value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(jnp.float32)
+    return value / jnp.where(value == value, 1, 2).astype(value.dtype)
 
 
 def _items(values: Array) -> list[Array]:
     return [values[k] for k in range(len(values))]
 
 
+def _in_blocks(values: Array) -> Array:
+    """Many values as a padded table, whose columns are the blocks. Vectors sum those fastest."""
+    count = len(values)
+    side = math.isqrt(count - 1) + 1
+    columns = min(range(side, 2 * side), key=lambda width: -count % width)
+    return jnp.pad(values, (0, -count % columns)).reshape(-1, columns)
+
+
+def _column_sums(table: Array) -> Array:
+    """A negative rate makes its block's sum NaN, which saves a pass to look for one."""
+    if not jnp.issubdtype(table.dtype, jnp.floating):
+        return reduce(jnp.add, _items(table))
+    return once(reduce(jnp.add, (jnp.where(row < 0, jnp.nan, row) for row in _items(table))))
+
+
 def sum_of(values: Array) -> Array:
-    """`sum`, unrolled when short so that XLA need not stack the values first."""
-    return values.sum(0) if len(values) > _UNROLLED_WIDTH else reduce(jnp.add, _items(values))
+    """Of values that are not negative. Few are unrolled; many share their blocks with a draw."""
+    if len(values) <= _UNROLLED_WIDTH:
+        return reduce(jnp.add, _items(values))
+    if values.ndim > 1:
+        return values.sum(0)
+    total = reduce(jnp.add, _items(_column_sums(_in_blocks(values))))
+    return once(total) if jnp.issubdtype(total.dtype, jnp.floating) else total
 
 
-def least_of(values: Array) -> Array:
-    return jnp.min(values) if len(values) > _UNROLLED_WIDTH else reduce(jnp.minimum, _items(values))
+def least_of(rates: Array) -> Any:
+    """Negative if any of the rates is, unless `sum_of` shows that."""
+    return 0 if len(rates) > _UNROLLED_WIDTH else reduce(jnp.minimum, _items(rates))
 
 
-def running_sums(values: Array) -> Array:
-    """`cumsum`, unrolled when short, where XLA's own is slow."""
-    if values.shape[0] > _UNROLLED_WIDTH:
-        return jnp.cumsum(values, dtype=values.dtype)
+def _running_sums(values: Array) -> Array:
+    """`cumsum` for few values, where XLA's own is slow."""
     lower = np.tri(values.shape[0], dtype=bool)
     return sum(jnp.where(lower[:, k], values[k], 0) for k in range(values.shape[0]))  # type: ignore[return-value]
+
+
+def _passing(weights: Array, level: Array) -> tuple[Array, Array]:
+    """Where the running sum of few weights passes a `level`, and what is left of the level.
+
+    If rounding keeps it below, that is the last place with any weight.
+    """
+    index, before, total = jnp.int32(0), jnp.zeros_like(level), jnp.zeros_like(level)
+    for place, weight in enumerate(_items(weights)):
+        reached = (total <= level) & (weight > 0)
+        index, before = jnp.where(reached, place, index), jnp.where(reached, total, before)
+        total = total + weight
+    return index, level - before
+
+
+def _passing_in_blocks(weights: Array, level: Array) -> Array:
+    """Find the block and then the move in it, at a cost that grows as the root of their number."""
+    table = _in_blocks(weights)
+    column, left = _passing(_column_sums(table), level)
+    column = once(column).astype(jnp.int32)
+    row, _ = _passing(gather(table, (slice(None), column)), left)
+    return once(row * table.shape[1] + column).astype(jnp.int32)
 
 
 def choose(weights: Array, word: Array, possible: Array | None = None) -> tuple[Array, Array]:
@@ -49,13 +98,16 @@ def choose(weights: Array, word: Array, possible: Array | None = None) -> tuple[
     total = jnp.sum(weights)
     shares = weights / jnp.where(total > 0, total, 1)
     quanta = jnp.where(possible, (shares * room).astype(jnp.int32) + 1, 0)
-    spare = _QUANTA - jnp.sum(quanta, dtype=jnp.int32)
-    positions = jnp.arange(width, dtype=jnp.int32)
+    handed = sum_of(quanta) if width > _UNROLLED_WIDTH else jnp.sum(quanta, dtype=jnp.int32)
+    spare, draw = _QUANTA - handed, (word >> np.uint32(1)).astype(jnp.int32)
     likeliest = jnp.argmax(quanta).astype(jnp.int32)
-    draw = (word >> np.uint32(1)).astype(jnp.int32)
-    index = jnp.sum(running_sums(quanta) <= draw, dtype=jnp.int32)
-    index = jnp.where(index == width, likeliest, index)
-    chosen = jnp.sum(jnp.where(positions == index, quanta, 0), dtype=jnp.int32)
+    if width > _UNROLLED_WIDTH:
+        index = jnp.where(draw < handed, _passing_in_blocks(quanta, draw), likeliest)
+        chosen = gather(quanta, index)
+    else:
+        index = jnp.sum(_running_sums(quanta) <= draw, dtype=jnp.int32)
+        index = jnp.where(index == width, likeliest, index)
+        chosen = jnp.sum(jnp.where(np.arange(width) == index, quanta, 0), dtype=jnp.int32)
     extra = jnp.where(index == likeliest, spare.astype(weights.dtype) + 1, 0)
     return index, (chosen.astype(weights.dtype) + extra) * 2.0**-31
 
@@ -67,9 +119,8 @@ def choose_exactly(weights: Array, words: Array) -> Array:
 
 
 def invert(weights: Array, fraction: Array) -> Array:
-    """The index at which the running sum of `weights` passes this `fraction` of the whole."""
+    """The index that a uniform `fraction` draws, in proportion to the `weights`."""
     if weights.shape[0] > _UNROLLED_WIDTH:
-        sums = jnp.cumsum(weights)
-        return jnp.sum(sums[:-1] <= fraction * sums[-1], dtype=jnp.int32)
+        return _passing_in_blocks(weights, fraction * sum_of(weights))
     *inner, total = accumulate(_items(weights))
     return sum(((part <= fraction * total).astype(jnp.int32) for part in inner), jnp.int32(0))

@@ -1,5 +1,6 @@
 """How long a state is held, and what a task's time bounds and discount mean for that."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxrare.models.task import Task
 # share of the time left, until that is the second share of the horizon.
 _REFRESH = 0.2
 _LAST_PIECE = 1e-3
+PIECES = math.ceil(math.log(_LAST_PIECE) / math.log1p(-_REFRESH))
 
 
 class Clock(NamedTuple):

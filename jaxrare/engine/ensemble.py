@@ -5,7 +5,7 @@ protein association reactions". Resampling keeps each bin's weight, so the impor
 makes the bins affects only the variance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +15,11 @@ from jax import Array
 
 from jaxrare.engine.noise import random_words
 from jaxrare.engine.outcome import Outcome, Phase, Summary, step_limbs, summarise
-from jaxrare.engine.paths import run_block, start_lanes
+from jaxrare.engine.paths import run_block, select_lanes, start_lanes
 from jaxrare.engine.resampling import by_bins
 from jaxrare.engine.samplers import Sampler, step_cost, zeros_like_result
 from jaxrare.engine.settling import BLOCK
+from jaxrare.engine.starts import Starts
 from jaxrare.engine.sums import Sum
 from jaxrare.engine.walk import Walk, Walker
 
@@ -29,12 +30,14 @@ _ELEMENTS_PER_CALL = 2**26
 
 class Ensemble(NamedTuple):
     walk: Walk
-    """Plain and endless, from states that have settled."""
+    """Plain, from states that have settled. It is endless unless there is a `renewal`."""
     earn: Any
     importance: Any
     """`states -> (n,)` from 0 up to `BINS`. Its whole part is the bin."""
     stride: Any
     """The blocks of steps in a round, which ends with a resampling."""
+    renewal: Starts | None = None
+    """Where a path that has ended begins again. What is averaged is then the hits in a step."""
 
 
 class Totals(NamedTuple):
@@ -82,10 +85,11 @@ def _observed(ensemble: Ensemble, population: Population, places: Array) -> Tota
         hold = 1 / jnp.where(moves.rates.sum() > 0, moves.rates.sum(), jnp.inf)
         return hold * ensemble.earn(x, moves, dynamics.params), hold
 
-    (gains, holds), log_weights = (
-        jax.vmap(visit)(population.lanes.state),
-        population.lanes.log_weight.value,
-    )
+    lanes, log_weights = population.lanes, population.lanes.log_weight.value
+    if ensemble.renewal is None:
+        gains, holds = jax.vmap(visit)(lanes.state)
+    else:
+        gains, holds = (lanes.phase == Phase.HIT).astype(float), lanes.steps
     log_sizes = log_weights + jnp.log(jnp.abs(gains))
     log_scale = jnp.maximum(totals.log_scale, jnp.max(log_sizes))
     sizes, kept = jnp.exp(log_sizes - log_scale), jnp.exp(totals.log_scale - log_scale)
@@ -110,8 +114,15 @@ def _advanced(ensemble: Ensemble, key: Array, population: Population, rounds: An
             return run_block(ensemble.walk, lanes, own_key, counter + 1, BLOCK)
 
         lanes = jax.lax.fori_loop(0, ensemble.stride, block, population.lanes)
-        places, ended = ensemble.importance(lanes.state), lanes.phase != Phase.SEEKING
+        places = ensemble.importance(lanes.state)
         totals = _observed(ensemble, population._replace(lanes=lanes), places)
+        if ensemble.renewal is not None:
+            over = (lanes.phase != Phase.SEEKING) & (lanes.phase != Phase.FAULT)
+            walk = replace(ensemble.walk, starts=ensemble.renewal)
+            fresh = start_lanes(walk, own_key, ensemble.stride + 1, LANES)
+            lanes = select_lanes(over, fresh._replace(log_weight=lanes.log_weight), lanes)
+            places = jnp.where(over, 0, places)
+        ended = lanes.phase != Phase.SEEKING
         word = random_words(own_key, 0, (1,))[0]
         parents, log_weights = by_bins(places, lanes.log_weight.value, word)
         parents = jnp.where(jnp.any(ended), jax.lax.argmax(ended, 0, jnp.int32), parents)

@@ -1,5 +1,7 @@
 """Random bits for thousands of lanes, and the draws made from them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,16 @@ def threefry(key: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
         x0 = x0 + words[(group + 1) % 3]
         x1 = x1 + words[(group + 2) % 3] + np.uint32(group + 1)
     return x0, x1
+
+
+def folded(words: np.ndarray, number: int) -> Array:
+    """What `jax.random.fold_in` makes of the key with these two words, with nothing to compile."""
+    given: Any = (
+        words.astype(np.uint32)[:, None],
+        np.zeros(1, np.uint32),
+        np.array([number], np.uint32),
+    )
+    return jax.random.wrap_key_data(np.concatenate(threefry(*given)), impl="threefry2x32")
 
 
 def random_words(key: Array, counter: Array | int, shape: tuple[int, ...]) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.products import dot
 from jaxrare.stats.tally import Tally
 
 TAIL_SIZE = 256
@@ -114,7 +115,7 @@ def summarise(outcomes: Outcome, valid: Array) -> Summary:
     return Summary(
         mean=mean,
         hits=jnp.sum(valid & (outcomes.values[:, 0] != 0), dtype=jnp.int32),
-        comoments=jnp.sum(deviations[:, :, None] * deviations[:, None, :], axis=0),
+        comoments=dot(deviations.T, deviations),
         third=jnp.sum(deviations[:, 0] ** 3),
         fourth=jnp.sum(deviations[:, 0] ** 4),
         largest=jax.lax.top_k(jnp.pad(sizes, (0, TAIL_SIZE)), TAIL_SIZE)[0],

@@ -1,7 +1,9 @@
 """Sources of independent samples, drawn in numbered batches."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import Any
 
 import jax
@@ -9,17 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.backend import Use, lane_count, pack_width, width_factor
 from jaxrare.engine import paths, populations
-from jaxrare.engine.backend import lane_count, pack_width, width_factor
 from jaxrare.engine.outcome import Summary, summarise
 from jaxrare.engine.resampling import ByWeight, Selection
-from jaxrare.engine.spread import run_batches
+from jaxrare.engine.spread import CompiledFor, run_batches
 from jaxrare.engine.table_walk import TableWalk
 from jaxrare.engine.walk import Walk
 from jaxrare.models.event import Dynamics
 
 _ELEMENTS_PER_CALL = 2**25
 _MOST_OUTCOME_ELEMENTS = 2**19
+_FIRST_BATCHES, _SLIGHT_WORK = 8, 2**22
+"""So many batches of so much work run unoptimised in less time than optimising takes."""
+_LONG_BATCH = 8
+"""Lanes stand idle while a batch's last paths end, so a walk's batches last several calls."""
 
 
 class Sampler:
@@ -36,20 +42,32 @@ class Sampler:
     def batches(self, key: Array, batches: Sequence[tuple[int, int]]) -> Iterator[Summary]:
         """The summaries of the `(number, samples)` batches, in order."""
         kernel, args, blank = self.call(key)
-        return run_batches(kernel, args, key, batches, blank)
+        for use, own in groupby(batches, self.use_for):
+            yield from run_batches(CompiledFor(kernel, use), args, key, list(own), blank)
+
+    def use_for(self, batch: tuple[int, int]) -> Use:
+        return Use.LONG
 
 
 def step_cost(process: TableWalk | Walk) -> int:
     """Roughly, the array elements that one step of one lane touches."""
     if isinstance(process, TableWalk):
         return 1
-    state = jax.ShapeDtypeStruct(process.starts.states.shape[1:], jnp.int32)
-    uniforms = jax.ShapeDtypeStruct((process.draws,), float) if process.draws else None
-    listed = jax.eval_shape(Dynamics.moves, process.dynamics, state, uniforms)
-    moves, variables = listed.successors.shape
+    variables, changes = process.starts.states.shape[1], process.changes
+    if changes is None:
+        state = jax.ShapeDtypeStruct((variables,), jnp.int32)
+        uniforms = jax.ShapeDtypeStruct((process.draws,), float)
+        moves = len(jax.eval_shape(Dynamics.moves, process.dynamics, state, uniforms).rates)
+    else:
+        moves = len(changes.variables)
     if process.guide is None and process.slopes is None:
         return 2 + (moves + variables) // 2
     return 8 + moves * (8 + variables)
+
+
+def _use_of(process: TableWalk | Walk) -> Use:
+    """A guided step is bound by memory, and gains nothing from the slower compiler."""
+    return Use.LONG if getattr(process, "guide", None) is None else Use.BRIEF
 
 
 def _calls_every(cost: int, lanes: int) -> int:
@@ -100,7 +118,15 @@ class PathSampler(Sampler):
     """Each path is a sample. Memory is set by the batch, whatever the number of paths."""
 
     process: TableWalk | Walk
+    length: float = math.inf
+    """The mean steps of a path, given where a few paths are likely to be enough."""
     paths_per_sample = 1
+
+    def use_for(self, batch: tuple[int, int]) -> Use:
+        cost, lanes, _ = self._shape()
+        work = (1 + cost / 4) * max(batch[1], lanes) * (self.length + paths.BLOCK)
+        slight = batch[0] < _FIRST_BATCHES and work < _SLIGHT_WORK
+        return Use.ONCE if slight else _use_of(self.process)
 
     @property
     def walk(self) -> Any:
@@ -113,11 +139,13 @@ class PathSampler(Sampler):
         cost = step_cost(self.process)
         lanes = lane_count(cost)
         room = _MOST_OUTCOME_ELEMENTS * width_factor() // (4 * cost)
+        room *= _LONG_BATCH if getattr(self.process, "by_columns", False) else 1
         return cost, lanes, int(np.clip(room, 8 * lanes, 2**19))
 
     def batch_sizes(self, steps_per_sample: float) -> tuple[int, int]:
         cost, lanes, capacity = self._shape()
         by_work = _calls_every(cost, lanes) * lanes * paths.BLOCK / max(steps_per_sample, 1)
+        by_work *= _LONG_BATCH if cost > 1 else 1
         return lanes, int(np.clip(by_work, 8 * lanes, capacity))
 
     def call(self, key: Array) -> tuple[Any, Any, Any]:
@@ -136,6 +164,9 @@ class PopulationSampler(Sampler):
 
     def walking(self, walk: Walk) -> "PopulationSampler":
         return replace(self, walk=walk)
+
+    def use_for(self, batch: tuple[int, int]) -> Use:
+        return _use_of(self.walk)
 
     def _count(self) -> int:
         return max(1, lane_count(step_cost(self.walk)) // self.paths_per_sample)

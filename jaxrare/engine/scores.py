@@ -1,18 +1,21 @@
 """What one step earns, and its share of the likelihood-ratio derivative."""
 
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 
 from jaxrare.engine.kernel import Transition
 from jaxrare.models.event import Dynamics
+from jaxrare.models.jaxprs import CALLS, called
 from jaxrare.models.parameters import replaced, selected
 from jaxrare.models.task import Lookup, Task
-from jaxrare.products import dot
 from jaxrare.pytrees import STATIC, pytree
 
 
@@ -27,12 +30,51 @@ class Visit(NamedTuple):
     log_values: Array  # (K,) the guide at the successors; minus infinity with no guide
 
 
-class Slopes(NamedTuple):
-    """Derivatives at one state with respect to P parameters."""
+Pull: TypeAlias = Callable[..., Array]
+"""`(rates=0, earn=0, final=0) -> (P,)`: at one state, the gradient of the sum of the (K,) rates,
+the rate of earning and the final reward, each times its given factor."""
 
-    rates: Array  # (P, K)
-    earn: Array  # (P,)
-    final: Array  # (P,) of whatever is paid at the end
+_MOST_FORWARD = 4
+"""With no more parameters, a pass forward for each costs less than passes back."""
+
+
+def _contracted(slopes: Sequence[Array]) -> Pull:
+    """From the (P, K) slopes of the rates, and the (P,) slopes of the two rewards."""
+
+    def pull(rates: Any = None, earn: Any = 0.0, final: Any = 0.0) -> Array:
+        paid = sum(
+            jnp.where(f == 0, 0, s * f) for s, f in zip(slopes[1:], (earn, final), strict=True)
+        )
+        if rates is None:
+            return jnp.asarray(paid)
+        return paid + jnp.sum(jnp.where(rates == 0, 0, slopes[0] * rates), axis=1)
+
+    return pull
+
+
+def _with_firm_zeros(closed: Any, *inputs: Any) -> list[Any]:
+    """Run a pullback in which zero times anything is zero.
+
+    The slope of an impossible move's rate may be infinite, as that of k/x is where x is zero.
+    """
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        primitive, operands = equation.primitive, list(map(read, equation.invars))
+        if primitive.name in CALLS:
+            found = _with_firm_zeros(called(equation), *operands)
+        else:
+            found = primitive.bind(*operands, **equation.params)
+            if primitive.name in ("mul", "div"):
+                zero = (operands[0] == 0) | ((primitive.name == "mul") & (operands[1] == 0))
+                found = jnp.where(zero, jnp.zeros_like(found), found)
+            found = found if primitive.multiple_results else [found]
+        values.update(zip(equation.outvars, found, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 @pytree
@@ -41,15 +83,40 @@ class ParameterSlopes:
 
     names: tuple[str, ...] | None = field(metadata=STATIC)
 
-    def __call__(self, dynamics: Dynamics, task: Task, x: Array) -> Slopes:
+    def _parts(self, dynamics: Dynamics, task: Task, x: Array) -> tuple[Any, Array]:
         flat, unflatten = ravel_pytree(selected(dynamics.params, self.names))
 
-        def parts(flat: Array) -> Slopes:
+        def parts(flat: Array) -> tuple[Array, ...]:
             params = replaced(dynamics.params, self.names, unflatten(flat))
             moves = dynamics.with_params(params).moves(x)
-            return Slopes(moves.rates, *task.rewards(x, moves, params))
+            return moves.rates, *task.rewards(x, moves, params)
 
+        return parts, flat
+
+    def count(self, dynamics: Dynamics) -> int:
+        return sum(map(jnp.size, jax.tree.leaves(selected(dynamics.params, self.names))))
+
+    def jacobian(self, dynamics: Dynamics, task: Task, x: Array) -> tuple[Array, ...]:
+        """The (P, K) slopes of the rates, and the (P,) slopes of the two rewards."""
+        parts, flat = self._parts(dynamics, task, x)
         return jax.vmap(lambda way: jax.jvp(parts, (flat,), (way,))[1])(jnp.eye(len(flat)))
+
+    def __call__(self, dynamics: Dynamics, task: Task, x: Array) -> Pull:
+        if self.count(dynamics) > _MOST_FORWARD:
+            with suppress(ValueError, NotImplementedError):  # A while loop has no pullback.
+                return self._pullback(*self._parts(dynamics, task, x))
+        return _contracted(self.jacobian(dynamics, task, x))
+
+    @staticmethod
+    def _pullback(parts: Any, flat: Array) -> Pull:
+        found, back = jax.vjp(parts, flat)
+        closed = jax.make_jaxpr(back)(found)
+
+        def pull(rates: Any = 0.0, earn: Any = 0.0, final: Any = 0.0) -> Array:
+            pairs = zip((rates, earn, final), found, strict=True)
+            return _with_firm_zeros(closed, *(jnp.full_like(part, f) for f, part in pairs))[0]
+
+        return pull
 
 
 @pytree
@@ -60,15 +127,12 @@ class TableSlopes:
     earn: Lookup  # (S, P)
     final: Lookup
 
-    def __call__(self, dynamics: Dynamics, task: Task, x: Array) -> Slopes:
-        return Slopes(
-            jnp.asarray(self.rates)[dynamics.moves(x).actions].T, self.earn(x), self.final(x)
-        )
+    def count(self, dynamics: Dynamics) -> int:
+        return self.rates.shape[1]
 
-
-def count(slopes: Any, dynamics: Dynamics, task: Task, x: Array) -> int:
-    """P, the number of parameters."""
-    return 0 if slopes is None else jax.eval_shape(lambda: slopes(dynamics, task, x)).earn.shape[0]
+    def __call__(self, dynamics: Dynamics, task: Task, x: Array) -> Pull:
+        rates = jnp.asarray(self.rates)[dynamics.moves(x).actions].T
+        return _contracted((rates, self.earn(x), self.final(x)))
 
 
 def _integrals(drift: Array, hold: Array) -> tuple[Array, Array]:
@@ -91,7 +155,7 @@ def accrue(
     step: Transition,
     log_weight: Array,
     score: Array | None,
-    slopes: Slopes | None,
+    pull: Pull | None,
     timed: bool,
     random_holds: bool,
     spends: bool,
@@ -105,25 +169,27 @@ def accrue(
     span, ramp = _integrals(step.drift, step.hold) if timed else (1 / visit.leaving, jnp.zeros(()))
     log_pay = log_weight if timed or spends else log_weight + step.log_ratio
     earned = _scaled(visit.rate * span, log_pay)[None]
-    if slopes is None or score is None:
+    if pull is None or score is None:
         return earned, None
 
-    rate_slopes = jnp.where(visit.rates > 0, slopes.rates, 0)
-    total_slope = jnp.sum(rate_slopes, axis=1)
-    move_score = jnp.where(step.jumped, rate_slopes[:, step.move] / visit.rates[step.move], 0)
-    worths = jnp.exp(log_weight + visit.log_values)
+    # Each term is first written as factors on the rates, so that all parameters take two pulls.
+    rates, ones = visit.rates, jnp.where(visit.rates > 0, 1.0, 0.0)
+    taken = step.jumped & (jnp.arange(len(rates)) == step.move)
+    of_move = jnp.where(taken, 1 / rates[step.move], 0)
+    worths = jnp.where(rates > 0, jnp.exp(log_weight + visit.log_values), 0)
     realised = jnp.where(
         step.jumped, jnp.exp(log_weight + step.log_ratio + visit.log_values[step.move]), 0
     )
-    direct = (slopes.earn * visit.earning + visit.rate * score) * span
     if random_holds:
-        step_score = move_score - total_slope * jnp.where(step.hold < jnp.inf, step.hold, 0)
-        baseline = realised * move_score - span * (dot(rate_slopes, worths))
-        direct -= visit.rate * total_slope * ramp
+        of_step = of_move - ones * jnp.where(step.hold < jnp.inf, step.hold, 0)
+        baseline, waiting = realised * of_move - span * worths, visit.rate * ramp
     else:
-        step_score = move_score - total_slope / visit.leaving
-        expected = dot(rate_slopes - jnp.outer(total_slope / visit.leaving, visit.rates), worths)
-        expected /= jnp.maximum(jnp.sum(visit.rates), jnp.finfo(float).tiny)
-        baseline = visit.survival * (realised * step_score - expected)
-        direct -= 0 if timed else visit.rate * total_slope * span**2
-    return jnp.append(earned, _scaled(direct, log_pay) - baseline), score + step_score
+        of_step = of_move - ones / visit.leaving
+        expected = worths - ones * (jnp.sum(rates * worths) / visit.leaving)
+        expected /= jnp.maximum(jnp.sum(rates), jnp.finfo(float).tiny)
+        baseline = visit.survival * (realised * of_step - expected)
+        waiting = jnp.zeros(()) if timed else visit.rate * span**2
+    direct = pull(
+        -ones * _scaled(waiting, log_pay) - baseline, _scaled(visit.earning * span, log_pay)
+    )
+    return jnp.append(earned, direct + earned * score), score + pull(of_step)

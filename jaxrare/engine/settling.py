@@ -12,7 +12,7 @@ from jax import Array
 from jaxrare.engine.outcome import LIMB_BITS, Phase, Summary
 from jaxrare.engine.paths import run_block, start_lanes
 from jaxrare.engine.samplers import PathSampler, PopulationSampler, Sampler
-from jaxrare.engine.spread import batches_of, run_batches
+from jaxrare.engine.spread import CompiledFor, batches_of, run_batches
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk, Walker
 from jaxrare.models.task import Task, holds
@@ -151,6 +151,7 @@ class SettledSampler(Sampler):
     def batches(self, key: Array, batches: Sequence[tuple[int, int]]) -> Iterator[Summary]:
         pool_key, path_key = jax.random.split(key)
         kernel, (walk, *rest), blank = self.inner.call(key)
+        kernel = CompiledFor(kernel, self.inner.use_for(batches[0]))
         for first in range(0, len(batches), _POOLS_AT_ONCE):
             numbers = [number for number, _ in batches[first : first + _POOLS_AT_ONCE]]
             pools = list(self.settling.pools(pool_key, numbers))

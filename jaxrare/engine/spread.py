@@ -24,7 +24,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrare.engine.backend import compiled, on_cpu
+from jaxrare.backend import Use, compiled, on_cpu
 from jaxrare.engine.hosts import exchanging
 from jaxrare.resources import OutOfTime, current_resources
 
@@ -43,7 +43,7 @@ def _for_one_device(kernel: Resumable) -> Any:
     def run(args: Any, key: Array, batch: Array, size: Array, state: Any) -> Any:
         return kernel(args, jax.random.fold_in(key, batch), size, state)
 
-    return compiled(run, getattr(kernel, "brief", False))
+    return compiled(run, getattr(kernel, "use", Use.LONG))
 
 
 @lru_cache(maxsize=64)
@@ -65,7 +65,7 @@ def _for_mesh(kernel: Resumable, mesh: Mesh) -> Any:
             out_specs=(split, shared),
             check_vma=False,
         ),
-        getattr(kernel, "brief", False),
+        getattr(kernel, "use", Use.LONG),
     )
 
 
@@ -202,9 +202,20 @@ def run_batches(
 
 
 @dataclass(frozen=True)
+class CompiledFor:
+    """A kernel, with the use for which to compile it."""
+
+    kernel: Resumable
+    use: Use
+
+    def __call__(self, *arguments: Any) -> tuple[Any, Array, Any]:
+        return self.kernel(*arguments)
+
+
+@dataclass(frozen=True)
 class _AtOnce:
     kernel: Callable[[Any, Array], Any]
-    brief: bool
+    use: Use
 
     def __call__(self, args: Any, key: Array, size: Array, state: Any) -> tuple[Any, Array, Any]:
         return state, jnp.asarray(True), self.kernel(args, key)
@@ -215,27 +226,27 @@ def batches_of(
     args: Any,
     key: Array,
     numbers: Sequence[int],
-    brief: bool = False,
+    use: Use = Use.LONG,
 ) -> list[Any]:
     """`kernel(args, fold_in(key, b))` for each `b`, as NumPy. Equal kernels compile once."""
-    return list(run_batches(_AtOnce(kernel, brief), args, key, [(b, 1) for b in numbers], None))
+    return list(run_batches(_AtOnce(kernel, use), args, key, [(b, 1) for b in numbers], None))
 
 
 def map_batches(
-    kernel: Callable[[Any, Array], Any], args: Any, key: Array, batches: int, brief: bool = False
+    kernel: Callable[[Any, Array], Any], args: Any, key: Array, batches: int, use: Use = Use.LONG
 ) -> list[Any]:
-    return batches_of(kernel, args, key, range(batches), brief)
+    return batches_of(kernel, args, key, range(batches), use)
 
 
 def sum_batches(
-    kernel: Callable[[Any, Array], Any], args: Any, key: Array, batches: int, brief: bool = False
+    kernel: Callable[[Any, Array], Any], args: Any, key: Array, batches: int, use: Use = Use.LONG
 ) -> Any:
     """The sum of `map_batches`, taken on the host in 64 bits."""
 
     def add(*leaves: np.ndarray) -> Any:
         return np.sum(leaves, axis=0, dtype=float if leaves[0].dtype.kind == "f" else np.int64)
 
-    return jax.tree.map(add, *map_batches(kernel, args, key, batches, brief))
+    return jax.tree.map(add, *map_batches(kernel, args, key, batches, use))
 
 
 def joined_batches(
@@ -244,8 +255,8 @@ def joined_batches(
     key: Array,
     batches: int,
     axis: int = 0,
-    brief: bool = False,
+    use: Use = Use.LONG,
 ) -> Any:
     """`map_batches`, with the batches' arrays joined along an `axis`."""
-    parts = map_batches(kernel, args, key, batches, brief)
+    parts = map_batches(kernel, args, key, batches, use)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *parts)

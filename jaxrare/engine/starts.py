@@ -37,7 +37,9 @@ class Starts(NamedTuple):
         )
 
     def _index(self, word: Array) -> Any:
-        return jnp.searchsorted(self.thresholds, word, side="right") if len(self.modes) > 1 else 0
+        if len(self.modes) == 1:
+            return 0
+        return jnp.searchsorted(self.thresholds, word, side="right", method="scan_unrolled")
 
     def score(self, word: Array, count: int) -> Array:
         return (

@@ -3,7 +3,10 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxrare.backend import Use, compiled
 
 _LARGEST_LOG_TILT = 60.0
 
@@ -12,7 +15,8 @@ class Guide(Protocol):
     """An approximation to the log of the answer from each state. It affects only the variance.
 
     A guide may split the target into failure modes. Each path then pursues one, and is credited
-    with that mode's share of the state that it hits.
+    with that mode's share of the state that it hits. One that can value successors from their
+    differences also has `log_values_around`, as `CellGuide` does.
     """
 
     def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
@@ -21,6 +25,15 @@ class Guide(Protocol):
     def credit(self, x: Array, mode: Array, in_target: Array) -> tuple[Array, Array]:
         """Whether `x` counts as a hit, and the mode's share of it."""
         return in_target, jnp.asarray(1.0)
+
+
+def _values(guide: Guide, remaining: Array, states: Array) -> Array:
+    return guide.log_values(states, remaining, jnp.int32(0))[:, None]
+
+
+def values_at(guide: Guide, remaining: Any, states: np.ndarray) -> Array:
+    """The (n, 1) log values of a few states, for a host."""
+    return compiled(_values, Use.ONCE)(guide, np.float64(remaining), states)
 
 
 class Tilt(NamedTuple):

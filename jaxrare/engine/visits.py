@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.backend import Use
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.noise import random_words
+from jaxrare.engine.outcome import Phase
 from jaxrare.engine.paths import BLOCK, run_block, start_lanes
 from jaxrare.engine.spread import joined_batches
 from jaxrare.engine.table_walk import TableLane, Tables, TableWalk
@@ -19,6 +21,8 @@ from jaxrare.engine.walk import Walk, Walker
 
 SHARDS = 4
 """Batches in a round of learning. It is fixed so that the answer is the same on any machine."""
+
+_SLIGHT_STEPS = 2**21
 
 
 class Visits(NamedTuple):
@@ -82,16 +86,23 @@ def table_visits(
     """
     lanes = -(-paths // SHARDS)
     order = _Order(tables.walk, tables.rows[root], np.int32(-(-steps // BLOCK)))
-    found = joined_batches(_Kernel(lanes, recount[0]), (order, recount[1]), key, SHARDS)
+    use = Use.ONCE if paths * steps <= _SLIGHT_STEPS else Use.LONG
+    found = joined_batches(_Kernel(lanes, recount[0]), (order, recount[1]), key, SHARDS, use=use)
     slots = np.tile(tables.moves + 1, SHARDS)
     return Visits(np.bincount(slots, found[0], len(tables.sources) + 1)[1:], *found[1:])
 
 
-def snapshots(walk: Walk, key: Array, lanes: int, count: int, steps: int) -> Walker:
-    """Fresh paths, seen every `steps` steps: leaves of shape (count, lanes, ...)."""
+def snapshots(
+    walk: Walk, key: Array, lanes: int, count: int, steps: int, stride: Any = 1
+) -> Walker:
+    """Fresh paths, seen every `stride` times `steps` steps: leaves of shape (count, lanes, ...)."""
 
-    def block(walkers: Walker, counter: Array) -> tuple[Walker, Walker]:
-        walkers = jax.vmap(walk.settle)(run_block(walk, walkers, key, counter, steps))
+    def block(counter: Array, walkers: Walker) -> Walker:
+        return jax.vmap(walk.settle)(run_block(walk, walkers, key, counter + 1, steps))
+
+    def snapshot(walkers: Walker, number: Array) -> tuple[Walker, Walker]:
+        blocks = stride * jnp.any(walkers.phase <= Phase.EARNING)
+        walkers = jax.lax.fori_loop(number * stride, number * stride + blocks, block, walkers)
         return walkers, walkers
 
-    return jax.lax.scan(block, start_lanes(walk, key, 0, lanes), jnp.arange(1, count + 1))[1]
+    return jax.lax.scan(snapshot, start_lanes(walk, key, 0, lanes), jnp.arange(count))[1]

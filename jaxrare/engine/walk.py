@@ -4,13 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxrare.engine import scores
+from jaxrare.engine import scores, successors
 from jaxrare.engine.choice import least_of, sum_of
 from jaxrare.engine.clock import Clock, next_stop, visit_ending
-from jaxrare.engine.increments import increments, successor
 from jaxrare.engine.kernel import Transition, transition
 from jaxrare.engine.noise import uniform
 from jaxrare.engine.outcome import Outcome, Phase, path_outcome
@@ -20,11 +18,10 @@ from jaxrare.engine.scores import Visit
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.sums import Sum
 from jaxrare.engine.tilt import Guide, Tilt, by_rates, by_values
+from jaxrare.models.changes import Changes, changes_of
 from jaxrare.models.event import Dynamics, Moves, has_fault, is_faulty
 from jaxrare.models.task import Task, holds
 from jaxrare.pytrees import pytree
-
-_MOST_COLUMNS = 12
 
 
 class Walker(NamedTuple):
@@ -54,7 +51,7 @@ class Walk:
     guide: Guide | None = None
     proposal: Dynamics | None = None
     slopes: Any = None
-    """`(dynamics, task, x) -> scores.Slopes`, to estimate derivatives too."""
+    """`(dynamics, task, x) -> scores.Pull`, to estimate derivatives too."""
     log_unit: Any = 0.0
     log_negligible: Any = None
     """Below this log weight a path plays Russian roulette, lest a poor guide keep it for ever."""
@@ -133,7 +130,7 @@ class Walk:
 
     def start(self, noise: Array) -> Walker:
         state, mode, log_ratio = self.starts.draw(noise[0])
-        count = scores.count(self.slopes, self.dynamics, self.task, state)
+        count = 0 if self.slopes is None else self.slopes.count(self.dynamics)
         earns = self.task.earn is not None or count
         tags = None if self.tags is None else self.tags(state, 0.0)
         columns = 1 + count + (0 if tags is None else len(tags))
@@ -150,7 +147,7 @@ class Walk:
         )
         return self._arrive(lane, jnp.asarray(self.task.avoid_start))
 
-    def known_values(self, lane: Walker, successors: Array) -> tuple[Array, Array]:
+    def known_values(self, lane: Walker, states: Array) -> tuple[Array, Array]:
         """The mask of successors at which the path would end, and their float32 log values."""
         task, clock = self.task, lane.time
         expires = jnp.asarray(False)
@@ -165,20 +162,25 @@ class Walk:
             worth = jnp.log((share * jnp.abs(self._payoff(y))).astype(jnp.float32))
             return hit | holds(task.avoid, y) | expires, jnp.where(hit, worth, -jnp.inf)
 
-        return jax.vmap(known)(successors)
+        return jax.vmap(known)(states)
 
-    def _guide_values(self, lane: Walker, successors: Array) -> tuple[Array, Array]:
+    def _guide_values(self, lane: Walker, moves: Moves) -> tuple[Array, Array]:
         """The guide at the lane's state, and the log value of moving to each successor."""
-        assert self.guide is not None
-        remaining = self.remaining(lane)
-        if self.holds_at_random:
-            listed = jnp.concatenate([lane.state[None], successors])
-            values = self.guide.log_values(listed, remaining, lane.mode)
-            here, values = values[0], values[1:]
+        guide: Any = self.guide
+        x, remaining, changes = lane.state, self.remaining(lane), self.changes
+        later = remaining if self.holds_at_random else remaining - 1
+        listed = jnp.concatenate([x[None], moves.successors])
+        if hasattr(guide, "log_values_around") and successors.is_sparse(changes, len(x)):
+            assert changes is not None
+            values = guide.log_values_around(
+                listed, successors.differences(changes, x, moves), later
+            )
         else:
-            here = self.guide.log_values(lane.state[None], remaining, lane.mode)[0]
-            values = self.guide.log_values(successors, remaining - 1, lane.mode)
-        return here, jnp.where(*self.known_values(lane, successors), values)
+            values = guide.log_values(listed, later, lane.mode)
+        here = values[0]
+        if self.task.timed and not self.holds_at_random:
+            here = guide.log_values(x[None], remaining, lane.mode)[0]
+        return here, jnp.where(*self.known_values(lane, moves.successors), values[1:])
 
     def _tilt(self, lane: Walker, moves: Moves, gain: Array) -> tuple[Tilt | None, Array]:
         """The law of the next move, and the guide's values at the successors."""
@@ -186,10 +188,7 @@ class Walk:
             proposed = moves if self.proposal is None else self.proposal.moves(lane.state)
             tilt = None if self._plain else by_rates(moves.rates, proposed.rates)
             return tilt, jnp.full(moves.rates.shape, -jnp.inf)
-        (here, values), seeking = (
-            self._guide_values(lane, moves.successors),
-            lane.phase == Phase.SEEKING,
-        )
+        (here, values), seeking = self._guide_values(lane, moves), lane.phase == Phase.SEEKING
         onward = values
         if self.task.earns_after_hit:
             onward, values = jnp.where(seeking, values, 0), jnp.where(seeking, values, -jnp.inf)
@@ -242,43 +241,49 @@ class Walk:
         return needed & (self.proposal.moves(x).rates == 0)
 
     @property
-    def _increments(self) -> np.ndarray | None:
-        return None if self.draws else increments(self.dynamics, self.starts.states.shape[1])
+    def stepped(self) -> Dynamics:
+        """The moves in the quickest order, unless they must match a proposal's."""
+        return self.dynamics if self.proposal else self.dynamics.regrouped
+
+    @property
+    def changes(self) -> Changes | None:
+        return None if self.draws else changes_of(self.stepped, self.starts.states.shape[1])
 
     @property
     def by_columns(self) -> bool:
         """Whether steps are so cheap that it pays to hold each variable in an array of its own."""
-        few = self.starts.states.shape[1] <= _MOST_COLUMNS
-        return few and self.guide is None and self._increments is not None
+        return self.guide is None and successors.suits_columns(self.changes)
+
+    def _successor(self, x: Array, moves: Moves, move: Array, taken: Array) -> Array:
+        changes: Any = self.changes
+        if self.by_columns:
+            return successors.incremented(changes.increments, x, move, taken)
+        return successors.successor(changes, x, moves, move, taken)
 
     def step(self, lane: Walker, noise: Array) -> Walker:
         task, x = self.task, lane.state
-        moves = self.dynamics.moves(x, uniform(noise[-self.draws :]) if self.draws else None)
+        moves = self.stepped.moves(x, uniform(noise[-self.draws :]) if self.draws else None)
         visit, drawn = self._draw(lane, moves, noise)
         stuck = sum_of(moves.rates) == 0
         if task.until_absorbed and not self.draws:
-            stuck |= _only_loops(x, moves)
+            stuck |= successors.only_loops(self.changes, x, moves)
             rate = jnp.where(stuck, 0, visit.rate)
             visit = visit._replace(rate=rate, earning=visit.earning & ~stuck)
         running, invalid = lane.phase <= Phase.EARNING, self._is_invalid(x, moves)
         log_weight = lane.log_weight if self._plain else lane.log_weight.plus(drawn.log_ratio)
         if task.discount is not None and self._spends:
             log_weight = log_weight.plus(jnp.log(visit.survival + 1e-30))
-        matrix, taken = (
-            self._increments if self.by_columns else None,
-            running & ~invalid & drawn.jumped,
-        )
-        y = successor(x, moves, drawn.move, taken, matrix)
+        y = self._successor(x, moves, drawn.move, running & ~invalid & drawn.jumped)
         moved = lane._replace(state=y, steps=lane.steps + drawn.jumped, log_weight=log_weight)
         if lane.clock is not None:
             boundary, clock = self._next_stop(lane)[0], lane.clock.plus(drawn.hold)
             arrived = drawn.hold >= boundary - lane.time
             moved = moved._replace(clock=select_lanes(arrived, Sum.of(boundary), clock))
         if lane.earned is not None:
-            slopes = None if self.slopes is None else self.slopes(self.dynamics, task, x)
+            pull = None if self.slopes is None else self.slopes(self.stepped, task, x)
             log_pay = lane.log_weight.value - self.log_unit
             rules = task.timed, self.holds_at_random, self._spends
-            earned, score = scores.accrue(visit, drawn, log_pay, lane.score, slopes, *rules)
+            earned, score = scores.accrue(visit, drawn, log_pay, lane.score, pull, *rules)
             moved = moved._replace(earned=lane.earned.plus(_tagged(earned, lane)), score=score)
         if self.tags is not None:
             moved = moved._replace(tags=self.tags(moved.state, lane.tags))
@@ -302,12 +307,14 @@ class Walk:
     def settle(self, lane: Walker) -> Walker:
         """Make the checks that are too dear for every step: the step limit, and self-loops."""
         phase = jnp.where(lane.steps >= self.max_steps, Phase.CUT, lane.phase)
-        task = self.task
-        matrix = self._increments
-        may_loop = not self.draws and (matrix is None or not matrix.any(axis=1).all())
+        task, changes = self.task, self.changes
+        may_loop = changes is not None and (
+            changes.increments is None or not changes.used.any(axis=1).all()
+        )
         if task.horizon is None and task.discount is None and may_loop:
-            moves = self.dynamics.moves(lane.state)
-            trapped = _only_loops(lane.state, moves) & ~self._is_invalid(lane.state, moves)
+            moves = self.stepped.moves(lane.state)
+            trapped = successors.only_loops(changes, lane.state, moves)
+            trapped &= ~self._is_invalid(lane.state, moves)
             trapped &= self.task.is_open(lane.time)
             phase = jnp.where(trapped, Phase.STUCK, phase)
         phase = jnp.where(lane.phase <= Phase.EARNING, phase, lane.phase)
@@ -334,7 +341,7 @@ class Walk:
             values += jnp.where(phase == Phase.EXPIRED, task.final(x, self.dynamics.params), 0)
         if lane.score is not None:
             paid = (phase == Phase.EXPIRED) | (phase == Phase.HIT)
-            direct = jnp.where(paid, self.slopes(self.dynamics, task, x).final, 0)
+            direct = jnp.where(paid, self.slopes(self.stepped, task, x)(final=1.0), 0)
             values = jnp.append(values, values * lane.score + direct)
         log_scale, values = lane.log_weight.value, _tagged(values, lane)
         if lane.earned is not None:
@@ -346,7 +353,3 @@ class Walk:
 
 def _tagged(values: Array, lane: Walker) -> Array:
     return values if lane.tags is None else jnp.append(values, jnp.abs(values[0]) * lane.tags)
-
-
-def _only_loops(x: Array, moves: Moves) -> Array:
-    return jnp.all((moves.rates == 0)[:, None] | (moves.successors == x))

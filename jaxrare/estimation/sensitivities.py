@@ -17,7 +17,7 @@ from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel, reward_rate, state_reward
 from jaxrare.models.matrices import row_indices
 from jaxrare.models.parameters import replaced, selected
-from jaxrare.models.queries import RewardLike
+from jaxrare.models.queries import InstantReward, Reach, RewardLike, Stay, ValueQuery
 from jaxrare.models.reweighting import edge_rates
 from jaxrare.models.task import Lookup
 
@@ -131,3 +131,18 @@ class Parameters:
 
 def _as_array(part: Any) -> Any:
     return np.array(part) if isinstance(part, list | tuple) else part
+
+
+def largest_ratio(slopes: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.where(slopes == 0, 0, np.abs(slopes / amounts[:, None])).max(axis=0, initial=0)
+
+
+def steepest_listed(chain: Chain, query: ValueQuery, parameters: Parameters) -> np.ndarray:
+    slopes, amounts = parameters.rate_slopes(chain), chain.matrix.data
+    if not isinstance(query, Reach | Stay):
+        on_moves = not isinstance(query, InstantReward)
+        reward = (chain.reward_rate if on_moves else chain.state_reward)(query.reward)
+        slopes = np.vstack([slopes, parameters.reward_slopes(chain, query.reward, on_moves)])
+        amounts = np.append(amounts, reward)
+    return largest_ratio(slopes, amounts)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.engine import hosts
+from jaxrare.engine.noise import folded
 from jaxrare.engine.outcome import Phase
 from jaxrare.errors import InputError
 from jaxrare.estimation.checkpoints import Checkpoint, Training, refusal
@@ -68,6 +69,7 @@ class Session:
         """What each stream's learner would start from another time."""
         self.searches: dict[Any, Any] = {}
         """By quantity, since a plan and a stream may both need one."""
+        self.pilots: dict[Any, Any] = {}
         self.steepest: Any = 0.0
         """For each parameter, the largest slope of a log rate that a search has met."""
         self.checkpoint = Checkpoint()
@@ -132,9 +134,7 @@ class Session:
 
     def key(self, purpose: str) -> Array:
         """The key for one named use. Keys of different names are independent."""
-        words: Any = np.array(divmod(self.options.seed, 2**32), np.uint32)
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        return jax.random.fold_in(key, np.uint32(zlib.crc32(purpose.encode())))
+        return folded(np.array(divmod(self.options.seed, 2**32)), zlib.crc32(purpose.encode()))
 
     def report(self, stage: str, text: str, fraction: float | None = None) -> None:
         if self._observer is not None:
@@ -163,14 +163,15 @@ class Session:
         _, iterate, curve = (
             trainings[place] if place < len(trainings) else (name, learner.begin(), [])
         )
-        key, curves = self.key(f"learn {name}"), self.details.setdefault("learning", {})
+        words = np.asarray(jax.random.key_data(self.key(f"learn {name}")))
+        curves = self.details.setdefault("learning", {})
         curves[name] = curve
         try:
             with resources(seconds=_LEARNING_SHARE * self.left):
                 while not iterate.done:
                     spread = f", spread {iterate.spread:.2g}" if iterate.spread < math.inf else ""
                     self.report("learning", f"{name}: round {iterate.rounds + 1}{spread}")
-                    iterate = learner.improve(iterate, jax.random.fold_in(key, iterate.rounds))
+                    iterate = learner.improve(iterate, folded(words, iterate.rounds))
                     curves[name] = [
                         *curves[name],
                         {"steps": iterate.steps, "spread": iterate.spread},

@@ -48,6 +48,8 @@ class LongRunSettings:
     drift: float = 4.5  # standard errors that none of many variables reaches by noise
     elsewhere: float = 8.0  # deviations of a settled run's mean, which mark another basin
     seldom: float = 1e-3  # the share of states that earn, below which plain paths are too slow
+    wandering: int = 700  # steps of a plain path, from which a population beats a network
+    longer_pilot: int = 24  # times the first one's steps, within which every path must end
     short_cycle: int = 300  # steps; with longer cycles, a set is the better home
 
 

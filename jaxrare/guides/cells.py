@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.engine.successors import Differences
 from jaxrare.engine.tilt import Guide
 from jaxrare.guides.circuits import Circuit
 from jaxrare.guides.correction import Correction
@@ -35,10 +36,14 @@ def packed(packing: Array | None, states: Array) -> Array:
     return dot(states.astype(jnp.float32), packing).astype(jnp.int32)
 
 
+def _codes(groups: Array, values: Array, word: int) -> Array:
+    codes = scrambled(values.astype(jnp.uint32) + _salts(groups, word))
+    return jnp.where(groups == LEFT_OUT, 0, codes)
+
+
 def group_words(groups: Array, states: Array, word: int) -> Array:
     """One 32-bit word of the keys of (..., D) states, from the variables alone."""
-    codes = scrambled(states.astype(jnp.uint32) + _salts(groups, word))
-    return jnp.sum(jnp.where(groups == LEFT_OUT, 0, codes), axis=-1, dtype=jnp.uint32)
+    return jnp.sum(_codes(groups, states, word), axis=-1, dtype=jnp.uint32)
 
 
 def level_words(levels: Any, word: int) -> Any:
@@ -74,9 +79,29 @@ class Cells:
         """(features, n) for (n, D) states."""
         return jnp.stack([feature.levels(states) for feature in self.features])
 
-    def words(self, states: Array) -> tuple[Array, Array]:
+    def _words_around(self, x: Array, differences: Differences) -> Array:
+        """`group_words` of a state and then of its successors, from what each move changes."""
+        places, before, after = differences
+        own = packed(self.packing, x)
+        if self.packing is not None:
+            packing = jnp.asarray(self.packing)
+            firsts = jnp.argmax(packing * (1 - 0.5 * np.eye(len(x), dtype=np.float32)), axis=1)
+            changed, places = places, jnp.concatenate([places, firsts[places]], axis=1)
+            digits = packing[changed[:, :, None], places[:, None]].astype(jnp.int32)
+            shifts = jnp.sum(digits * (after - before)[:, :, None], axis=1, dtype=jnp.int32)
+            earlier = np.tri(places.shape[1], k=-1, dtype=bool)
+            repeated = jnp.any((places[:, :, None] == places[:, None]) & earlier, axis=2)
+            before, after = own[places], own[places] + jnp.where(repeated, 0, shifts)
+        groups = jnp.asarray(self.groups)[places]
+        gains = jnp.sum(_codes(groups, after, 0) - _codes(groups, before, 0), 1, jnp.uint32)
+        return group_words(self.groups, own, 0) + jnp.pad(gains, (1, 0))
+
+    def words(self, states: Array, differences: Differences | None = None) -> tuple[Array, Array]:
         """The first word of each state's key, and its level in the first feature."""
-        words = group_words(self.groups, packed(self.packing, states), 0)
+        if differences is None:
+            words = group_words(self.groups, packed(self.packing, states), 0)
+        else:
+            words = self._words_around(states[0], differences)
         if not self.features:
             return words, jnp.zeros(len(states), jnp.int32)
         levels = self.levels(states)
@@ -139,8 +164,16 @@ class CellGuide(Guide):
     correction: Correction | None = None
 
     def log_values(self, states: Array, remaining: Any, mode: Any) -> Array:
-        words, levels = self.cells.words(states)
+        return self.log_values_around(states, None, remaining)
+
+    def log_values_around(
+        self, states: Array, differences: Differences | None, remaining: Any
+    ) -> Array:
+        """Any `differences` are those of the other states from the first."""
+        words, levels = self.cells.words(states, differences)
         unknown = jnp.minimum(len(self.words) + levels, len(self.values.columns) - 1)
         places = _places(self.words, words, unknown)[:, None]
-        values = self.values.log_values(places, remaining, mode)
-        return values if self.correction is None else values + self.correction(states, values)
+        values = self.values.log_values(places, remaining, jnp.int32(0))
+        if self.correction is None:
+            return values
+        return values + self.correction(states, values, differences)

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrare.engine.successors import Differences
 from jaxrare.pytrees import pytree
 
 TERMS = 3
@@ -27,10 +28,25 @@ class Correction:
     def farness(self, log_values: Any, numbers: Any = jnp) -> Any:
         return numbers.clip((self.best - log_values) / self.span, 0, 1)
 
-    def __call__(self, states: Array, log_values: Array) -> Array:
-        own = terms((states - self.lowest).astype(jnp.float32))
-        near, change = (
-            jnp.sum(sum(term * weight for term, weight in zip(own, part, strict=True)), axis=-1)
+    def _sums(self, values: Array, variables: Any = slice(None)) -> list[Array]:
+        own = terms((values - jnp.asarray(self.lowest)[variables]).astype(jnp.float32))
+        return [
+            jnp.sum(
+                sum(t * weight[variables] for t, weight in zip(own, part, strict=True)), axis=-1
+            )
             for part in jnp.asarray(self.weights)
-        )
+        ]
+
+    def __call__(
+        self, states: Array, log_values: Array, differences: Differences | None = None
+    ) -> Array:
+        if differences is None:
+            near, change = self._sums(states)
+        else:
+            variables, *values = differences
+            parts = self._sums(states[0]), *(self._sums(each, variables) for each in values)
+            near, change = (
+                first + jnp.pad(after - before, (1, 0))
+                for first, before, after in zip(*parts, strict=True)
+            )
         return near + self.farness(log_values) * change

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.backend import compiled
+from jaxrare.backend import Use, compiled
 from jaxrare.engine.ensemble import LANES, SNAPSHOTS, Population
 from jaxrare.engine.resampling import BINS
 from jaxrare.guides.circuits import Circuit
@@ -92,7 +92,7 @@ def _regressed(
 def fitted(importance: Importance, seen: Population, random: np.random.Generator) -> Importance:
     """From the (SNAPSHOTS, populations) populations `seen`, of which some earned."""
     states, log_weights = seen.lanes.state, np.array(seen.lanes.log_weight.value, float)
-    basis = compiled(Importance.basis, brief=True)(importance, states.reshape(log_weights.size, -1))
+    basis = compiled(Importance.basis, Use.BRIEF)(importance, states.reshape(log_weights.size, -1))
     hats, features = map(np.asarray, basis)
     rows = np.arange(log_weights[0].size * (SNAPSHOTS // 4), log_weights[:-1].size)
     rows = np.sort(random.permutation(rows)[: POPULATION.fitted_states])
@@ -115,7 +115,7 @@ def fitted(importance: Importance, seen: Population, random: np.random.Generator
         credits = _credits(seen, predicted).ravel()[rows]
 
     low = np.average(values[rows], weights=np.exp(own_weights))
-    span = max(np.median(values[hats[:, -1] > 0.99]) - low, 1)
+    span = max(np.median(values[hats[:, -1] >= 0.99 * hats[:, -1].max()]) - low, 1)
     unit, slopes = min(POPULATION.bins_per_log, (BINS - 1) / span), slopes / scales
     slopes[:, 0] -= slopes @ means + low
     return replace(importance, slopes=np.float32(unit * slopes), top=np.float32(unit * span))

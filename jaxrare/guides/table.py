@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from jaxrare.engine.clock import PIECES
 from jaxrare.engine.table_walk import Tables, tabulate
 from jaxrare.engine.tilt import Guide
 from jaxrare.engine.visits import table_visits
@@ -49,9 +50,11 @@ class TableGuide(Guide):
         if count == 1:
             return table[0, columns]
         log_time = jnp.log(jnp.maximum(remaining, 1e-37)).astype(table.dtype)
-        place = jnp.interp(log_time, self.log_times, jnp.arange(count, dtype=table.dtype))
-        row = jnp.clip(place.astype(jnp.int32), 0, count - 2)
-        return table[row, columns] + (place - row) * (table[row + 1, columns] - table[row, columns])
+        knots = jnp.asarray(self.log_times)
+        row = jnp.sum(knots[1:-1] <= log_time, dtype=jnp.int32)
+        share = (log_time - knots[row]) / jnp.maximum(knots[row + 1] - knots[row], 1e-30)
+        earlier, later = table[row, columns], table[row + 1, columns]
+        return earlier + jnp.clip(share, 0, 1) * (later - earlier)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +98,12 @@ class TableLearner:
         """The length of paths with no clock: worked out, or as the last round saw them."""
         length = moves_ahead(self.problem, iterate.arrays["log_values"])
         return float(iterate.arrays.get("length", 0)) if length is None else length
+
+    @property
+    def timed_length(self) -> float:
+        """A guess at the steps of a path under a clock, which cuts its holding times in pieces."""
+        fastest = self.chain.exit_rates[self._timed_states].max(initial=0)
+        return (self.task.horizon or np.inf) * fastest + PIECES * self.chain.continuous
 
     def guide(self, iterate: Iterate) -> TableGuide:
         if "times" not in iterate.arrays:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from jaxrare.backend import Use, compiled
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.models import matrices
 from jaxrare.models.event import (
@@ -37,11 +38,18 @@ class Origin(NamedTuple):
 
     def map(self, function: Callable[[Array], Any], cost: int = 1) -> np.ndarray:
         """`function` of every state vector, in float64. `cost` is its size in array elements."""
-        size = min(len(self.states), max(1, _ELEMENTS_PER_CALL // (cost * self.states.shape[1])))
+        size = min(
+            2 ** max(len(self.states) - 1, 255).bit_length(),
+            max(1, _ELEMENTS_PER_CALL // (cost * self.states.shape[1])),
+        )
         padded = np.resize(self.states, (-(-len(self.states) // size), size, self.states.shape[1]))
         with jax.enable_x64(True):
-            compiled = jax.jit(jax.vmap(lambda x: jnp.asarray(function(x))))
-            return np.concatenate([compiled(part) for part in padded])[: len(self.states)]
+            run = compiled(_mapped, Use.ONCE if len(padded) == 1 else Use.LONG, 0)
+            return np.concatenate([run(function, part) for part in padded])[: len(self.states)]
+
+
+def _mapped(function: Callable[[Array], Any], states: Array) -> Array:
+    return jax.vmap(lambda x: jnp.asarray(function(x)))(states)
 
 
 class Chain:

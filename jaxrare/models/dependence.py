@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxrare.errors import TooLargeError
+from jaxrare.models.jaxprs import CALLS, REARRANGEMENTS, called, places_of
 
 _MOST_ELEMENTS = 2**24
 _NEAR_OVERFLOW = 2**31 - 2**24
@@ -43,33 +44,6 @@ def _either(*reads: Any) -> np.ndarray:
     return reduce(lambda a, b: _bits(a | b), map(_bits, reads))
 
 
-def _broadcast(a: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
-    sizes = np.ones(len(shape), int)
-    sizes[list(broadcast_dimensions)] = a.shape
-    return np.broadcast_to(a.reshape(sizes), shape)
-
-
-def _slice(a: Any, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
-
-
-_REARRANGEMENTS: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
-    "copy": lambda a: a,
-    "reshape": lambda a, new_sizes, dimensions, **_: (
-        a if dimensions is None else a.transpose(dimensions)
-    ).reshape(new_sizes),
-    "rev": lambda a, dimensions: np.flip(a, dimensions),
-    "slice": _slice,
-    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda a, dimensions: a.squeeze(dimensions),
-    "stack": lambda *parts, axis: np.stack(parts, axis),
-    "stop_gradient": lambda a: a,
-    "tile": lambda a, reps: np.tile(a, reps),
-    "transpose": lambda a, permutation: a.transpose(permutation),
-    "unstack": lambda a, axis: [part.squeeze(axis) for part in np.split(a, a.shape[axis], axis)],
-}
 _COMPARISONS = {
     "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater,
     "ge": np.greater_equal,
@@ -88,34 +62,10 @@ _REDUCTIONS = {
     "argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod",
     "reduce_sum",
 }  # fmt: skip
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 
 
 def _is_whole(variable: Any) -> bool:
     return variable.aval.dtype.kind in "biu"
-
-
-def _places(
-    shape: Sequence[int], indices: np.ndarray, picked: Sequence[int], numbers: Sequence[Any]
-) -> np.ndarray | None:
-    """The flat place of each element that a gather picks, or `None` if one is out of bounds.
-
-    `numbers` are its dimension numbers; a scatter's have the same meaning, in the same order.
-    """
-    windows, collapsed, indexed, own_batches, index_batches = numbers
-    grid = np.indices(picked, sparse=True)
-    batches = [grid[axis] for axis in range(len(picked)) if axis not in windows]
-    place: list[Any] = [0] * len(shape)
-    kept = [axis for axis in range(len(shape)) if axis not in (*collapsed, *own_batches)]
-    for axis, window in zip(kept, windows, strict=True):
-        place[axis] = grid[window]
-    for axis, batch in zip(own_batches, index_batches, strict=True):
-        place[axis] = batches[batch]
-    for column, axis in enumerate(indexed):
-        place[axis] = place[axis] + indices[(*batches, column)]
-    if any(np.any((at < 0) | (at >= size)) for at, size in zip(place, shape, strict=True)):
-        return None
-    return np.broadcast_to(np.ravel_multi_index(place, shape), picked)
 
 
 def _gather(equation: Any, operand: Flow, indices: Flow) -> Flow | None:
@@ -124,7 +74,7 @@ def _gather(equation: Any, operand: Flow, indices: Flow) -> Flow | None:
     if rows is None:
         reads = np.broadcast_to(union(reads, numbers.start_index_map, True), reads.shape)
         constant, rows = None, np.zeros(indices.reads.shape, int)
-    places = _places(reads.shape, rows, picked, numbers)
+    places = places_of(reads.shape, rows, picked, numbers)
     if places is None:
         return None
     chosen_by = np.expand_dims(union(indices.reads, [-1]), numbers.offset_dims)
@@ -138,7 +88,7 @@ def _scatter(equation: Any, operand: Flow, indices: Flow, updates: Flow) -> Flow
     if indices.constant is None:
         return Flow(_either(operand.reads, union(indices.reads), union(updates.reads)))
     numbers = equation.params["dimension_numbers"]
-    places = _places(operand.reads.shape, indices.constant, updates.reads.shape, numbers)
+    places = places_of(operand.reads.shape, indices.constant, updates.reads.shape, numbers)
     if places is None:
         return None
     reads = operand.reads.flatten()
@@ -227,10 +177,10 @@ class Tracker:
         name, params = equation.primitive.name, equation.params
         if name in _ELEMENTWISE:
             return self._elementwise(equation, operands)
-        if name in _REARRANGEMENTS:
-            return _rearranged(partial(_REARRANGEMENTS[name], **params), operands)
-        if name in _CALLS:
-            return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
+        if name in REARRANGEMENTS:
+            return _rearranged(partial(REARRANGEMENTS[name], **params), operands)
+        if name in CALLS:
+            return self.run(called(equation), operands)
         if name in _REDUCTIONS:
             return Flow(union(operands[0].reads, params["axes"]))
         if name == "select_n":

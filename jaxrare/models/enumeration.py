@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
@@ -13,6 +13,7 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxrare.backend import Use, compiled
 from jaxrare.errors import TooLargeError
 from jaxrare.models.chain import Chain, Origin
 from jaxrare.models.event import Dynamics, EventModel, Predicate, is_faulty
@@ -26,6 +27,7 @@ _ELEMENTS_PER_STATE = 2_000
 _SMALLEST_ALLOWANCE = 200_000
 
 _ELEMENTS_PER_CALL = 2**17
+_FIRST_CALLS = 400  # Unoptimised, they take about as long as optimising would.
 _THIN_CALLS = 1_000  # About as dear as compiling the scout.
 _SCOUT_FROM_BATCH = 64  # With more moves than this batch implies, scouting saves nothing.
 _SCOUT_QUEUE = 2**14
@@ -34,24 +36,34 @@ _FIRST_DEPTH_CHECK = 256
 _DEPTH_CHECK_GROWTH = 1.15
 
 
+@dataclass(frozen=True)
+class _Union:
+    """Equal unions are one argument to JAX, which then compiles nothing anew."""
+
+    parts: tuple[Predicate, ...]
+    outside: bool = False
+
+    def __call__(self, x: Array) -> Array:
+        inside = jnp.any(jnp.array([jnp.reshape(part(x), ()) for part in self.parts], bool))
+        return inside != self.outside
+
+
+def _union(model: EventModel, sets: list[StateSet]) -> _Union:
+    return _Union(tuple(model.predicate(states) for states in sets if states is not None))
+
+
 def stopping_set(model: EventModel, query: Query) -> Predicate | None:
     """The states beyond which nothing can change the answer to `query`."""
     if isinstance(query, Threshold):
         return stopping_set(model, query.query)
     if isinstance(query, Stay) and not query.after:
-        inside = model.predicate(query.inside)
-        return lambda x: jnp.logical_not(inside(x))
+        return _Union((model.predicate(query.inside),), outside=True)
     ends = []
     if isinstance(query, Reach):
         ends = [query.avoid] if query.after else [query.avoid, query.target]
     elif isinstance(query, TotalReward):
         ends = [query.until]
     return _union(model, ends) if any(states is not None for states in ends) else None
-
-
-def _union(model: EventModel, sets: list[StateSet]) -> Predicate:
-    parts = [model.predicate(states) for states in sets if states is not None]
-    return lambda x: jnp.any(jnp.array([jnp.reshape(part(x), ()) for part in parts], bool))
 
 
 class _StateTable:
@@ -93,19 +105,17 @@ def padded_states(rows: np.ndarray, size: int) -> np.ndarray:
     return result
 
 
-def _expander(stop: Predicate) -> Callable[..., tuple[Array, ...]]:
-    """Compiles the moves out of a batch of states, of which the first `starts` never stop."""
-
-    def expand(dynamics: Dynamics, states: Array, starts: Array) -> tuple[Array, ...]:
-        successors, rates, _ = jax.vmap(dynamics.moves)(states)
-        stopped = jax.vmap(stop)(states) & (jnp.arange(len(states)) >= starts)
-        return successors, rates, stopped
-
-    return jax.jit(expand)
+def _expand(stop: Predicate, dynamics: Dynamics, states: Array, starts: Array) -> tuple[Array, ...]:
+    """The moves out of a batch of states, of which the first `starts` never stop."""
+    successors, rates, _ = jax.vmap(dynamics.moves)(states)
+    stopped = jax.vmap(stop)(states) & (jnp.arange(len(states)) >= starts)
+    return successors, rates, stopped
 
 
-def _scout(stop: Predicate, distinct: np.ndarray) -> Callable[..., tuple[Array, Array]]:
-    """Compiles a search that runs many levels ahead of a thin frontier, one state at a time.
+def _scout(
+    stop: Predicate, dynamics: Dynamics, distinct: Array, queue: Array, head: Array, tail: Array
+) -> tuple[Array, Array]:
+    """A search that runs many levels ahead of a thin frontier, one state at a time.
 
     It continues `queue[head:tail]` until the queue is full. It remembers states by hash alone, so
     it may repeat or miss some; but all that it finds are reachable, which is all that matters.
@@ -113,31 +123,28 @@ def _scout(stop: Predicate, distinct: np.ndarray) -> Callable[..., tuple[Array, 
 
     def fingerprints(states: Array) -> tuple[Array, Array]:
         factors = np.random.default_rng(0).integers(2**32, size=states.shape[1], dtype=np.uint32)
-        factors = (factors | 1) * distinct
-        words = jnp.sum(states.astype(jnp.uint32) * factors, axis=1, dtype=jnp.uint32)
+        weighted = states.astype(jnp.uint32) * ((factors | 1) * distinct)
+        words = jnp.sum(weighted, axis=1, dtype=jnp.uint32)
         return words | 1, words >> (32 - _SCOUT_SLOT_BITS)
 
-    def scout(dynamics: Dynamics, queue: Array, head: Array, tail: Array) -> tuple[Array, Array]:
-        def visit(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            queue, seen, head, tail = carry
-            successors, rates, _ = dynamics.moves(queue[head])
-            words, slots = fingerprints(successors)
-            new = (rates > 0) & ~stop(queue[head]) & (seen[slots] != words)
-            places = jnp.where(new, tail + jnp.cumsum(new) - 1, len(queue))
-            # Reading the new states back orders the updates, which XLA then makes in place.
-            queue = queue.at[places].set(successors, mode="drop")
-            tail = jnp.minimum(tail + jnp.sum(new), len(queue))
-            words, slots = fingerprints(queue[jnp.minimum(places, tail - 1)])
-            return queue, seen.at[slots].set(words), head + 1, tail
+    def visit(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        queue, seen, head, tail = carry
+        successors, rates, _ = dynamics.moves(queue[head])
+        words, slots = fingerprints(successors)
+        new = (rates > 0) & ~stop(queue[head]) & (seen[slots] != words)
+        places = jnp.where(new, tail + jnp.cumsum(new) - 1, len(queue))
+        # Reading the new states back orders the updates, which XLA then makes in place.
+        queue = queue.at[places].set(successors, mode="drop")
+        tail = jnp.minimum(tail + jnp.sum(new), len(queue))
+        words, slots = fingerprints(queue[jnp.minimum(places, tail - 1)])
+        return queue, seen.at[slots].set(words), head + 1, tail
 
-        words, slots = fingerprints(queue)
-        seen = jnp.zeros(2**_SCOUT_SLOT_BITS, jnp.uint32).at[slots].set(words)
-        queue, _, _, tail = lax.while_loop(
-            lambda c: (c[2] < c[3]) & (c[3] < len(queue)), visit, (queue, seen, head, tail)
-        )
-        return queue, tail
-
-    return jax.jit(scout)
+    words, slots = fingerprints(queue)
+    seen = jnp.zeros(2**_SCOUT_SLOT_BITS, jnp.uint32).at[slots].set(words)
+    queue, _, _, tail = lax.while_loop(
+        lambda c: (c[2] < c[3]) & (c[3] < len(queue)), visit, (queue, seen, head, tail)
+    )
+    return queue, tail
 
 
 def check_rates(model: EventModel, states: np.ndarray, rates: Any) -> None:
@@ -168,9 +175,8 @@ class Listing:
         self.model, self._steps, self._batch = model, steps, batch_size_for(model)
         self.distinct = np.ones(len(model.variables), bool) if distinct is None else distinct
         with jax.enable_x64(True):
-            stops = _union(model, [stop])
+            self._stop = _union(model, [stop])
             self._dynamics = jax.device_put(model.dynamics)
-        self._expand, self._scout = _expander(stops), _scout(stops, self.distinct)
         self._table = _StateTable(self.distinct)
         self._start_indices = self._table.add(model.starts[0])
         self._starts, self._thin_calls = len(self._table), 0
@@ -190,12 +196,12 @@ class Listing:
 
     def moves(self, states: np.ndarray, starts: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The successors and rates of any vectors, of which the first `starts` never stop."""
-        parts = []
+        parts, use = [], Use.ONCE if len(self._found) < _FIRST_CALLS else Use.LONG
         with jax.enable_x64(True):
             for first in range(0, len(states), self._batch):
                 some = states[first : first + self._batch]
-                found = self._expand(
-                    self._dynamics, padded_states(some, self._batch), starts - first
+                found = compiled(_expand, use, 0)(
+                    self._stop, self._dynamics, padded_states(some, self._batch), starts - first
                 )
                 parts.append([np.asarray(part)[: len(some)] for part in found])
         successors, rates, stopped = (
@@ -207,9 +213,8 @@ class Listing:
         recent = self.states[-_SCOUT_QUEUE // 8 :]
         head = len(recent) - (len(self._table) - self.expanded)
         with jax.enable_x64(True):
-            queue, tail = self._scout(
-                self._dynamics, padded_states(recent, _SCOUT_QUEUE), head, len(recent)
-            )
+            given = self._stop, self._dynamics, self.distinct, padded_states(recent, _SCOUT_QUEUE)
+            queue, tail = compiled(_scout, Use.LONG, 0)(*given, head, len(recent))
         self._table.add(np.asarray(queue)[len(recent) : int(tail)])
 
     def advance(self) -> None:

@@ -34,11 +34,20 @@ class Shortlist(NamedTuple):
     """A short random list of moves that stands in for thousands when simulating.
 
     `events(x, params, uniforms)` returns moves as the model's `events` does. Averaged over the
-    `draws` uniforms, each successor's rate is the model's, and the total rate never varies.
+    `draws` uniforms, each successor's rate is the model's, and the total rate never varies. With
+    no draws, it lists all the moves, in an order that is quicker to compute.
     """
 
     events: Callable[[Array, Any, Array], tuple[Array, ...]]
     draws: int
+
+
+@dataclass(frozen=True)
+class _Undrawn:
+    shortlist: Shortlist
+
+    def __call__(self, x: Array, params: Any) -> tuple[Array, ...]:
+        return self.shortlist.events(x, params, jnp.zeros(0))
 
 
 def _as_moves(listed: tuple[Array, ...]) -> Moves:
@@ -61,6 +70,13 @@ class Dynamics:
         if self.shortlist is None or uniforms is None:
             return _as_moves(self.events(x, self.params))
         return _as_moves(self.shortlist.events(x, self.params, uniforms))
+
+    @property
+    def regrouped(self) -> "Dynamics":
+        """The same moves, in whichever order is quickest."""
+        if self.shortlist is None or self.shortlist.draws:
+            return self
+        return Dynamics(self.params, _Undrawn(self.shortlist), self.continuous)
 
     def with_params(self, params: Any) -> "Dynamics":
         return replace(self, params=params)

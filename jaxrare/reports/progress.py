@@ -4,9 +4,6 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich import progress as bars
-from rich.console import Console
-
 from jaxrare.engine.hosts import is_first
 from jaxrare.estimation.session import Progress
 
@@ -23,6 +20,9 @@ def displayed(progress: bool | Observer | None) -> Iterator[Observer | None]:
     if not wanted or not is_first():
         yield None
         return
+    from rich import progress as bars
+    from rich.console import Console
+
     columns = (
         bars.TextColumn("{task.description:<9}"),
         bars.BarColumn(bar_width=20),

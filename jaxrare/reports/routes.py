@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.backend import compiled, lane_count
+from jaxrare.backend import compiled, lane_count
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.outcome import Phase
 from jaxrare.engine.paths import select_lanes, start_lanes

@@ -11,8 +11,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxrare.backend import compiled
 from jaxrare.checks import fraction, seed_key, whole
-from jaxrare.engine.backend import compiled
 from jaxrare.engine.spread import split_lanes
 from jaxrare.errors import InputError
 from jaxrare.models.chain import Model

@@ -1,7 +1,7 @@
 """Every kernel lowers for GPUs and TPUs. Lowering fails on a host callback, and needs no device."""
 
 import re
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ from jax.sharding import AbstractMesh, AxisType
 from jax.tree_util import Partial
 
 import jaxrare as jr
-from jaxrare import control, examples, values
-from jaxrare.engine import backend, ensemble, samplers, spread
+from experiments._random_models.trials import never_enumerated
+from jaxrare import backend, control, examples, values
+from jaxrare.engine import ensemble, samplers, spread
 from jaxrare.engine.outcome import Outcome, step_limbs, summarise, tally_of
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
@@ -112,8 +113,8 @@ def test_a_networks_learner_and_sampler_lower_with_no_64_bit_float(kernels, monk
     model, query = jr.load(examples.FOLDER / "repair.sm"), 'P=? [ F<=10 "down" ]'
     result = jr.estimate(model, query, features=lambda x: x, precision="float32", seed=0)
     assert result.details["learning"]["target"]
-    assert {samplers.path_kernel, samplers.population_kernel} & set(shapes)
-    learning = [getattr(kernel, "kernel", None) for kernel in shapes]
+    learning = [kernel.kernel for kernel in shapes]
+    assert {samplers.path_kernel, samplers.population_kernel} & set(learning)
     assert roll_out in learning and any(isinstance(kernel, Fitting) for kernel in learning)
     assert [kernel for kernel, module in kernels if has_float64(module)] == []
 
@@ -123,6 +124,23 @@ def test_a_stationary_population_lowers_in_float32():
     earn, importance = Partial(lambda x, *_: 1.0 * x[0]), Partial(lambda states: 1.0 * states[:, 0])
     population = ensemble.Ensemble(walk, earn, importance, 1)
     assert not has_float64(lowered(ensemble.recorded, (population, 2), jax.random.key(0)))
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_a_guided_step_has_no_loop_or_branch_for_the_host_to_decide(large, monkeypatch):
+    def stepped(kernel, args, key, batches, blank):
+        if isinstance(args[0], Walk) and args[0].guide is not None:
+            lane = jax.tree.map(lambda leaf: leaf[(0,) * blank.lanes.phase.ndim], blank.lanes)
+            steps.append(lowered(args[0].step, lane, np.zeros(args[0].words, np.uint32)))
+            raise KeyboardInterrupt
+        return run(kernel, args, key, batches, blank)
+
+    steps, run = [], spread._in_threads
+    monkeypatch.setattr(spread, "_in_threads", stepped)
+    with never_enumerated() if large else nullcontext():
+        model = jr.load(examples.FOLDER / "repair.sm")
+        jr.estimate(model, 'P=? [ F<=10 "down" ]', method="simulate", gradient=True, seed=0)
+    assert steps and not re.search(r"stablehlo\.(while|case|if)\b", steps[0])
 
 
 def test_estimates_lower_in_float64(kernels):

@@ -8,11 +8,9 @@ from jax.extend.random import threefry_2x32
 
 from jaxrare.engine.alias import QUANTA, SHIFT_BITS, alias_layout
 from jaxrare.engine.choice import choose, choose_exactly
-from jaxrare.engine.increments import increments
 from jaxrare.engine.noise import random_words, threefry, uniform
 from jaxrare.engine.paths import run_chosen, run_paths
 from jaxrare.engine.sums import Sum
-from jaxrare.models.event import Dynamics
 
 weights = st.floats(1e-14, 1.0) | st.sampled_from([0.0, 1.0, 1e-300])
 rows = st.lists(st.lists(weights, min_size=1, max_size=40), min_size=1, max_size=8)
@@ -50,7 +48,7 @@ def test_a_wide_row_does_not_widen_the_others():
     assert len(layout.thresholds) == 8192 + 2000
 
 
-@pytest.mark.parametrize("width", [4, 40])
+@pytest.mark.parametrize("width", [4, 40, 401])
 def test_choices_follow_the_chance_that_is_reported(width):
     law, draws = np.resize([0.5, 0.0, 1e-12, 0.2], width), 200_000
     with jax.enable_x64(True):
@@ -58,7 +56,7 @@ def test_choices_follow_the_chance_that_is_reported(width):
         picks, chances = jax.jit(jax.vmap(lambda w: choose(jnp.asarray(law), w[0])))(words)
         exact = jax.jit(jax.vmap(lambda w: choose_exactly(jnp.asarray(law), w)))(words)
     law = law / law.sum()
-    np.testing.assert_allclose(chances, law[picks], rtol=1e-6)
+    np.testing.assert_allclose(chances, law[picks], rtol=0, atol=(width + 1) * 2.0**-31)
     for chosen in (picks, exact):
         counts = np.bincount(chosen, minlength=width)
         assert np.all(np.abs(counts - draws * law) <= 4 * np.sqrt(draws * law))
@@ -115,16 +113,3 @@ def test_float32_sums_are_compensated():
     term = np.float32(0.1)
     total = jax.lax.fori_loop(0, 100_000, lambda _, total: total.plus(term), Sum.of(0.0))
     assert float(total.value) == pytest.approx(100_000 * float(term), rel=2e-7)
-
-
-def test_only_constant_increments_are_taken_for_such():
-    matrix = np.array([[1, 0], [-1, 1]], np.int32)
-
-    def found(successors):
-        return increments(Dynamics(None, lambda x, _: (successors(x), jnp.ones(2)), True), 2)
-
-    np.testing.assert_array_equal(found(lambda x: x + matrix), matrix)
-    assert found(lambda x: x[::-1] + matrix) is None
-    assert found(lambda x: x[:, None] + matrix) is None
-    assert found(lambda x: x + matrix * x) is None
-    assert found(lambda x: jnp.maximum(x + matrix, 0)) is None

@@ -1,5 +1,7 @@
 """Rare long-run rewards in networks of many queues, by a stationary population."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,9 @@ import jaxrare as jr
 from jaxrare.engine.resampling import BINS, by_bins
 from jaxrare.estimation.options import Options
 from jaxrare.estimation.plan.long_runs import LongRunPlanner
+from jaxrare.estimation.plan.stationary import Stationary
 from jaxrare.estimation.session import Session
+from jaxrare.guides.search.search import Search
 from tests.oracles import assert_right
 
 STATIONS, LOAD, CROWD = 8, 0.55, 38
@@ -28,11 +32,32 @@ def fine(x, params):
     return jnp.where(x.sum() >= CROWD, 3.0, 0.0)
 
 
+@jax.tree_util.register_static
+class Height:
+    def levels(self, states):
+        return jnp.maximum(26 - states[:, 0], 0)
+
+
 def test_a_line_that_seldom_empties():
     model = jr.EventModel(line, [0] * STATIONS, {"burst": 0.0})
     result = jr.estimate(model, jr.LongRun(jr.Rewards(state=fine)), rel_error=0.15, seed=0)
     assert "stationary population" in result.details["recipe"]
     assert_right(result, 3 * stats.nbinom.sf(CROWD - 1, STATIONS, 1 - LOAD), 0.15)
+
+
+def test_paths_that_wander_for_long_begin_again(never_enumerate, monkeypatch):
+    """A queue that is drawn to a level far from both ends. Its cells are passed over as rough."""
+
+    def drawn(x, params):
+        return x + np.array([[1], [-1]]), jnp.array([6.0, 1.0 * x[0]])
+
+    monkeypatch.setattr(Stationary, "_circuit", property(lambda self: Height()))
+    monkeypatch.setattr(Search, "views", [SimpleNamespace(rough=True)])
+    model, query = jr.EventModel(drawn, [3]), jr.Reach(lambda x: x[0] >= 26, avoid=[0])
+    result = jr.estimate(model, query, rel_error=0.15, seed=0)
+    assert "stationary population" in result.details["recipe"]
+    resistances = np.cumprod(np.append(1, np.arange(1, 26) / 6))
+    assert_right(result, resistances[:3].sum() / resistances.sum(), 0.15)
 
 
 def test_a_move_that_plain_paths_would_not_make_rules_the_population_out():

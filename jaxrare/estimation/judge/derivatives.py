@@ -15,9 +15,8 @@ import numpy as np
 
 from jaxrare.errors import TooLargeError
 from jaxrare.estimation.exactly import solved_gradient
-from jaxrare.estimation.prepare.slopes import steepest_listed
 from jaxrare.estimation.result import Result
-from jaxrare.estimation.sensitivities import Parameters
+from jaxrare.estimation.sensitivities import Parameters, steepest_listed
 from jaxrare.estimation.session import Session
 from jaxrare.models.queries import ValueQuery
 from jaxrare.resources import OutOfTime

@@ -9,7 +9,8 @@ from jaxrare.estimation.plan.cycles import Pilot
 from jaxrare.estimation.plan.homes import recurring
 from jaxrare.estimation.plan.long_runs import LongRunPlanner
 from jaxrare.estimation.plan.planner import Planner
-from jaxrare.estimation.quantities import Plan
+from jaxrare.estimation.plan.renewals import by_renewal
+from jaxrare.estimation.quantities import Plan, Quantity
 from jaxrare.guides.search.search import variables_of
 from jaxrare.models.event import EventModel, state_reward
 from jaxrare.models.functions import drift
@@ -23,6 +24,9 @@ class EventPlanner(Planner):
     def pilot(self, task: Task) -> Pilot:
         matters = variables_of(self.model.dynamics, task, len(self.model.variables))
         return recurring(self.model, task, matters, self.session)
+
+    def reaching(self, target: Quantity) -> Plan:
+        return by_renewal(self.model, target, self.session) or super().reaching(target)
 
     def long_run(self, query: LongRun) -> Plan:
         return LongRunPlanner(self.model, query, self.session).plan()

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrare.engine.backend import compiled
+from jaxrare.backend import Use, compiled
 from jaxrare.errors import InputError
 from jaxrare.estimation.plan import cycles
 from jaxrare.estimation.plan.homes import Home, Settled, recurring
 from jaxrare.estimation.plan.searching import search_for
-from jaxrare.estimation.plan.stationary import Stationary
+from jaxrare.estimation.plan.stationary import Stationary, may_use_population
 from jaxrare.estimation.quantities import Plan, Quantity
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.settings import LONG_RUN
@@ -104,7 +104,7 @@ class LongRunPlanner:
     def _ongoing(self) -> Quantity:
         """The reward of an endless path, discounted over the time that it takes to settle."""
         states = self._settled.states
-        total_rates = compiled(_total_rates, brief=True)
+        total_rates = compiled(_total_rates, Use.BRIEF)
         rates = np.asarray(total_rates(self.model.dynamics, states[:: len(states) // 64]))
         span = (self._settled.steps or 1) * float(np.mean(1 / np.maximum(rates, 1e-300)))
         reward = self._cycles(self._single(states[0]), None)[0][0]
@@ -135,12 +135,14 @@ class LongRunPlanner:
 
     def _by_population(self) -> Plan | None:
         """Where cells cannot guide cycles: the average over a population that is split."""
-        options, reward = self.session.options, self._ongoing
-        given = (options.gradient, options.guide, options.distance, options.proposal)
-        if options.method != "simulate" or any(part is not None for part in given):
+        reward, settled = self._ongoing, self._settled
+        if not may_use_population(self.session):
             return None
         search = search_for(self.model, reward, self.session)
-        stream = Stationary(self.model, search, self._settled, self.session).stream(reward)
+        population = Stationary(
+            self.model, search, settled.states, settled.steps or 0, self.session
+        )
+        stream = population.stream(reward)
         terms = [Term(1.0, {0: 1})]
         if self._is_mostly_inside:
             terms = [Term(1.0, {}), Term(-1.0, {0: 1})]

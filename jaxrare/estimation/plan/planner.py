@@ -47,6 +47,9 @@ class Planner(ABC):
     ) -> Rewards:
         """The rewards plus the drift of `shadow`, and `less` a constant."""
 
+    def reaching(self, target: Quantity) -> Plan:
+        return Plan.of(target, PROBABILITY)
+
     def for_ever(self, leaving: Task) -> Plan:
         """The chance of never `leaving`."""
         terms = [Term(1.0, {}), Term(-1.0, {0: 1})]
@@ -74,7 +77,7 @@ class Planner(ABC):
             return self.for_ever(replace(leaving, target=questions.complement(leaving.target)))
         task = questions.task_of(model, query)
         if isinstance(query, Reach | Stay):
-            return Plan.of(Quantity("target", task, ceiling=1), PROBABILITY)
+            return self.reaching(Quantity("target", task, ceiling=1))
 
         if isinstance(query, InstantReward):
             inside = questions.rewarded_set(model, query.reward)

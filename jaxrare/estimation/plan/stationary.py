@@ -1,6 +1,7 @@
 """Setting up a stationary population, for a rare reward in a network of many queues or species.
 
-Its paths are plain, so it serves only where the reward is rare by many ordinary moves in a row.
+Its paths are plain, so it serves only where the reward is rare by many ordinary moves in a row. If
+the search's task has a target and no reward, paths that end begin again, and hits are the reward.
 """
 
 import math
@@ -23,7 +24,6 @@ from jaxrare.engine.settling import BLOCK
 from jaxrare.engine.spread import map_batches
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
-from jaxrare.estimation.plan.homes import Settled
 from jaxrare.estimation.quantities import Quantity, Stream
 from jaxrare.estimation.session import Session
 from jaxrare.guides.circuits import Circuit
@@ -43,11 +43,20 @@ def _has_one_way(formula: Formula) -> bool:
     return formula.count == len(formula.parts) and all(map(_has_one_way, formula.parts))
 
 
+def may_use_population(session: Session) -> bool:
+    options = session.options
+    given = (options.gradient, options.guide, options.distance, options.proposal, options.features)
+    return options.method == "simulate" and all(part is None for part in given)
+
+
 @dataclass(eq=False)
 class Stationary:
     model: EventModel
     search: Search
-    settled: Settled
+    states: np.ndarray
+    """A sample of the stationary law."""
+    settling: float
+    """The steps that plain paths took to settle."""
     session: Session
 
     def _listed(self, states: np.ndarray) -> Successors:
@@ -63,12 +72,12 @@ class Stationary:
 
     @cached_property
     def _usual(self) -> np.ndarray:
-        return self._random.choice(self.settled.states, POPULATION.probes)
+        return self._random.choice(self.states, POPULATION.probes)
 
     @cached_property
     def _seen(self) -> Sighting:
         """What scouting saw, and what the settled runs did."""
-        seen, states = self.search.seen, self.settled.states
+        seen, states = self.search.seen, self.states
         lowest, highest = (
             np.minimum(seen.lowest, states.min(0)),
             np.maximum(seen.highest, states.max(0)),
@@ -83,14 +92,15 @@ class Stationary:
         if not isinstance(circuit, Circuit) or not _has_one_way(circuit.condition.formula):
             return None
         probes = self._seen.probes(2 * POPULATION.probes, self._random)
-        earning = np.nan_to_num(self._listed(probes).rewards[:, 0]) != 0
+        listed = self._listed(probes)
+        earning = (np.nan_to_num(listed.rewards[:, 0]) != 0) | listed.target[:, 0]
         return None if self._levels(circuit, probes)[earning].any() else circuit
 
     @property
     def _has_rare_cause(self) -> bool:
         """Whether the search met a move, or a state of the flags, that plain paths seldom do."""
         flags = self.search.expander.matters & ~self._seen.counts
-        usual = {state.tobytes() for state in self.settled.states[:, flags]}
+        usual = {state.tobytes() for state in self.states[:, flags]}
         if any(state.tobytes() not in usual for state in self._seen.states[:, flags]):
             return True
         near, possible = self._listed(self._usual).rates, self._seen.chances > 0
@@ -108,18 +118,22 @@ class Stationary:
 
     def _tuned(self, circuit: Circuit) -> EnsembleSampler | None:
         """Pilot populations set the pace and the burn-in, and teach the importance function."""
-        states, earn = self.settled.states[::4], self.search.task.earn
+        states, earn = self.states[::4], self.search.task.earn
         starts = Starts.of(states, np.full(len(states), 1 / len(states)))
         importance = Importance.of(circuit, self._usual, self._levels(circuit, self._usual))
-        walk, fits = Walk(self.model.dynamics, Task(), starts, 2**30), 0
+        renewal = Starts.of(*self.model.starts) if earn is None else None
+        task = self.search.task if earn is None else Task()
+        walk, fits = Walk(self.model.dynamics, task, starts, 2**30), 0
         stride, gap = POPULATION.first_stride, POPULATION.first_gap
         for number in range(8):
-            seen = self._recorded(Ensemble(walk, earn, importance, np.int32(stride)), gap, number)
+            seen = self._recorded(
+                Ensemble(walk, earn, importance, np.int32(stride), renewal), gap, number
+            )
             late: Any = jax.tree.map(lambda leaf: leaf[SNAPSHOTS // 2 :], seen.totals)
             units = np.exp(late.log_scale - late.log_scale.max())
             earned = np.sum(units * late.size)
             climb = np.sum(units * late.aged) / earned if earned else math.inf
-            burn_in = max(POPULATION.burn_in * climb * stride, (self.settled.steps or 0) / BLOCK)
+            burn_in = max(POPULATION.burn_in * climb * stride, self.settling / BLOCK)
             pace = POPULATION.wandering * gap / max(late.wandered.mean(), 1e-9)
             arrived = earned > 0 and climb < gap * SNAPSHOTS / 6
             blocks, stride = gap * stride, int(np.clip(stride * pace, 1, 4 * stride))
@@ -128,7 +142,7 @@ class Stationary:
                 importance, fits = fitted(importance, seen, self._random), fits + 1
             if fits and (fits == POPULATION.fits or not self.session.has_time):
                 rounds = math.ceil(burn_in / stride)
-                ensemble = Ensemble(walk, earn, importance, np.int32(stride))
+                ensemble = Ensemble(walk, earn, importance, np.int32(stride), renewal)
                 return EnsembleSampler(ensemble, rounds, (1 + POPULATION.counted) * rounds)
             if gap > POPULATION.widest_gap or not self.session.has_time:
                 break

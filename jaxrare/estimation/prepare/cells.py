@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +12,7 @@ from scipy.special import logsumexp
 
 from jaxrare.engine.samplers import step_cost
 from jaxrare.engine.starts import Starts
-from jaxrare.engine.tilt import Guide
+from jaxrare.engine.tilt import Guide, values_at
 from jaxrare.engine.walk import Walk
 from jaxrare.estimation.plan.searching import earning_throughout, search_for
 from jaxrare.estimation.prepare.networks import guided_stream
@@ -31,11 +30,6 @@ def _level(guide: Guide, remaining: Array, log_ceiling: Array, x: Array) -> Arra
     """How many doublings of its value lie between a state and the best."""
     value = guide.log_values(x[None], remaining, jnp.int32(0))[0]
     return jnp.maximum(log_ceiling - value, 1e-3) / math.log(2)
-
-
-@jax.jit
-def _values(guide: Guide, remaining: Array, states: Array) -> Array:
-    return guide.log_values(states, remaining, jnp.int32(0))[:, None]
 
 
 @dataclass(eq=False)
@@ -69,11 +63,11 @@ class Searched:
 
     def _stream(self, findings: Findings, resampled: bool, correction: Correction | None) -> Stream:
         guide, task = replace(findings.guide, correction=correction), self._walk.task
-        remaining = jnp.asarray(task.horizon or task.after or math.inf)
+        remaining = task.horizon or task.after or math.inf
 
         def log_values(states: np.ndarray) -> np.ndarray:
             # A start that the guide undervalues is still drawn now and then.
-            values = np.array(_values(guide, remaining, states), float)
+            values = np.array(values_at(guide, remaining, states), float)
             return np.logaddexp(values, logsumexp(values) - math.log(16 * len(values)))
 
         states, chances = self.starts

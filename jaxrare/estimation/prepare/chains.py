@@ -13,6 +13,7 @@ from jaxrare.engine.resampling import ByLevel
 from jaxrare.engine.samplers import PathSampler, PopulationSampler
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.table_walk import tabulate
+from jaxrare.engine.tilt import values_at
 from jaxrare.engine.visits import table_visits
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
@@ -96,7 +97,7 @@ class ChainStreams(Streams):
             hopeless |= task.avoid.values
         starts, values = np.flatnonzero(self._start)[:, None], None
         if guide is not None:
-            values = np.array(guide.log_values(starts, task.horizon or math.inf, 0))[:, None]
+            values = np.array(values_at(guide, task.horizon or math.inf, starts))
             if task.target is not None and task.after is None:
                 values[task.target.values[starts]] = 0
         reward = getattr(self.query, "reward", None)
@@ -236,10 +237,12 @@ class ChainStreams(Streams):
         if learner.chain is not self.model:
             recipe += ", leaping over fast moves"
         elif self._needs_walk:
-            return Stream(self.quantity, PathSampler(self._walk(learner.guide(iterate))), recipe)
+            length = length or learner.timed_length
+            walk = self._walk(learner.guide(iterate))
+            return Stream(self.quantity, PathSampler(walk, length), recipe)
         recipe += ", skipping loops and tight cycles" * (length > TABLE.long_path)
         tables = learner.tables(iterate, self._max_steps, collapse=length > TABLE.long_path)
-        return Stream(self.quantity, PathSampler(tables.walk), recipe)
+        return Stream(self.quantity, PathSampler(tables.walk, length), recipe)
 
     def learned(self) -> Stream:
         task = self.quantity.task

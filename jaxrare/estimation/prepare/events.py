@@ -17,6 +17,7 @@ from jaxrare.engine.settling import SettledSampler, Settling
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
+from jaxrare.estimation.plan.pilots import MAX_STEPS
 from jaxrare.estimation.plan.searching import search_for
 from jaxrare.estimation.prepare.cells import Searched, better
 from jaxrare.estimation.prepare.networks import Guided
@@ -29,8 +30,6 @@ from jaxrare.guides.networks.scaling import probe_scales
 from jaxrare.models.event import EventModel, has_fault
 from jaxrare.models.reweighting import proposed_dynamics
 from jaxrare.stats.tally import Tally
-
-MAX_STEPS = 1_000_000
 
 
 class EventStreams(Streams):

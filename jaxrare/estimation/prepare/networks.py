@@ -14,19 +14,17 @@ from jax import Array
 
 from jaxrare.engine.outcome import Phase
 from jaxrare.engine.samplers import PathSampler, PopulationSampler
-from jaxrare.engine.spread import joined_batches
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.tilt import Guide
-from jaxrare.engine.visits import snapshots
-from jaxrare.engine.walk import Walk, Walker
+from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
 from jaxrare.estimation.checkpoints import Training
+from jaxrare.estimation.plan.pilots import plain_pilot
 from jaxrare.estimation.quantities import Quantity, Stream
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.settings import GUIDED
 from jaxrare.guides.modes import failure_modes
 from jaxrare.guides.networks.episodes import Fault
-from jaxrare.guides.networks.fitting import SHARDS
 from jaxrare.guides.networks.network import Network, blank_network
 from jaxrare.guides.networks.scaling import Scaling, probe_scales
 from jaxrare.guides.networks.training import NetworkLearner
@@ -35,10 +33,6 @@ from jaxrare.models.event import EventModel
 from jaxrare.proposals.learner import Iterate
 from jaxrare.pytrees import STATIC, pytree
 from jaxrare.stats.tally import Tally
-
-
-def _plain_paths(walk: Walk, key: Array) -> Walker:
-    return snapshots(walk, key, 256, 64, 32)
 
 
 @pytree
@@ -73,10 +67,7 @@ class Guided:
 
     @cached_property
     def _pilot(self) -> Any:
-        self.session.report("preparing", "running plain paths")
-        key = self.session.key(f"plain {self.quantity.name}")
-        seen = joined_batches(_plain_paths, self._reaching, key, SHARDS, 1, brief=True)
-        return self.session.observed(self.model, seen)
+        return plain_pilot(self.model, self.quantity, self._reaching, self.session)
 
     def is_common(self) -> bool:
         paid = Phase.HIT if self.walk.task.final is None else Phase.EXPIRED

@@ -54,7 +54,8 @@ _PRIMITIVES: dict[str, Callable[..., Array]] = {
 _SINGULAR = ("/", "pow", "ln", "exp")
 _LOOKUPS = ("which", "pick")
 _LARGEST_UNROLLED_POWER = 64
-_MOST_STACKED = 24
+MOST_STACKED = 24
+_MOST_RUNS = 4
 
 _Column: TypeAlias = tuple[Expr, ...]
 """Expressions of one shape, which are computed as a vector. One alone is a scalar."""
@@ -90,7 +91,7 @@ def _operands(column: _Column) -> list[_Column]:
     return [_column(operands) for operands in zip(*(e.args for e in column), strict=True)]
 
 
-def _alike(roots: Sequence[Expr]) -> list[_Column]:
+def alike(roots: Sequence[Expr]) -> list[_Column]:
     """The distinct roots, in groups that differ only in their leaves' values."""
     numbers: dict[Hashable, int] = {}
     shapes: dict[Expr, int] = {}
@@ -128,12 +129,15 @@ class Emitter:
         """A vector of values. Many are computed in groups, since XLA compiles each one apart."""
         if all(root.op == "literal" for root in roots):
             return jnp.asarray(np.array([root.value for root in roots], dtype))
-        if len(roots) <= _MOST_STACKED:
+        if len(roots) <= MOST_STACKED:
             return jnp.stack([self(root, dtype) for root in roots])
-        groups = _alike(roots)
+        groups = alike(roots)
         values = jnp.concatenate([self._evaluate(group, dtype).reshape(-1) for group in groups])
         positions = {root: index for index, root in enumerate(itertools.chain(*groups))}
         return _take(values, [positions[root] for root in roots])
+
+    def _entries(self, indices: Sequence[int]) -> Array:
+        return _take(self.x, indices)
 
     def _evaluate(self, root: _Column, dtype: Any) -> Any:
         for column in ex.postorder([root], lambda c: () if c in self._values else _operands(c)):
@@ -157,7 +161,7 @@ class Emitter:
         op, values, single = column[0].op, [leaf.value for leaf in column], len(column) == 1
         if op == "variable":
             return (
-                lax.index_in_dim(self.x, values[0], 0, False) if single else _take(self.x, values)
+                lax.index_in_dim(self.x, values[0], 0, False) if single else self._entries(values)
             )
         if op == "parameter":
             given = [jnp.asarray(self._params.get(*value), self.real) for value in values]
@@ -205,15 +209,39 @@ class Emitter:
         return self._cast(result, self._dtype(expr))
 
 
+class RunEmitter(Emitter):
+    """For many expressions that come with like ones side by side, in the order of the variables.
+
+    It reads the state in slices, which a vector unit copies many times faster than it gathers.
+    """
+
+    def stack(self, roots: Sequence[Expr], dtype: Any) -> Array:
+        groups = alike(roots)
+        if list(itertools.chain(*groups)) != list(roots) or not roots[0].args:
+            return super().stack(roots, dtype)
+        return jnp.concatenate([self._evaluate(group, dtype).reshape(-1) for group in groups])
+
+    def _entries(self, indices: Sequence[int]) -> Array:
+        runs = np.split(np.array(indices), 1 + np.flatnonzero(np.diff(indices) != 1))
+        if len(runs) > _MOST_RUNS:
+            return super()._entries(indices)
+        return jnp.concatenate([self.x[run[0] : run[-1] + 1] for run in runs])
+
+
 @cache
 def _power(exponent: int) -> Callable[[Array], Array]:
     return lambda base: lax.integer_pow(base, exponent)
 
 
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A large model takes longer to emit than a run takes, and a run asks for it many times."""
+    return jax.jit(function, inline=True)
+
+
 def predicate(condition: Expr) -> Callable[[Array], Array]:
     """A condition as a function of the state, with parameters at their values in the file."""
     bound = ex.bind(condition)
-    return lambda x: jnp.asarray(Emitter(x)(bound, np.bool_))
+    return traced_once(lambda x: jnp.asarray(Emitter(x)(bound, np.bool_)))
 
 
 def holds_in(condition: Expr, states: np.ndarray) -> np.ndarray:

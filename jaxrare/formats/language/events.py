@@ -1,5 +1,6 @@
 """A list of moves as the `events` function of an event model."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language import ranges
-from jaxrare.formats.language.emit import Emitter
+from jaxrare.formats.language.emit import MOST_STACKED, Emitter, RunEmitter, alike, traced_once
 from jaxrare.formats.language.expressions import Expr, apply
 from jaxrare.formats.language.moves import WIDE, Alternative, Choice, MoveList
 from jaxrare.formats.language.network import Composition
@@ -100,13 +101,30 @@ def _rate(guard: Expr, outcome: Alternative) -> Expr:
     return apply("?", guard, apply("?", faulty, ex.NAN, outcome.weight), ex.ZERO)
 
 
-class Events:
-    """`events(x, params)`. Given `uniforms`, each product is one move, drawn at random."""
+def _side_by_side(cases: list[tuple[Expr, Alternative]]) -> list[tuple[Expr, Alternative]]:
+    """Moves with rates of one shape together; among those, each variable's first, and so on."""
+    rates = [_rate(*case) for case in cases]
+    shapes = {rate: number for number, group in enumerate(alike(rates)) for rate in group}
+    turns: Counter[tuple[int, ...]] = Counter()
+    keys = []
+    for rate, (_, outcome) in zip(rates, cases, strict=True):
+        turns[shapes[rate], *outcome.updates] += 1
+        keys.append((shapes[rate], turns[shapes[rate], *outcome.updates]))
+    return [cases[place] for place in sorted(range(len(cases)), key=keys.__getitem__)]
 
-    def __init__(self, network: Composition, moves: MoveList) -> None:
+
+class Events:
+    """`events(x, params)`. Given `uniforms`, each product is one move, drawn at random.
+
+    Stored tables number states in the order of the moves, so only paths take them `regrouped`.
+    """
+
+    def __init__(self, network: Composition, moves: MoveList, regrouped: bool = False) -> None:
+        self._source, self._emitter = (network, moves), RunEmitter if regrouped else Emitter
         cases = [(choice.guard, outcome) for choice in moves.choices for outcome in choice.outcomes]
         if not cases and not moves.products:
             cases = [(ex.FALSE, Alternative(ex.ZERO, {}, ex.ZERO, ex.FALSE, ex.FALSE))]
+        cases = _side_by_side(cases) if regrouped else cases
         self._successors = _Updater(network, [outcome.updates for _, outcome in cases])
         self._rates = [_rate(*case) for case in cases]
         self._actions = [outcome.action for _, outcome in cases]
@@ -114,15 +132,20 @@ class Events:
         # In discrete time, each enabled choice is taken with equal probability.
         self._sharers = ex.ONE if network.continuous else moves.enabled_choices()
         self._wide = moves.width > WIDE
+        self._traced = traced_once(self._moves)
 
     @property
     def shortlist(self) -> Shortlist | None:
-        if not (self._wide and self._products):
-            return None
-        return Shortlist(self, max(map(len, self._products)))
+        if self._products:
+            return Shortlist(self, max(map(len, self._products))) if self._wide else None
+        many = len(self._rates) > MOST_STACKED
+        return Shortlist(Events(*self._source, regrouped=True), 0) if many else None
 
     def __call__(self, x: Array, params: Any, uniforms: Array | None = None) -> Moves:
-        emit = Emitter(x, params)
+        return self._traced(x, params, uniforms)
+
+    def _moves(self, x: Array, params: Any, uniforms: Array | None) -> Moves:
+        emit = self._emitter(x, params)
         parts = []
         if self._rates:
             rates, actions = emit.stack(self._rates, emit.real), emit.stack(self._actions, np.int32)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from jaxrare.backend import Use, steps_per_turn, width_factor
 from jaxrare.engine.outcome import Phase
 from jaxrare.engine.spread import joined_batches
 from jaxrare.engine.walk import Walk
@@ -50,7 +51,7 @@ class Roles:
     @property
     def each(self) -> int:
         """A mode's lanes in one shard."""
-        return max(12, 60 // self.count)
+        return max(12, 60 // self.count) * width_factor()
 
     @cached_property
     def modes(self) -> np.ndarray:
@@ -192,8 +193,11 @@ def sample_episodes(
     # Every shard follows the first one's behaviour, with its own noise.
     plans = (modes, nudges.astype(np.float32), defences, detours.astype(np.int32), clocks)
     own = (plan[: size // lanes.shards] for plan in plans)
-    behaviour = Behaviour._make([*own, np.int32(state["stride"])])
-    seen = joined_batches(roll_out, (walk, behaviour), key, lanes.shards, 1)
+    turn = steps_per_turn(int(state["stride"]))
+    behaviour = Behaviour._make(
+        [*own, np.int32(np.ceil(state["stride"] / turn)), np.zeros(turn, bool)]
+    )
+    seen = joined_batches(roll_out, (walk, behaviour), key, lanes.shards, 1, Use.BRIEF)
     if np.any(seen.phases == Phase.FAULT):
         raise Fault(seen.states[seen.phases == Phase.FAULT][0])
     network: Any = walk.guide

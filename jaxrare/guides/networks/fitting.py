@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
+from jaxrare.backend import Use
 from jaxrare.engine.noise import random_words, uniform
 from jaxrare.engine.spread import sum_batches
 from jaxrare.engine.sums import Sum
@@ -213,7 +214,7 @@ def fit(
     def sums(solving: bool) -> tuple[LinearSystem, Losses]:
         arguments = (walk, samples, stiffness, network.weights.like(candidates), np.bool_(solving))
         own_key = jax.random.fold_in(key, solving)
-        return sum_batches(Fitting(each), arguments, own_key, SHARDS, brief=True)
+        return sum_batches(Fitting(each), arguments, own_key, SHARDS, Use.BRIEF)
 
     system = sums(True)[0]
     for mode, matrix in enumerate(system.matrix + NETWORK.recall * solver.memory):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.backend import kept_apart
+from jaxrare.backend import kept_apart
 from jaxrare.engine.choice import sum_of
 from jaxrare.guides.modes import Modes
 from jaxrare.guides.networks.scaling import Scaling

@@ -53,7 +53,8 @@ class Behaviour(NamedTuple):
     defences: Any  # (lanes,) the chance that a step ignores the guide
     detours: Any  # (lanes,) the number of intervals for which those two last
     clocks: Any  # (lanes,) the time at which the path starts
-    stride: Any  # steps in an interval
+    turns: Any  # in an interval
+    turn: Any  # as long as a turn has steps, which the kernel must know to compile
 
 
 def roll_out(args: tuple[Walk, Behaviour], key: Array) -> Rollout:
@@ -83,11 +84,13 @@ def roll_out(args: tuple[Walk, Behaviour], key: Array) -> Rollout:
         leads = jnp.where(astray[:, None], nudges, 0), jnp.where(astray, behaviour.defences, 0)
 
         def advance(done: Array, lanes: Walker) -> Walker:
-            counter = 2 + number * behaviour.stride + done
-            return lockstep(step, (lanes, *leads), key, 1, words=walk.words, counter=counter)[0][0]
+            counter = 2 + number * behaviour.turns + done
+            steps = len(behaviour.turn)
+            led = lockstep(step, (lanes, *leads), key, steps, words=walk.words, counter=counter)
+            return led[0][0]
 
         running = jnp.any(lanes.phase == Phase.SEEKING) & (number < SNAPSHOTS)
-        return jax.lax.fori_loop(0, behaviour.stride * running, advance, lanes), jax.vmap(look)(
+        return jax.lax.fori_loop(0, behaviour.turns * running, advance, lanes), jax.vmap(look)(
             lanes
         )
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.backend import compiled
+from jaxrare.backend import Use, compiled
 from jaxrare.guides.modes import Modes
 from jaxrare.models.event import Dynamics
 
@@ -69,7 +69,7 @@ def probe_scales(
     )
     states = np.concatenate([states[: _PROBES // 3], states + nudges.astype(np.int32)])
     felt, changed, read, steps = jax.device_get(
-        compiled(_probe, brief=True, static_argnums=1)(dynamics, modes, states)
+        compiled(_probe, Use.BRIEF, 1)(dynamics, modes, states)
     )
 
     units = np.array(

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.backend import compiled
+from jaxrare.backend import Use, compiled
 from jaxrare.guides.cells import Cells, group_words, level_words, packed
 from jaxrare.models.event import Dynamics, has_fault
 from jaxrare.models.task import Task, holds
@@ -57,16 +57,11 @@ def _list(
     return jax.vmap(at)(states)
 
 
-@cache
-def kernel(function: Any) -> Any:
-    return compiled(function, brief=True)
-
-
 def in_batches(function: Any, arguments: tuple, states: np.ndarray, size: int) -> list[Any]:
     """`function(*arguments, batch)` for each batch of `size` states; the last is padded."""
     padded = np.concatenate([states, np.repeat(states[:1], -len(states) % size, axis=0)])
     return [
-        kernel(function)(*arguments, padded[first : first + size])
+        compiled(function, Use.BRIEF)(*arguments, padded[first : first + size])
         for first in range(0, len(padded), size)
     ]
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from enum import IntEnum
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
@@ -12,7 +13,9 @@ from jax import Array
 
 # Work is counted in array elements: a step of a table costs about one.
 _CPU_LANE_ELEMENTS = 2**19
+_LEAST_LANES = 128  # With fewer, launching each operation costs more than the cache saves.
 _ACCELERATOR_FACTOR = 32
+_LONGEST_TURN = 16
 _BYTES_PER_LANE_ELEMENT = 1024
 """A generous bound: noise for a block, temporaries, and the store of finished paths."""
 
@@ -24,8 +27,21 @@ _CPU_OPTIONS = {
 }
 
 
-_BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
-"""XLA's older code generator is twice as quick, and its code slower."""
+class Use(IntEnum):
+    """How long a kernel will run, beside the time that it takes to compile."""
+
+    LONG = 0
+    BRIEF = 1  # XLA's older code generator takes two thirds of the time, and its code is slower
+    ONCE = 2  # with no optimisation it takes a sixth, and the code is several times slower
+
+
+_OLDER = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS_FOR = {
+    Use.LONG: {},
+    Use.BRIEF: _OLDER,
+    Use.ONCE: _OLDER
+    | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1},
+}
 
 
 def on_cpu() -> bool:
@@ -48,14 +64,18 @@ def known_options(*options: tuple[str, Any]) -> dict[str, Any]:
     return dict(options)
 
 
-def compiled(function: Callable[..., Any], brief: bool = False, **options: Any) -> Any:
+@lru_cache(maxsize=256)
+def _compiled(function: Callable[..., Any], use: Use | None, static: tuple[int, ...]) -> Any:
+    tuning = None if use is None else known_options(*(_CPU_OPTIONS | _OPTIONS_FOR[use]).items())
+    return jax.jit(function, compiler_options=tuning, static_argnums=static)
+
+
+def compiled(function: Callable[..., Any], use: Use = Use.LONG, *static: int) -> Any:
     """`jax.jit` for an outermost kernel, tuned for one core if it runs on a CPU.
 
-    A `brief` kernel takes longer to compile than it will ever run.
+    Rounding may differ with the `use`, so no clock may decide it.
     """
-    wanted = _CPU_OPTIONS | (_BRIEF_OPTIONS if brief else {})
-    tuning = known_options(*wanted.items()) if on_cpu() else None
-    return jax.jit(function, compiler_options=tuning, **options)
+    return _compiled(function, use if on_cpu() else None, static)
 
 
 def kept_apart(never: Array, values: Array) -> Array:
@@ -71,9 +91,15 @@ def width_factor() -> int:
     return 1 if on_cpu() else _ACCELERATOR_FACTOR
 
 
+def steps_per_turn(wanted: int) -> int:
+    """Of a loop whose length is data. Each turn makes an accelerator wait for the host."""
+    return 1 if on_cpu() else min(2 ** (wanted.bit_length() - 1), _LONGEST_TURN)
+
+
 def lane_count(cost: int) -> int:
     """Enough lanes to hide a step's overhead, and few enough for the cache or the device."""
     wanted = width_factor() * 2 ** int(np.clip(np.log2(_CPU_LANE_ELEMENTS / (8 * cost)), 4, 11))
+    wanted = max(wanted, min(_LEAST_LANES, 8 * _CPU_LANE_ELEMENTS // cost))
     room = device_memory() / (_BYTES_PER_LANE_ELEMENT * cost)
     return 2 ** int(np.log2(np.clip(room, 1, wanted)))
 
