@@ -51,6 +51,8 @@ def _add_model(parser: argparse.ArgumentParser) -> Any:
     )
     group = parser.add_argument_group("the model")
     group.add_argument("--properties", metavar="FILE", help="a PRISM properties file")
+    group.add_argument("--layout", metavar="L", help="edges or matrix, if a table could be either")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     kind = group.add_mutually_exclusive_group()
     for flag, rates in (("--rates", True), ("--probabilities", False)):
         text = f"the numbers in a chain's file are {flag[2:]}"

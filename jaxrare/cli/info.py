@@ -90,7 +90,13 @@ def run(arguments: Namespace) -> int:
     elif arguments.rates is None and (outline := outline_of(path, properties)):
         lines = _of_outline(outline)
     else:
-        chain = load(path, rates=arguments.rates, properties=properties)
+        chain = load(
+            path,
+            rates=arguments.rates,
+            properties=properties,
+            layout=arguments.layout,
+            sheet=arguments.sheet,
+        )
         assert isinstance(chain, Chain), "load refuses these options for any other kind of model"
         lines = _of_chain(chain)
     show(f"{arguments.file}: " + "\n".join(lines))

@@ -67,6 +67,8 @@ def read_model(arguments: Namespace) -> Model:
     flags = {"start": "--start", "constants": "--const", "properties": "--properties"}
     flags["rates"] = "--rates" if arguments.rates else "--probabilities"
     options = {"start": arguments.start, "rates": arguments.rates, "properties": properties}
+    options |= {"layout": arguments.layout, "sheet": arguments.sheet}
+    flags |= {"layout": "--layout", "sheet": "--sheet"}
     try:
         return load(path, _constants(arguments), **options)
     except InputError as error:

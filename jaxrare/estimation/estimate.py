@@ -5,7 +5,8 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any, get_args
+from functools import partial
+from typing import Any
 
 import jax
 
@@ -14,6 +15,7 @@ from jaxrare.estimation.approaches import approach_for
 from jaxrare.estimation.exactly import solve_exactly
 from jaxrare.estimation.itdis import itdis
 from jaxrare.estimation.judge.derivatives import needs_widening
+from jaxrare.estimation.judge.thresholds import with_verdict
 from jaxrare.estimation.options import Options
 from jaxrare.estimation.plan.enumerating import (
     effort_for,
@@ -26,20 +28,23 @@ from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Progress, Session
 from jaxrare.estimation.simulating import interrupted, simulate, unanswered
 from jaxrare.models.chain import Chain, Model
+from jaxrare.models.fingerprints import model_fingerprint
+from jaxrare.models.formulas import Compound, Recast, is_compound, needs_every_state
 from jaxrare.models.parameters import check_model
-from jaxrare.models.queries import COMPARISONS, Query, Threshold, ValueQuery
-from jaxrare.reports.progress import displayed
+from jaxrare.models.queries import Query, Threshold, ValueQuery
+from jaxrare.models.recasting import recast
+from jaxrare.reports.progress import Observer, displayed
 from jaxrare.resources import OutOfTime, resources
 
 
-def parsed(model: Model, query: Query | str) -> Query:
+def parsed(model: Model, query: Query | str) -> Any:
     """The query itself, or the one that a property's text or name stands for."""
     check_model(model)
     if isinstance(query, str):
         if model.parse_property is None:
             raise InputError("this model reads no properties; pass a query such as jr.Reach(...)")
         return model.parse_property(query)
-    if not isinstance(query, get_args(Query)):
+    if not isinstance(query, Query | Compound | Recast):
         raise InputError(f"the query must be a property or a query such as jr.Reach; got {query!r}")
     return query
 
@@ -47,7 +52,12 @@ def parsed(model: Model, query: Query | str) -> Query:
 def value_query(model: Model, query: Query | str) -> ValueQuery:
     """The query without any threshold."""
     question = parsed(model, query)
-    return question.query if isinstance(question, Threshold) else question
+    question = question.query if isinstance(question, Threshold) else question
+    if is_compound(question) or isinstance(question, Recast):
+        raise InputError(
+            "this needs a property that is one P, S or R operator, with no reward bound"
+        )
+    return question
 
 
 @contextmanager
@@ -87,6 +97,7 @@ def _answer(given: Model, query: ValueQuery, session: Session) -> Result:
     options = session.options
     parameters = None if options.gradient is None else Parameters.chosen(given, options.gradient)
     model = enumerated_if_small(given, query, session)
+    session.listed = model if isinstance(model, Chain) else None
     if isinstance(model, Chain) and options.method in ("auto", "exact"):
         try:
             with time_for_solving(session):
@@ -104,12 +115,53 @@ def _answer(given: Model, query: ValueQuery, session: Session) -> Result:
     return _simulated(given, query, parameters, session)
 
 
-def _verdict(result: Result, threshold: Threshold) -> str:
-    compare = COMPARISONS[threshold.comparison]
-    ends = {compare(end, threshold.bound) for end in (result.ci_low, result.ci_high)}
-    if len(ends) > 1 or result.status == "unreliable":
-        return "undecided"
-    return "true" if ends.pop() else "false"
+def _answer_one(model: Model, question: Query, session: Session) -> Result:
+    asked = value_query(model, question)
+    try:
+        session.begin(model, asked)
+        result = _answer(model, asked, session)
+    except KeyboardInterrupt:
+        result = interrupted(unanswered(asked).bounds, session)
+    except OutOfTime:
+        result = _out_of_time(asked, session)
+    finally:
+        session.checkpoint.close()
+    result = replace(result, fingerprint=session.fingerprint)
+    if session.checkpoint.failure:
+        result.warnings.append(session.checkpoint.failure)
+    if math.isinf(result.estimate):
+        result.warnings.append("the answer is infinite, since some paths never end")
+    elif result.estimate == 0 and result.log10_estimate > -math.inf:
+        result.warnings.append("the answer is too small for a float; read log10_estimate")
+    if isinstance(question, Threshold):
+        return with_verdict(result, question, session.listed)
+    return result
+
+
+def _out_of_time(query: Any, session: Session) -> Result:
+    why = f"the time limit of {session.options.time_limit:g} s ended the run before any answer"
+    return replace(
+        interrupted(unanswered(query).bounds, session), warnings=[why, *session.warnings]
+    )
+
+
+def answer(model: Model, question: Any, options: Options, observer: Observer | None) -> Result:
+    """`estimate`, once its options are checked and its question is parsed."""
+    session = Session(options, observer)
+    if not is_compound(question):
+        return _answer_one(*recast(model, question), session)
+    from jaxrare.estimation.combining import combine
+    from jaxrare.estimation.nested import solve_everywhere
+
+    if not needs_every_state(question) and len(model.event_model.starts[0]) == 1:
+        result = combine(model, question, partial(answer, model, observer=observer), session)
+    else:
+        try:
+            with resources(seconds=session.left):
+                result = solve_everywhere(model, question, session)
+        except OutOfTime:
+            result = _out_of_time(question, session)
+    return replace(result, fingerprint=model_fingerprint(model))
 
 
 def estimate(
@@ -168,26 +220,4 @@ def estimate(
     )  # fmt: skip
     question = parsed(model, query)
     with displayed(progress) as observer, resources(options.devices):
-        session = Session(options, observer)
-        asked = value_query(model, question)
-        try:
-            session.begin(model, asked)
-            result = _answer(model, asked, session)
-        except KeyboardInterrupt:
-            result = interrupted(unanswered(asked).bounds, session)
-        except OutOfTime:
-            result = interrupted(unanswered(asked).bounds, session)
-            why = f"the time limit of {options.time_limit:g} s ended the run before any answer"
-            result = replace(result, warnings=[why, *session.warnings])
-        finally:
-            session.checkpoint.close()
-    result = replace(result, fingerprint=session.fingerprint)
-    if session.checkpoint.failure:
-        result.warnings.append(session.checkpoint.failure)
-    if math.isinf(result.estimate):
-        result.warnings.append("the answer is infinite, since some paths never end")
-    elif result.estimate == 0 and result.log10_estimate > -math.inf:
-        result.warnings.append("the answer is too small for a float; read log10_estimate")
-    if isinstance(question, Threshold):
-        return replace(result, verdict=_verdict(result, question))
-    return result
+        return answer(model, question, options, observer)

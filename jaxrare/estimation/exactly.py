@@ -72,26 +72,21 @@ def solved_gradient(
     return found[0], found[1]
 
 
-def solve_exactly(
-    chain: Chain, query: ValueQuery, parameters: Parameters | None, effort: float, session: Session
+def solved_result(
+    value: float, error: float, chain: Chain, session: Session, **known: Any
 ) -> Result:
-    session.report("preparing", f"solving {chain.size:,} states")
-    solution, options = solve(chain, query, effort), session.options
-    value = solution.value
-    error = abs(value) * solution.rel_error if math.isfinite(value) else 0.0
-    accurate = solution.rel_error <= (options.rel_error or math.inf)
+    options, size = session.options, abs(value)
+    rel_error = known.pop("rel_error", error / size if size else 0.0)
+    accurate = rel_error <= (options.rel_error or math.inf)
     if not accurate:
-        session.warnings.append(
-            f"rounding limits the relative accuracy to {solution.rel_error:.2g}"
-        )
-    gradient = parameters and parameters.by_name(*solved_gradient(chain, query, parameters, effort))
+        session.warnings.append(f"rounding limits the relative accuracy to {rel_error:.2g}")
     session.details |= {"recipe": "numerical solve", "states": chain.size}
-    return Result(
+    result = Result(
         estimate=value,
-        log10_estimate=solution.log10_value,
+        log10_estimate=math.log10(size) if size else -math.inf,
         ci_low=value - error,
-        ci_high=min(value + error, 1.0) if isinstance(query, Reach | Stay) else value + error,
-        rel_error=solution.rel_error,
+        ci_high=value + error,
+        rel_error=rel_error,
         confidence=options.confidence,
         status="ok" if accurate else "budget",
         method="exact",
@@ -100,6 +95,18 @@ def solve_exactly(
         seconds=session.seconds,
         seed=options.seed,
         warnings=session.warnings,
-        gradient=gradient or None,
         details=session.details,
     )
+    return replace(result, **known)
+
+
+def solve_exactly(
+    chain: Chain, query: ValueQuery, parameters: Parameters | None, effort: float, session: Session
+) -> Result:
+    session.report("preparing", f"solving {chain.size:,} states")
+    value, log10_value, _, rel_error = solve(chain, query, effort)
+    error = abs(value) * rel_error if math.isfinite(value) else 0.0
+    gradient = parameters and parameters.by_name(*solved_gradient(chain, query, parameters, effort))
+    high = min(value + error, 1.0) if isinstance(query, Reach | Stay) else value + error
+    known = {"log10_estimate": log10_value, "ci_high": high, "gradient": gradient or None}
+    return solved_result(value, error, chain, session, rel_error=rel_error, **known)

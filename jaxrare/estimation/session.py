@@ -21,7 +21,7 @@ from jaxrare.estimation.options import Options
 from jaxrare.estimation.quantities import Plan, Stream
 from jaxrare.estimation.result import strict
 from jaxrare.estimation.sample.totals import RunningTotals
-from jaxrare.models.chain import Model
+from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel
 from jaxrare.models.fingerprints import digest, model_fingerprint
 from jaxrare.models.queries import ValueQuery
@@ -69,6 +69,7 @@ class Session:
         """What each stream's learner would start from another time."""
         self.searches: dict[Any, Any] = {}
         """By quantity, since a plan and a stream may both need one."""
+        self.listed: Chain | None = None
         self.pilots: dict[Any, Any] = {}
         self.steepest: Any = 0.0
         """For each parameter, the largest slope of a log rate that a search has met."""

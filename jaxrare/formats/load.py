@@ -1,27 +1,30 @@
 """Choosing a reader by a file's extension."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from jaxrare.errors import InputError
 from jaxrare.formats.arrays import read_matrix_market, read_npy, read_npz
-from jaxrare.formats.edge_list import read_edge_list
+from jaxrare.formats.drn import read_drn
 from jaxrare.formats.explicit import read_explicit
+from jaxrare.formats.tables.layouts import read_text_table
+from jaxrare.formats.tables.workbooks import read_workbook
 from jaxrare.models.chain import Model
 
 PRISM_EXTENSIONS = (".pm", ".sm", ".prism", ".nm")
 JANI_EXTENSIONS = (".jani",)
-_CHAIN_READERS = {
-    ".csv": read_edge_list,
-    ".tsv": read_edge_list,
-    ".txt": read_edge_list,
-    ".mtx": read_matrix_market,
-    ".npy": read_npy,
-    ".npz": read_npz,
-    ".tra": read_explicit,
+_CHAIN_READERS: dict[str, tuple[Callable[..., Model], tuple[str, ...]]] = {
+    **dict.fromkeys((".csv", ".tsv", ".txt"), (read_text_table, ("layout",))),
+    **dict.fromkeys((".xlsx", ".xlsm"), (read_workbook, ("layout", "sheet"))),
+    ".mtx": (read_matrix_market, ()),
+    ".npy": (read_npy, ()),
+    ".npz": (read_npz, ()),
+    ".tra": (read_explicit, ()),
+    ".drn": (read_drn, ()),
 }
+"""Each with the options that it takes, besides `start` and `rates`."""
 
 
 def _refuse(path: Path, **options: Any) -> None:
@@ -37,23 +40,30 @@ def load(
     start: Any = None,
     rates: bool | None = None,
     properties: str | os.PathLike[str] | None = None,
+    layout: str | None = None,
+    sheet: str | None = None,
 ) -> Model:
     """Read a model, in the format that the file's extension names.
 
     PRISM (.pm, .sm, .prism) and JANI (.jani) files give an `EventModel`. `constants` sets their
     undefined constants, and `properties` is a PRISM properties file.
 
-    Edge lists (.csv, .tsv, .txt), matrices (.mtx, .npy, .npz) and PRISM's explicit files (.tra)
-    give a `Chain`. `start` is as for `Chain`, by default the first state. `rates` says whether the
-    numbers are rates or probabilities, where the file does not.
+    Tables (.csv, .tsv, .txt, .xlsx), matrices (.mtx, .npy, .npz) and explicit files (.tra, .drn)
+    give a `Chain`. `start` is as for `Chain`, by default the first state. Where the file leaves it
+    open, `rates` says whether the numbers are rates or probabilities, `layout` whether a table is
+    "edges" or a "matrix", and `sheet` which sheet of a workbook to read.
     """
     path = Path(path)
     extension = path.suffix.lower()
     if rates not in (None, True, False):
         raise InputError(f"rates must be True or False; got {rates!r}")
+    of_tables = {"layout": layout, "sheet": sheet}
     if extension in _CHAIN_READERS:
-        _refuse(path, constants=constants or None, properties=properties)
-        return _CHAIN_READERS[extension](path, start, rates)
+        read, taken = _CHAIN_READERS[extension]
+        options = [of_tables.pop(name) for name in taken]
+        _refuse(path, constants=constants or None, properties=properties, **of_tables)
+        return read(path, start, rates, *options)
+    _refuse(path, **of_tables)
     if extension in PRISM_EXTENSIONS:
         from jaxrare.formats.prism import read_prism
 
@@ -64,7 +74,7 @@ def load(
 
         _refuse(path, start=start, rates=rates, properties=properties)
         return read_jani(path, constants)
-    if extension in (".xlsx", ".xls", ".ods"):
-        raise InputError(f"{path}: workbooks are not read; save the sheet as CSV")
+    if extension in (".xls", ".ods"):
+        raise InputError(f"{path}: such workbooks are not read; save the sheet as CSV or .xlsx")
     known = " ".join([*PRISM_EXTENSIONS, *JANI_EXTENSIONS, *_CHAIN_READERS])
     raise InputError(f"{path}: cannot tell the format; the file's name must end in one of {known}")

@@ -19,6 +19,7 @@ MAX_TABLE_BYTES = 512 * 2**20
 MAX_STATES = 20_000_000
 
 NUMBER = r"[-+]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+"
+FRACTION = r"-?+[0-9]{1,4000}+/0*+[0-9]{1,4000}+"
 _LONG_EXPONENT = re.compile(r"-(?<=[eE]-)[0-9]{3}")
 SAY_WHICH = "pass rates=True (--rates) or rates=False (--probabilities)"
 
@@ -64,6 +65,26 @@ def underflows(text: str) -> bool:
     return bool(re.fullmatch(NUMBER, text) and not float(text) and re.match("[^eE]*[1-9]", text))
 
 
+def without_fractions(text: str) -> str:
+    """With each fraction, such as 3/4, written as the nearest float."""
+
+    def nearest(found: re.Match[str]) -> str:
+        above, below = map(int, found[0].split("/"))
+        if above and not -1020 < above.bit_length() - below.bit_length() < 1020:
+            raise InputError(f"{quoted(found[0])} is beyond the range of double precision")
+        return repr(above / below)
+
+    return re.sub(rf"(?<![\w.]){FRACTION}", nearest, text) if "/" in text else text
+
+
+def is_continuous(kind: str) -> bool:
+    if kind not in ("DTMC", "CTMC"):
+        raise InputError(
+            f"this is a model of type {quoted(kind)}; only DTMCs and CTMCs are supported"
+        )
+    return kind == "CTMC"
+
+
 def check_states(count: int) -> None:
     if count > MAX_STATES:
         raise InputError(f"there are {count:,} states, which is past the limit of {MAX_STATES:,}")
@@ -86,7 +107,7 @@ def make_chain(
 
     Given the `listed` sources of the file's transitions, every other state is absorbing.
     """
-    matrix = matrices.square_matrix(numbers, "the file's matrix")
+    matrix = matrices.without_rounding(matrices.square_matrix(numbers, "the file's matrix"))
     continuous = bool(np.any(matrix.diagonal() < 0)) if rates is None else rates
     if listed is not None and not continuous:
         unlisted = np.bincount(listed, minlength=matrix.shape[0]) == 0

@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxrare.backend import Use, compiled
+from jaxrare.backend import Use, traced_afresh
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.models import matrices
+from jaxrare.models.actions import with_named_actions
 from jaxrare.models.event import (
     EventModel,
     as_members,
@@ -22,6 +23,7 @@ from jaxrare.models.event import (
     start_distribution,
     state_reward,
 )
+from jaxrare.models.labels import in_order, is_graph, is_series, is_table, labelled, numeral
 from jaxrare.models.queries import RewardLike, Rewards, StateSet
 
 _ELEMENTS_PER_CALL = 2**22
@@ -44,20 +46,18 @@ class Origin(NamedTuple):
         )
         padded = np.resize(self.states, (-(-len(self.states) // size), size, self.states.shape[1]))
         with jax.enable_x64(True):
-            run = compiled(_mapped, Use.ONCE if len(padded) == 1 else Use.LONG, 0)
-            return np.concatenate([run(function, part) for part in padded])[: len(self.states)]
-
-
-def _mapped(function: Callable[[Array], Any], states: Array) -> Array:
-    return jax.vmap(lambda x: jnp.asarray(function(x)))(states)
+            use = Use.ONCE if len(padded) == 1 else Use.LONG
+            run = traced_afresh(jax.vmap(lambda x: jnp.asarray(function(x))), use, padded[0])
+            return np.concatenate([run(part) for part in padded])[: len(self.states)]
 
 
 class Chain:
     """A finite Markov chain. `P[i, j]` is the probability of moving from state `i` to `j`.
 
-    `P` is dense or `scipy.sparse`. `start` is an index, a name, a distribution over all states, or
-    a dictionary from states to probabilities. `labels` names sets of states and `rewards` names
-    rewards, for queries to use.
+    `P` is dense, `scipy.sparse`, a pandas DataFrame or a networkx graph. `start` is an index, a
+    name, a distribution over all states, or a dictionary or Series from states to probabilities.
+    `labels` names sets of states and `rewards` names rewards, for queries to use. Whatever has
+    labels is matched by them.
 
     >>> chain = Chain([[0.9, 0.1], [0.0, 1.0]], start="up", names=["up", "down"])
     >>> chain.select("down").tolist()
@@ -75,7 +75,13 @@ class Chain:
         continuous: bool = False,
         origin: Origin | None = None,
     ) -> None:
+        self._is_numbered = False
+        if is_table(P) or is_graph(P):
+            P, names, self._is_numbered = labelled(P, names, continuous)
+            if self._is_numbered and isinstance(start, int) and not start and "0" not in names:  # type: ignore[operator]
+                start = names[0]  # type: ignore[index]
         matrix = matrices.square_matrix(P, "the rate matrix" if continuous else "P")
+        matrix = matrices.without_rounding(matrix)
         self.size: int = matrix.shape[0]
         self.continuous = continuous
         self.origin = origin
@@ -134,9 +140,12 @@ class Chain:
 
     def index(self, state: Any) -> int:
         """The index of a state that is given by index or by name."""
+        state = str(state) if self._is_numbered or isinstance(state, tuple) else state
         if isinstance(state, str):
-            if state in self._indices:
-                return self._indices[state]
+            number = numeral(state)
+            for name in (state, number, f"{number}.0"):
+                if name in self._indices:
+                    return self._indices[name]
             if self.names is not None or not state.isdecimal():
                 raise unknown_name("state", state, [*self.labels, *self._indices])
             state = int(state)
@@ -144,7 +153,13 @@ class Chain:
             raise InputError(f"there is no state {state!r}; indices run from 0 to {self.size - 1}")
         return int(state)
 
+    def ordered(self, values: Any) -> Any:
+        """A DataFrame or Series as an array, by its labels. Anything else is left as it is."""
+        return in_order(values, self.names, self.size)
+
     def _start_distribution(self, start: Any) -> np.ndarray:
+        start = self.ordered(start)
+        start = str(start) if isinstance(start, tuple) and str(start) in self._indices else start
         if not isinstance(start, Mapping):
             if np.ndim(start):
                 return start_distribution(start, self.size)
@@ -210,7 +225,13 @@ class Chain:
             if mask.all() or not mask.any():
                 self._check_ignores_names(states)
             return mask
-        members = as_members(states)
+        if isinstance(states, tuple) and str(states) in self._indices:
+            return self.select(str(states))
+        members = as_members(
+            self.ordered(states) if is_series(states) and states.dtype == bool else states
+        )
+        if self._is_numbered and members.dtype.kind in "iu":
+            return self.select(list(map(str, members.ravel().tolist())))
         if members.dtype == bool:
             if members.shape != mask.shape:
                 raise InputError(f"a mask needs {self.size} entries; got shape {members.shape}")
@@ -242,7 +263,7 @@ class Chain:
 
     def _reward_vector(self, values: Any) -> np.ndarray:
         try:
-            vector = np.asarray(values, float)
+            vector = np.asarray(self.ordered(values), float)
         except (TypeError, ValueError) as error:
             raise InputError(f"a chain's state reward must be numbers: {error}") from error
         if vector.shape not in ((), (self.size,)):
@@ -256,7 +277,7 @@ class Chain:
     def rewards_of(self, reward: RewardLike) -> Rewards:
         """A reward as `Rewards` of arrays, or of the functions of the model enumerated."""
         if isinstance(reward, Rewards):
-            return reward
+            return with_named_actions(self.origin.model, reward) if self.origin else reward
         if isinstance(reward, str):
             if reward in self.rewards:
                 return self.rewards_of(self.rewards[reward])
@@ -284,7 +305,9 @@ class Chain:
 
     def move_reward(self, reward: RewardLike) -> np.ndarray:
         """A matrix reward on each stored entry of `matrix`."""
-        moves = matrices.square_matrix(self.rewards_of(reward).move, "a transition reward")
+        moves = matrices.square_matrix(
+            self.ordered(self.rewards_of(reward).move), "a transition reward"
+        )
         if moves.shape != self.matrix.shape:
             raise InputError(f"a transition reward needs shape {self.matrix.shape}: {moves.shape}")
         return moves[matrices.row_indices(self.matrix), self.matrix.indices]

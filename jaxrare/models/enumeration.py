@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Callable
 from itertools import count
 from typing import Any
 
@@ -13,7 +13,7 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxrare.backend import Use, compiled
+from jaxrare.backend import Use, traced_afresh
 from jaxrare.errors import TooLargeError
 from jaxrare.models.chain import Chain, Origin
 from jaxrare.models.event import Dynamics, EventModel, Predicate, is_faulty
@@ -36,20 +36,9 @@ _FIRST_DEPTH_CHECK = 256
 _DEPTH_CHECK_GROWTH = 1.15
 
 
-@dataclass(frozen=True)
-class _Union:
-    """Equal unions are one argument to JAX, which then compiles nothing anew."""
-
-    parts: tuple[Predicate, ...]
-    outside: bool = False
-
-    def __call__(self, x: Array) -> Array:
-        inside = jnp.any(jnp.array([jnp.reshape(part(x), ()) for part in self.parts], bool))
-        return inside != self.outside
-
-
-def _union(model: EventModel, sets: list[StateSet]) -> _Union:
-    return _Union(tuple(model.predicate(states) for states in sets if states is not None))
+def _union(model: EventModel, sets: list[StateSet]) -> Predicate:
+    parts = [model.predicate(states) for states in sets if states is not None]
+    return lambda x: jnp.any(jnp.array([jnp.reshape(part(x), ()) for part in parts], bool))
 
 
 def stopping_set(model: EventModel, query: Query) -> Predicate | None:
@@ -57,7 +46,8 @@ def stopping_set(model: EventModel, query: Query) -> Predicate | None:
     if isinstance(query, Threshold):
         return stopping_set(model, query.query)
     if isinstance(query, Stay) and not query.after:
-        return _Union((model.predicate(query.inside),), outside=True)
+        inside = model.predicate(query.inside)
+        return lambda x: jnp.logical_not(inside(x))
     ends = []
     if isinstance(query, Reach):
         ends = [query.avoid] if query.after else [query.avoid, query.target]
@@ -176,7 +166,8 @@ class Listing:
         self.distinct = np.ones(len(model.variables), bool) if distinct is None else distinct
         with jax.enable_x64(True):
             self._stop = _union(model, [stop])
-            self._dynamics = jax.device_put(model.dynamics)
+            self._params = jax.tree.flatten(jax.device_put(model.dynamics))
+        self._kernels: dict[tuple[Any, Use], Any] = {}
         self._table = _StateTable(self.distinct)
         self._start_indices = self._table.add(model.starts[0])
         self._starts, self._thin_calls = len(self._table), 0
@@ -194,15 +185,24 @@ class Listing:
         lanes = max(len(self._table), len(self._found) * self._batch)
         return lanes * self.model.width * len(self.model.variables)
 
+    def _run(self, kernel: Callable[..., Any], use: Use, *arguments: Any) -> Any:
+        leaves, structure = self._params
+
+        def run(leaves: list[Any], *arguments: Any) -> Any:
+            return kernel(self._stop, jax.tree.unflatten(structure, leaves), *arguments)
+
+        if (kernel, use) not in self._kernels:
+            self._kernels[kernel, use] = traced_afresh(run, use, leaves, *arguments)
+        return self._kernels[kernel, use](leaves, *arguments)
+
     def moves(self, states: np.ndarray, starts: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The successors and rates of any vectors, of which the first `starts` never stop."""
         parts, use = [], Use.ONCE if len(self._found) < _FIRST_CALLS else Use.LONG
         with jax.enable_x64(True):
             for first in range(0, len(states), self._batch):
                 some = states[first : first + self._batch]
-                found = compiled(_expand, use, 0)(
-                    self._stop, self._dynamics, padded_states(some, self._batch), starts - first
-                )
+                given = padded_states(some, self._batch), np.int32(starts - first)
+                found = self._run(_expand, use, *given)
                 parts.append([np.asarray(part)[: len(some)] for part in found])
         successors, rates, stopped = (
             parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
@@ -213,8 +213,8 @@ class Listing:
         recent = self.states[-_SCOUT_QUEUE // 8 :]
         head = len(recent) - (len(self._table) - self.expanded)
         with jax.enable_x64(True):
-            given = self._stop, self._dynamics, self.distinct, padded_states(recent, _SCOUT_QUEUE)
-            queue, tail = compiled(_scout, Use.LONG, 0)(*given, head, len(recent))
+            given = padded_states(recent, _SCOUT_QUEUE), np.int64(head), np.int64(len(recent))
+            queue, tail = self._run(_scout, Use.LONG, self.distinct, *given)
         self._table.add(np.asarray(queue)[len(recent) : int(tail)])
 
     def advance(self) -> None:

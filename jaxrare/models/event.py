@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.errors import InputError, unknown_name
+from jaxrare.models.actions import with_named_actions
 from jaxrare.models.queries import Query, RewardLike, Rewards, StateSet
 from jaxrare.pytrees import STATIC, pytree
 
@@ -50,10 +51,27 @@ class _Undrawn:
         return self.shortlist.events(x, params, jnp.zeros(0))
 
 
-def _as_moves(listed: tuple[Array, ...]) -> Moves:
+def cut_to_moves(listed: tuple[Array, ...]) -> Moves:
+    """What `events` returned, in the types that kernels hold."""
     rates = jnp.asarray(listed[1], float)
     actions = listed[2] if len(listed) > 2 else np.arange(rates.shape[0])
     return Moves(jnp.asarray(listed[0], jnp.int32), rates, jnp.asarray(actions, jnp.int32))
+
+
+def _are_whole(successors: Array) -> Array:
+    slack = 8 * jnp.finfo(successors.dtype).eps * jnp.maximum(jnp.abs(successors), 1)
+    close = jnp.abs(successors - jnp.round(successors)) <= jnp.minimum(slack, 0.01)
+    return jnp.all(close & (jnp.abs(successors) < 2**31), axis=1)
+
+
+def _as_moves(listed: tuple[Array, ...]) -> Moves:
+    """A move to a state that is not whole gets the rate NaN, and so is a fault."""
+    successors = jnp.asarray(listed[0])
+    if not jnp.issubdtype(successors.dtype, jnp.floating):
+        return cut_to_moves(listed)
+    moves = cut_to_moves((jnp.round(successors), *listed[1:]))
+    sound = _are_whole(successors) | (moves.rates == 0)
+    return moves._replace(rates=jnp.where(sound, moves.rates, jnp.nan))
 
 
 @pytree
@@ -242,10 +260,10 @@ class EventModel:
         if isinstance(reward, Rewards):
             if not all(part is None or callable(part) for part in (reward.state, reward.move)):
                 raise InputError("the parts of an event model's Rewards must be functions")
-            return reward
+            return with_named_actions(self, reward)
         if isinstance(reward, str):
             if reward in self.rewards:
-                return self.rewards[reward]
+                return with_named_actions(self, self.rewards[reward])
             if reward not in self.labels:
                 raise unknown_name("reward or label", reward, [*self.rewards, *self.labels])
             reward = self.labels[reward]
@@ -269,10 +287,16 @@ class EventModel:
         cause = self.describe_fault(x, self.params) if self.describe_fault else None
         if cause is None:
             with jax.enable_x64(True):
-                moves = jax.device_put(self.dynamics).moves(jnp.asarray(x, jnp.int32))
-                _, rates, actions = map(np.asarray, moves)
+                state, dynamics = jnp.asarray(x, jnp.int32), jax.device_put(self.dynamics)
+                _, rates, actions = map(np.asarray, dynamics.moves(state))
+                successors, given = map(np.asarray, self.events(state, dynamics.params)[:2])
             bad = np.flatnonzero(~np.isfinite(rates) | (rates < 0))
-            if bad.size:
+            if bad.size and np.isnan(rates[bad[0]]) and not np.isnan(given[bad[0]]):
+                cause = (
+                    f"{self.action_name(int(actions[bad[0]]))} leads to "
+                    f"{successors[bad[0]].tolist()}, but states must be whole numbers of 32 bits"
+                )
+            elif bad.size:
                 cause = f"{self.action_name(int(actions[bad[0]]))} has the rate {rates[bad[0]]:g}"
             elif self.continuous:
                 cause = "the rates sum to infinity"

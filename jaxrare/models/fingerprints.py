@@ -18,7 +18,7 @@ from scipy import sparse
 from jaxrare.errors import InputError
 from jaxrare.models import questions
 from jaxrare.models.chain import Chain, Model
-from jaxrare.models.event import EventModel
+from jaxrare.models.event import EventModel, cut_to_moves
 from jaxrare.models.functions import feature_function
 from jaxrare.models.matrices import square_matrix
 from jaxrare.models.queries import SETS, ValueQuery
@@ -109,7 +109,7 @@ def _reward(model: Model, reward: Any) -> Any:
     earn = questions.earning(model, reward)
 
     def earned(x: jax.Array, params: Any) -> jax.Array:
-        return earn(x, model.dynamics.with_params(params).moves(x), params)
+        return earn(x, cut_to_moves(model.events(x, params)), params)
 
     return traced(model, earned, model.params)
 

@@ -9,6 +9,9 @@ from scipy import sparse
 from jaxrare.errors import InputError
 from jaxrare.models.event import ROW_TOLERANCE
 
+ROUNDING = 1e-14
+"""A negative entry so small beside its row is what is left of one minus a sum."""
+
 
 def row_indices(matrix: sparse.csr_array) -> np.ndarray:
     """The row of each stored entry."""
@@ -43,6 +46,18 @@ def square_matrix(matrix: Any, what: str) -> sparse.csr_array:
     result.sum_duplicates()
     result.eliminate_zeros()
     return result
+
+
+def without_rounding(matrix: sparse.csr_array) -> sparse.csr_array:
+    """With zero for each entry that is negative only by rounding."""
+    if not np.any(matrix.data < 0):
+        return matrix
+    rows, largest = row_indices(matrix), np.nanmax(np.abs(matrix.data))
+    sizes = np.bincount(rows, np.maximum(np.nan_to_num(matrix.data, posinf=0), 0))[rows]
+    slight = (matrix.data < 0) & (matrix.data > -ROUNDING * np.where(sizes > 0, sizes, largest))
+    cleaned = with_data(matrix, np.where(slight & np.isfinite(largest), 0, matrix.data)).copy()
+    cleaned.eliminate_zeros()
+    return cleaned
 
 
 def check_entries(matrix: sparse.csr_array, what: str, name: Callable[[int], str]) -> None:

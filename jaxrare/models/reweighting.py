@@ -13,6 +13,7 @@ from jaxrare.models import matrices
 from jaxrare.models.chain import Chain, Origin
 from jaxrare.models.enumeration import batch_size_for, check_rates, matrix_of, padded_states
 from jaxrare.models.event import Dynamics, EventModel
+from jaxrare.models.labels import by_label
 
 
 def edge_rates(origin: Origin, dynamics: Dynamics) -> Array:
@@ -77,8 +78,10 @@ def proposal_matrix(chain: Chain, proposal: Any) -> sparse.csr_array:
     if isinstance(proposal, EventModel):
         proposal = reweighted(chain, proposal)
     if isinstance(proposal, Chain):
-        proposal = proposal.matrix if chain.continuous else proposal.jumps
-    matrix = matrices.square_matrix(proposal, "the proposal")
+        names, proposal = proposal.names, proposal.matrix if chain.continuous else proposal.jumps
+        if names and chain.names and set(names) == set(chain.names):
+            proposal = by_label(proposal, names, names, chain.names)
+    matrix = matrices.square_matrix(chain.ordered(proposal), "the proposal")
     if matrix.shape != chain.matrix.shape:
         raise InputError(
             f"the proposal has {matrix.shape[0]} states, but the chain has {chain.size}"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.backend import compiled, lane_count
+from jaxrare.backend import Use, compiled, lane_count
 from jaxrare.engine.lockstep import lockstep
 from jaxrare.engine.outcome import Phase
 from jaxrare.engine.paths import select_lanes, start_lanes
@@ -104,7 +104,7 @@ def _trails(routes: list[tuple[bytes, ...]], log_weights: np.ndarray, whole: boo
 def record_trails(walk: Walk, event: Any, key: Array) -> list[Trail]:
     """The routes of thousands of paths: the weightiest, then short ones to common ends."""
     count = min(_LANES, lane_count(step_cost(walk)))
-    begin, advance = compiled(start_lanes, static_argnums=3), compiled(_advance)
+    begin, advance = compiled(start_lanes, Use.LONG, 3), compiled(_advance)
     walk, event = jax.device_put((walk, event))
     found, log_weights, steps, unfinished = [], [], 0, 0
     for number in range(_MOST_ROUNDS):

@@ -32,12 +32,6 @@ def fine(x, params):
     return jnp.where(x.sum() >= CROWD, 3.0, 0.0)
 
 
-@jax.tree_util.register_static
-class Height:
-    def levels(self, states):
-        return jnp.maximum(26 - states[:, 0], 0)
-
-
 def test_a_line_that_seldom_empties():
     model = jr.EventModel(line, [0] * STATIONS, {"burst": 0.0})
     result = jr.estimate(model, jr.LongRun(jr.Rewards(state=fine)), rel_error=0.15, seed=0)
@@ -51,7 +45,10 @@ def test_paths_that_wander_for_long_begin_again(never_enumerate, monkeypatch):
     def drawn(x, params):
         return x + np.array([[1], [-1]]), jnp.array([6.0, 1.0 * x[0]])
 
-    monkeypatch.setattr(Stationary, "_circuit", property(lambda self: Height()))
+    def circuit(population):
+        return population.search._circuit_rungs._features[0]
+
+    monkeypatch.setattr(Stationary, "_circuit", property(circuit))
     monkeypatch.setattr(Search, "views", [SimpleNamespace(rough=True)])
     model, query = jr.EventModel(drawn, [3]), jr.Reach(lambda x: x[0] >= 26, avoid=[0])
     result = jr.estimate(model, query, rel_error=0.15, seed=0)

@@ -85,7 +85,7 @@ def test_rates(read, text, rates):
     ("text", "message"),
     [
         ("", "empty"),
-        ("a,b,1", "no header"),
+        ("a,b,c", "no header"),
         ("from,to,rate", "no transitions"),
         ("from,to,weight\na,b,1", "probabilities or rates"),
         ("from,to,rate,probability\na,b,1,1", "both"),

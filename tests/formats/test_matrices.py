@@ -68,7 +68,7 @@ def test_a_damaged_file_gives_a_chain_or_a_complaint(tmp_path_factory, name, see
         ("a.tra", "2 1\n0 2 1\n", "no state 2"),
         ("a.tra", "2 1\n0 1 x\n", "line 2"),
         ("a.tra", "# Transitions (DTMC)\n2 1\n0 1 0.5\n", "sums to 0.5"),
-        ("a.xlsx", "", "save the sheet as CSV"),
+        ("a.ods", "", "save the sheet as CSV"),
         ("a.dat", "", "must end in"),
     ],
 )

@@ -201,7 +201,7 @@ class System:
         return Edge(owner.name, edge.place, guard, rate, destinations)
 
     def _add(self, name: str, label: str | None, participants: list[list[Edge]]) -> None:
-        commands = as_commands(self.network, participants, self.in_state)
+        commands = as_commands(self.network, participants, self.defaults)
         self.network.syncs.append(Sync(name, label, commands))
 
     def _edges(self, owner: _Owner, element: Element) -> dict[str, list[Edge]]:

@@ -3,11 +3,11 @@
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.formats.language.syntax import Node, Place, Source
@@ -27,14 +27,13 @@ _STATE_PREDICATES = {"initial": '"init"', "deadlock": '"deadlock"'}
 _NAMED_CONSTANTS = {"e": math.e, "π": math.pi}
 _UNSUPPORTED = {
     **dict.fromkeys(("aa", "av", "ac"), "arrays"),
-    **dict.fromkeys(
-        ("Pmin", "Pmax", "Emin", "Emax", "Smin", "Smax", "filter"), "nested properties"
-    ),
-    **dict.fromkeys(("U", "W", "F", "G", "R"), "nested temporal operators"),
-    **dict.fromkeys(("∀", "∃"), "path quantifiers"),
     "nondet": "nondeterministic selections",
     "der": "derivatives",
 }
+
+
+Term: TypeAlias = tuple[str, Any, list["Json"]]
+"""An expression's operator, value and operands."""
 
 
 class _JsonSource(Source):
@@ -124,14 +123,14 @@ class Json:
         """The operator, if this is an expression that has one."""
         return self["op"].text if isinstance(self.value, dict) and "op" in self.value else None
 
-    def node(self) -> Node:
-        """This value as an expression."""
+    def node(self, operator: Callable[["Json"], Term | None] = lambda _: None) -> Node:
+        """This value as an expression. `operator` reads the terms that only properties have."""
         order, pending = [], [(self, 0)]
         while pending:
             item, depth = pending.pop()
             if depth > MAX_DEPTH:
                 raise self.error(f"this is nested more than {MAX_DEPTH} deep")
-            op, value, operands = item._term()
+            op, value, operands = operator(item) or item._term()
             order.append((op, len(operands), item.place, value))
             pending += [(operand, depth + 1) for operand in operands]
         done: list[Node] = []
@@ -140,8 +139,7 @@ class Json:
             done[first:] = [Node(op, tuple(done[first:]), place, value)]
         return done[0]
 
-    def _term(self) -> tuple[str, Any, list["Json"]]:
-        """An expression's operator, value and operands."""
+    def _term(self) -> Term:
         if isinstance(self.value, bool | int | float):
             return "literal", self.value, []
         if isinstance(self.value, str):

@@ -33,11 +33,11 @@ class Edge(NamedTuple):
     destinations: Sequence[Destination]
 
 
-def _branch(destination: Destination, in_state: Mapping[Expr, Expr]) -> Branch:
+def _branch(destination: Destination, defaults: Mapping[Expr, Expr]) -> Branch:
     assigned: dict[Expr, Expr] = {}
     in_order = sorted(destination.assignments, key=lambda assignment: assignment.stage)
     for _, stage in itertools.groupby(in_order, lambda assignment: assignment.stage):
-        before, targets = {**in_state, **assigned}, set()
+        before, targets = {**defaults, **assigned}, set()
         for _, target, value, place in stage:
             if target in targets:
                 raise place.error("this variable is assigned twice at once")
@@ -68,9 +68,9 @@ def _joined(edges: Sequence[Edge]) -> Edge:
 
 
 def as_commands(
-    network: Composition, participants: Sequence[Sequence[Edge]], in_state: Mapping[Expr, Expr]
+    network: Composition, participants: Sequence[Sequence[Edge]], defaults: Mapping[Expr, Expr]
 ) -> list[list[Command]]:
-    """The participants of a synchronisation. `in_state` gives the transient variables' values."""
+    """The participants of a synchronisation. Transient variables start from their `defaults`."""
     edges = list(itertools.chain(*participants))
     stages = {a.stage for edge in edges for d in edge.destinations for a in d.assignments}
     if len(stages) > 1 and len(participants) > 1:
@@ -84,7 +84,7 @@ def as_commands(
                 edge.automaton,
                 edge.place,
                 edge.guard,
-                [_branch(destination, in_state) for destination in edge.destinations],
+                [_branch(destination, defaults) for destination in edge.destinations],
                 normalised=True,
                 rate=edge.rate,
             )

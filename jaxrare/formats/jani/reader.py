@@ -40,9 +40,11 @@ def read_jani(path: str | Path, constants: Mapping[str, Any] | None = None) -> E
         network.continuous,
         lambda condition: compiler.predicate(ex.substitute(condition, system.in_state)),
         len(compiler.starts),
+        list(rewards),
+        lambda value, when: compiler.rewards(earnings(system, compiler, value, when)),
+        system.in_state,
     )
-    parser = PropertyParser(questions, list(rewards))
-    properties = NamedProperties(system, compiler, model.by_name("properties"), parser)
+    properties = NamedProperties(model.by_name("properties"), PropertyParser(questions))
     return compiler.model(rewards, properties, list(properties.rewards_mentioned()))
 
 

@@ -21,7 +21,13 @@ from jaxrare.models.queries import Query, Rewards
 MAX_START_ENTRIES = 2**26
 """The most candidates for a start state, times the number of variables."""
 
+_LATER = "the next value of "
 _ACTION = ex.symbol("the action", "int", (0, 2**31 - 1))
+
+
+def after_move(variable: Expr) -> Expr:
+    """What a variable holds once the move is made, for the reward of a move to read."""
+    return ex.symbol(f"{_LATER}{variable.value}", "int", variable.range)
 
 
 class Earnings(NamedTuple):
@@ -86,6 +92,8 @@ class Compiler:
 
 
 def _rewards(earnings: Earnings) -> Rewards:
+    later = [e for e in ex.walk([earnings.move]) if e.op == "symbol" and e is not _ACTION]
+
     def in_state(x: jnp.ndarray, params: Mapping[str, float]) -> jnp.ndarray:
         emitter = emit.Emitter(x, params)
         return jnp.asarray(emitter(earnings.state, emitter.real))
@@ -93,7 +101,8 @@ def _rewards(earnings: Earnings) -> Rewards:
     def on_move(
         x: jnp.ndarray, action: jnp.ndarray, y: jnp.ndarray, params: Mapping[str, float]
     ) -> jnp.ndarray:
-        emitter = emit.Emitter(x, params, {_ACTION: jnp.asarray(action, jnp.int32)})
+        symbols = {leaf: y[int(leaf.value.removeprefix(_LATER))] for leaf in later}
+        emitter = emit.Emitter(x, params, {_ACTION: jnp.asarray(action, jnp.int32), **symbols})
         return jnp.asarray(emitter(earnings.move, emitter.real))
 
     return Rewards(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrare.backend import Use, compiled
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.expressions import Expr
 
@@ -244,9 +245,26 @@ def predicate(condition: Expr) -> Callable[[Array], Array]:
     return traced_once(lambda x: jnp.asarray(Emitter(x)(bound, np.bool_)))
 
 
+def on_arrays(value: Expr, symbols: Sequence[Expr] = ()) -> Callable[..., np.ndarray]:
+    """An expression as a NumPy function of (n, D) states, and of its symbols' (n,) values."""
+
+    def at(x: Array, *given: Array) -> Array:
+        emitter = Emitter(x, None, dict(zip(symbols, given, strict=True)))
+        return jnp.asarray(emitter(value, np.bool_ if value.type == "bool" else emitter.real))
+
+    batched = jax.vmap(at)
+
+    def evaluate(states: np.ndarray, *values: np.ndarray) -> np.ndarray:
+        pairs = zip(symbols, values, strict=True)
+        typed = [np.asarray(v, bool if symbol.type == "bool" else float) for symbol, v in pairs]
+        with jax.enable_x64(True):
+            return np.asarray(compiled(batched, Use.ONCE)(states, *typed))
+
+    return evaluate
+
+
 def holds_in(condition: Expr, states: np.ndarray) -> np.ndarray:
     """The mask of the rows of `states` that meet a condition."""
     if condition.op == "literal":
         return np.full(len(states), condition.value)
-    with jax.enable_x64(True):
-        return np.asarray(jax.jit(jax.vmap(predicate(condition)))(states))
+    return on_arrays(ex.bind(condition))(states)

@@ -10,7 +10,7 @@ from jaxrare.errors import InputError, unknown_name
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.expressions import Expr, Type, apply, literal
 from jaxrare.formats.language.operators import Value
-from jaxrare.formats.language.syntax import Node, Place
+from jaxrare.formats.language.syntax import PATH_OPERATORS, Node, Place
 
 MAX_NESTING = 2_000
 MAX_EXPANSION = 1_000_000
@@ -56,6 +56,9 @@ class Scope:
 
     def child(self, renaming: Mapping[str, str] | None = None) -> "Scope":
         return Scope(self, renaming or {}, fixed=self.fixed)
+
+    def __contains__(self, name: object) -> bool:
+        return any(name in scope.names for scope in self._chain())
 
     def declare(self, name: str, entry: Entry, place: Place) -> None:
         if name in self.names:
@@ -113,6 +116,10 @@ class Scope:
     def _resolve(self, node: Node, expansion: "_Expansion") -> Steps:
         if node.op == "literal":
             return literal(node.value)
+        if node.op in ("measure", "filter", "quantifier", *PATH_OPERATORS):
+            raise node.place.error(
+                f"a {'path operator' if len(node.op) == 1 else 'property'} cannot stand here"
+            )
         args = []
         for arg in node.args:
             args.append((yield self._resolve(arg, expansion)))

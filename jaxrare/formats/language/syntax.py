@@ -1,7 +1,7 @@
 """Expressions as they were written, and where."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from jaxrare.errors import InputError
@@ -56,6 +56,67 @@ class Node:
     args: tuple["Node", ...]
     place: Place
     value: Any = None
+    depth: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "depth", 1 + max((arg.depth for arg in self.args), default=0))
+
+
+class Window(NamedTuple):
+    """Bounds on a path operator, as written."""
+
+    lower: Node | None = None
+    upper: Node | None = None
+    lower_open: bool = False
+    upper_open: bool = False
+    of: Any = "time"
+    """Or "steps", a reward as a `Measure` names it, or "discount", whose factor is `upper`."""
+
+
+class Accumulated(NamedTuple):
+    """A reward that is an expression, and when it is earned: "steps", "time" or "exit"."""
+
+    value: Node
+    when: tuple[str, ...] | None
+
+
+class Measure(NamedTuple):
+    """The value of a "measure" node: a P, S, R or T operator, whose operand is a path."""
+
+    kind: str
+    test: tuple[str, Node] | None = None
+    reward: Node | Accumulated | None = None
+
+
+PATH_OPERATORS = ("X", "F", "G", "U", "W", "R", "C", "I", "S")
+"""Their nodes' values are windows. The last three are for rewards."""
+
+
+def _show_reward(reward: Node | Accumulated) -> str:
+    return "{" + show(reward if isinstance(reward, Node) else reward.value) + "}"
+
+
+def _show_window(window: Window) -> str:
+    lower, upper, lower_open, upper_open, of = window
+    named = "" if isinstance(of, str) else _show_reward(of)
+    if lower and upper and lower is not upper:
+        return f"{named}{'[('[lower_open]}{show(lower)},{show(upper)}{'])'[upper_open]}"
+    if upper:
+        return named + ("=" if lower else "<" if upper_open else "<=") + show(upper)
+    return named + (">" if lower_open else ">=") + show(lower) if lower else ""
+
+
+def _show_operator(node: Node, parts: list[str]) -> str:
+    if node.op == "filter":
+        return f"filter({', '.join([node.value, *parts])})"
+    if node.op == "measure":
+        kind, test, reward = node.value
+        head = kind + (_show_reward(reward) if reward and kind != "S" else "")
+        return f"{head}{test[0] + show(test[1]) if test else '=?'} [ {parts[0]} ]"
+    operator = node.op + ",".join(map(_show_window, node.value))
+    if node.op == "C":
+        return ", ".join([*(f"F {part}" for part in parts), operator])
+    return " ".join([*parts[:-1], operator, *parts[-1:]])
 
 
 def show(node: Node, renaming: Mapping[str, str] | None = None, depth: int = 60) -> str:
@@ -67,6 +128,8 @@ def show(node: Node, renaming: Mapping[str, str] | None = None, depth: int = 60)
     if depth == 0:
         return "..."
     parts = [show(arg, renaming, depth - 1) for arg in node.args]
+    if node.op in ("filter", "measure", *PATH_OPERATORS):
+        return _show_operator(node, parts)
     if node.op.isalpha():
         return f"{node.value or node.op}({', '.join(parts)})"
     for index, arg in enumerate(node.args):

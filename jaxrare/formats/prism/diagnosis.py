@@ -24,17 +24,11 @@ _UNSUPPORTED = {
     },
     "property": {
         r"\bmulti\s*\(": "multi-objective properties",
-        r"\b[AE]\s*\[": "the CTL operators A and E",
-        r"\[[^\[\]]*\b[PSR](min|max)?\s*(\{[^{}]*\})?\s*(=\s*\?|[<>][^\[\]]{1,40})\s*\[": (
-            "nested P, S and R operators"
-        ),
-        r"\[\s*C\s*\]": "unbounded total rewards (give C a bound, or use F)",
-        r"\}\s*\]": "filters in braces",
-        r"[FGU]\s*\^?\s*\{": "reward bounds",
         r"\|\|": "conditional probabilities",
-        r"\]\s*[-+*/&|]|^[^\[\]]*[-+*/&|!]\s*\(?\s*[PSR]\b": "expressions over several results",
-        r"[\w\")]\s+R\s": "release formulas (R)",
-        r"\b[FGXUW]\b.*\b[FGXUW]\b": "nested temporal operators (LTL)",
+        r"<<|\[\[": "strategy operators",
+        r"\bHOA\s*:": "automata as path formulas",
+        r"\}\s*/\s*\{": "ratios of rewards",
+        r"\bquantile\s*\(": "quantiles",
     },
 }
 _AFTER_AN_OPERAND = {"PLUS", "MINUS"}
@@ -42,9 +36,6 @@ _DESCRIPTIONS = {
     "NAME": "a name",
     "STRING": "a name in quotation marks",
     "PRIMED": "a variable with a prime, such as x'",
-    "PROBABILITY": "P",
-    "STEADY": "S",
-    "REWARD": "R",
 }
 
 
@@ -63,7 +54,7 @@ def explain(parser: Lark, text: str, start: str, error: Any) -> tuple[int, str]:
     before = text[:position].rstrip()
     called = re.search(r"[A-Za-z_]\w*\Z", before[-100:])
     accepted = error.interactive_parser.accepts()
-    if called and text.startswith("(", position) and accepted >= _AFTER_AN_OPERAND:
+    if called and text.startswith("(", position) and "LPAR" not in accepted:
         return len(before) - len(called[0]), unknown_function(called[0])
     word = re.compile(r"\w{1,40}|.", re.DOTALL).match(text, position)
     met = "end of the text" if ended or not word else repr(word[0])
@@ -75,7 +66,7 @@ def explain(parser: Lark, text: str, start: str, error: Any) -> tuple[int, str]:
 def _in_words(parser: Lark, terminals: set[str]) -> str:
     """Some terminals, with the many that begin or continue an expression summed up."""
     words = set()
-    for name in terminals - {"$END"}:
+    for name in terminals - {"$END", "U", "W", "RELEASE", "LBRACE", "CUMULATIVE", "INSTANT"}:
         pattern = parser.get_terminal(name).pattern
         if isinstance(pattern, PatternStr):
             words.add(f"'{pattern.value}'")

@@ -1,22 +1,32 @@
 """Parsing PRISM text into statements."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
 from importlib import resources
+from itertools import islice
 from typing import Any
 
 from lark import Lark, Token, Transformer, UnexpectedInput, v_args
 
+from jaxrare.errors import unknown_name
 from jaxrare.formats.language.expressions import Type
-from jaxrare.formats.language.questions import Window
+from jaxrare.formats.language.network import MAX_COMMANDS, MAX_VARIABLES
 from jaxrare.formats.language.scope import MAX_NESTING, Definition
-from jaxrare.formats.language.syntax import Node, Place, Source
+from jaxrare.formats.language.syntax import Measure, Node, Place, Source, Window
 from jaxrare.formats.prism import diagnosis, tree
-from jaxrare.formats.prism.tree import Measure, Name, Path, ProcessTerm
+from jaxrare.formats.prism.operators import letter_of, marked
+from jaxrare.formats.prism.tree import Name, ProcessTerm
 
 _COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?(?:\*/|(\Z))', re.DOTALL)
+
+_LIMITS = (
+    (re.compile("->"), MAX_COMMANDS, "commands"),
+    (re.compile(r":\s*+(?:\[|bool\b|int\b)"), MAX_VARIABLES, "variables"),
+)
+"""They are counted before parsing, which takes seconds for a large file."""
 
 _origin: ContextVar[Place] = ContextVar("where the text being parsed begins")
 
@@ -76,7 +86,10 @@ class _Builder(Transformer):
         return Node(str(op), (arg,), _place(op))
 
     def binary(self, left: Node, op: Token, right: Node) -> Node:
-        return Node(str(op), (left, right), left.place)
+        node = Node(str(op), (left, right), left.place)
+        if node.depth > MAX_NESTING:
+            raise node.place.error(f"this is nested more than {MAX_NESTING:,} deep")
+        return node
 
     def raised(self, base: Node, exponent: Node) -> Node:
         return Node("pow", (base, exponent), base.place)
@@ -158,53 +171,53 @@ class _Builder(Transformer):
     def relabel(self, part: ProcessTerm, *pairs: tuple[Name, Name]) -> ProcessTerm:
         return ProcessTerm("relabel", (part,), {old.text: new.text for old, new in pairs})
 
-    def property(self, *parts: Any) -> Measure:
+    def property(self, *parts: Any) -> Node:
         return parts[-1]
 
-    def filter(self, function: Token, measure: Measure, states: Node | None) -> Measure:
-        return measure._replace(filter=(str(function), states))
+    def filter(self, word: Token, function: Token, values: Node, states: Node | None) -> Node:
+        args = (values,) if states is None else (values, states)
+        return Node("filter", args, _place(word), str(function))
 
-    def probability(self, word: Token, test: Any, path: Path) -> Measure:
-        return Measure("P", _place(word), test and (test[0].text, test[1]), path)
+    def reward(self, word: Token, name: Node | None, test: Any, path: Node, braces: Any) -> Node:
+        kind = letter_of(word).replace("L", "S")
+        measure = Measure(kind, test and (test[0].text, test[1]), name)
+        node = Node("measure", (path,), _place(word), measure)
+        if not braces:
+            return node
+        wanted = sorted({str(each.value) for each in braces[1:]})
+        if not set(wanted) <= {"max", "min"}:
+            raise braces[1].place.error("expected {min} or {max}")
+        function = "range" if len(wanted) == 2 else wanted[0] if wanted else "state"
+        return Node("filter", (node, braces[0]), node.place, "forall" if test else function)
 
-    def steady(self, word: Token, test: Any, states: Node) -> Measure:
-        return self.probability(word, test, Path("S", [states]))._replace(kind="S")
+    def probability(self, word: Token, *parts: Any) -> Node:
+        return self.reward(word, None, *parts)
 
-    def reward(self, word: Token, name: Node | None, test: Any, path: Path) -> Measure:
-        return self.probability(word, test, path)._replace(kind="R", reward=name)
+    def quantified(self, word: Token, path: Node) -> Node:
+        return Node("quantifier", (path,), _place(word), letter_of(word))
 
-    def time(self, word: Token, test: Any, path: Path) -> Measure:
-        return self.probability(word, test, path)._replace(kind="T")
+    def temporal(self, left: Node, word: Token, windows: Any, right: Node) -> Node:
+        return Node(letter_of(word), (left, right), _place(word), windows)
 
-    def eventually(self, window: Window | None, target: Node) -> Path:
-        return Path("F", [target], window or Window())
+    def temporal_prefix(self, word: Token, windows: Any, operand: Node) -> Node:
+        return Node(letter_of(word), (operand,), _place(word), windows)
 
-    def always(self, window: Window | None, inside: Node) -> Path:
-        return Path("G", [inside], window or Window())
+    def reward_operator(self, word: Token, windows: Any = ()) -> Node:
+        return Node(letter_of(word).replace("L", "S"), (), _place(word), windows)
 
-    def next(self, target: Node) -> Path:
-        return Path("X", [target])
+    def with_option(self, name: Token, value: Node, window: Window | None) -> tuple[Window, ...]:
+        if name != "discount":
+            raise _place(name).error(str(unknown_name("option", str(name), ["discount"])))
+        return Window(upper=value, of="discount"), *([window] if window else [])
 
-    def until(self, before: Node, window: Window | None, target: Node) -> Path:
-        return Path("U", [before, target], window or Window())
+    def named_window(self, name: Token, reward: Node | None, window: Window) -> Window:
+        known = ("rew", "reward") if reward else ("steps", "time")
+        if name not in known:
+            raise _place(name).error(str(unknown_name("kind of bound", str(name), known)))
+        return window._replace(of=reward or str(name))
 
-    def weak_until(self, before: Node, window: Window | None, target: Node) -> Path:
-        return Path("W", [before, target], window or Window())
-
-    def negated(self, _: Token, path: Path) -> Path:
-        return path._replace(negated=not path.negated)
-
-    def reward_until(self, target: Node) -> Path:
-        return Path("F", [target])
-
-    def reward_within(self, time: Node) -> Path:
-        return Path("C", [time])
-
-    def reward_at(self, time: Node) -> Path:
-        return Path("I", [time])
-
-    def reward_long_run(self) -> Path:
-        return Path("S")
+    def reward_window(self, name: Token, window: Window) -> Window:
+        return window._replace(of=self.name(name))
 
     def one_sided(self, relation: Token, time: Node) -> Window:
         if relation.startswith("<"):
@@ -225,11 +238,21 @@ def _lark() -> Lark:
     return Lark(grammar, parser="lalr", start=starts, transformer=_Builder())
 
 
-def parse(source: Source, start: str, span: tuple[int, int] | None = None) -> Any:
-    """A "model", a "declaration" or a "property", from all of a source or a span of it."""
+def parse(
+    source: Source, start: str, span: tuple[int, int] | None = None, names: Container[str] = ()
+) -> Any:
+    """A "model", a "declaration" or a "property", from all of a source or a span of it.
+
+    `names` are those that a property's model declares.
+    """
     first, last = span or (0, len(source.text))
     origin = Place(source, first)
     text = without_comments(source, first, last)
+    if private := re.search(r'^(?:[^"\ue000-\ue1ff]++|"[^"\n]*+")*+[\ue000-\ue1ff]', text):
+        raise origin.plus(private.end() - 1).error("unexpected character")
+    for pattern, most, what in _LIMITS:
+        if beyond := next(islice(pattern.finditer(text), most, None), None):
+            raise origin.plus(beyond.start()).error(f"a model may have at most {most:,} {what}")
     depth = 0
     for bracket in re.finditer(r"[()]", text):
         depth += 1 if bracket[0] == "(" else -1
@@ -239,8 +262,11 @@ def parse(source: Source, start: str, span: tuple[int, int] | None = None) -> An
             )
     token = _origin.set(origin)
     try:
-        return _lark().parse(text, start=start)
+        return _lark().parse(marked(text, names) if start == "property" else text, start=start)
     except UnexpectedInput as error:
+        if start == "property":
+            with suppress(UnexpectedInput):
+                return _lark().parse(marked(text, names, leading=False), start=start)
         position, message = diagnosis.explain(_lark(), text, start, error)
         raise origin.plus(position).error(message) from None
     finally:

@@ -1,10 +1,10 @@
 """PRISM properties, as text or in a properties file."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path as FilePath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,20 +14,10 @@ from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.outline import Property
 from jaxrare.formats.language.questions import Questions
 from jaxrare.formats.language.scope import Definition, Scope
-from jaxrare.formats.language.syntax import Place, Source
+from jaxrare.formats.language.syntax import Node, Place, Source
 from jaxrare.formats.prism.parser import parse, without_comments
-from jaxrare.formats.prism.tree import Measure
 from jaxrare.formats.text import read_text
 from jaxrare.models.chain import Chain
-from jaxrare.models.queries import (
-    InstantReward,
-    LongRun,
-    Query,
-    Reach,
-    RewardLike,
-    TotalReward,
-    ValueQuery,
-)
 
 MAX_BYTES = 2 * 2**20
 
@@ -35,7 +25,7 @@ _DECLARATION = re.compile(r"(const|label|formula|rate|prob)\b[^;]*;?")
 _NAMED = re.compile(r'"([^"\n]*)"\s*:\s*')
 _NEXT_WORD = re.compile(r"[^\s;]")
 _PUNCTUATION = re.compile(r'"[^"\n]*"|[][(){};]|(?<=\S)[^\S\n]*\n')
-_CONTINUATION = re.compile(r"\s*[-+*/&|=<>\[{]")
+_CONTINUATION = re.compile(r"\s*[-+*/^&|=<>?:\[{]")
 
 
 class _Entry(NamedTuple):
@@ -60,7 +50,9 @@ def _end_of_property(text: str, start: int) -> int:
     depth = 0
     for mark in _PUNCTUATION.finditer(text, start):
         depth += (mark[0] in "[({") - (mark[0] in "])}")
-        finished = mark[0].endswith("\n") and depth <= 0 and text[mark.start() - 1] not in "+-*/&|"
+        finished = (
+            mark[0].endswith("\n") and depth <= 0 and text[mark.start() - 1] not in "+-*/^&|=<>?:"
+        )
         if mark[0] == ";" or (finished and not _CONTINUATION.match(text, mark.end())):
             return mark.start()
     return len(text)
@@ -102,83 +94,26 @@ class PropertyParser:
     """A model's `parse_property`: from a property's text, or its name in the properties file."""
 
     questions: Questions
-    rewards: Sequence[str]
     file: PropertiesFile = field(default_factory=PropertiesFile)
 
-    def __call__(self, text: str) -> Query:
+    def _named(self, name: str) -> Node | None:
+        entry = next((entry for entry in self.file.entries if entry.listed.name == name), None)
+        return entry and parse(entry.source, "property", entry.span, self.questions.scope)
+
+    def __call__(self, text: str, named: Callable[[str], Node | None] | None = None) -> Any:
         if len(text) > MAX_BYTES:
             raise InputError(f"a property may have at most {MAX_BYTES:,} characters")
-        name = text.strip().strip('"')
-        entries = {entry.listed.name: entry for entry in self.file.entries}
-        numbered = {str(number): entry for number, entry in enumerate(self.file.entries, 1)}
-        if entry := entries.get(name) or numbered.get(name):
-            return self._query(parse(entry.source, "property", entry.span))
-        if re.fullmatch(r"\w*", name):
-            if entries:
-                raise unknown_name("property", name, entries)
+        name, scope = text.strip().strip('"'), self.questions.scope
+        names = [entry.listed.name for entry in self.file.entries]
+        numbered = {str(number): each for number, each in enumerate(names, 1)}
+        node = self._named(name if name in names else numbered.get(name, name))
+        known = text.strip() in scope or name in ("true", "false")
+        if node is None and re.fullmatch(r"\w*", name) and not known:
+            if names:
+                raise unknown_name("property", name, names)
             raise InputError(f"{text!r} is not a property; one looks like P=? [ F<=10 x>5 ]")
-        return self._query(parse(Source("the property", text), "property"))
-
-    def _query(self, measure: Measure) -> Query:
-        questions = self.questions
-        function, states = measure.filter or (None, None)
-        if function is not None and (states is None or states.value != '"init"'):
-            raise measure.place.error('filters over states other than "init" are not supported')
-        questions.check_filter(function, measure.place)
-        query: ValueQuery
-        if measure.kind == "P":
-            query = self._probability(measure)
-        elif measure.kind == "S":
-            query = LongRun(questions.states(questions.condition(measure.path.args[0])))
-        else:
-            query = self._expectation(measure)
-        if measure.test is None:
-            return query
-        return questions.threshold(query, *measure.test, probability=measure.kind in "PS")
-
-    def _probability(self, measure: Measure) -> ValueQuery:
-        questions, path = self.questions, measure.path
-        op, args = path.op, [questions.condition(arg) for arg in path.args]
-        if path.negated:
-            op = {"F": "G", "G": "F", "U": "W", "W": "U", "X": "X"}[op]
-            args = [~args[0]] if len(args) == 1 else [~args[1], ~args[0] & ~args[1]]
-            if op == "U" and path.window.lower:
-                raise measure.place.error("weak until with a lower time bound is not supported")
-        if op == "X":
-            if questions.continuous:
-                raise measure.place.error("X is not supported in continuous time")
-            return Reach(questions.states(args[0]), within=1, after=1)
-        if op == "G":
-            return questions.always(args[0], path.window)
-        if op == "W":
-            return questions.weak_until(args[0], args[1], path.window, measure.place)
-        return questions.until(args[0] if op == "U" else ex.TRUE, args[-1], path.window)
-
-    def _reward(self, measure: Measure) -> RewardLike:
-        if measure.kind == "T":
-            return 1.0
-        node, number = measure.reward, 1
-        if node is not None and str(node.value).startswith('"'):
-            if node.value[1:-1] not in self.rewards:
-                raise node.place.error(str(unknown_name("reward", node.value[1:-1], self.rewards)))
-            return node.value[1:-1]
-        if node is not None:
-            number = self.questions.scope.value(node, "int", "a reward's number")
-        if not 1 <= number <= len(self.rewards):
-            raise measure.place.error(
-                f"there is no reward structure {number}; the model has {len(self.rewards)}"
-            )
-        return self.rewards[number - 1]
-
-    def _expectation(self, measure: Measure) -> ValueQuery:
-        questions, path, reward = self.questions, measure.path, self._reward(measure)
-        if path.op == "F":
-            return TotalReward(reward, until=questions.states(questions.condition(path.args[0])))
-        if path.op == "C":
-            return TotalReward(reward, within=questions.time(path.args[0]))
-        if path.op == "I":
-            return InstantReward(reward, questions.time(path.args[0]))
-        return LongRun(reward)
+        node = node or parse(Source("the property", text), "property", names=scope)
+        return self.questions.ask(node, named or self._named)
 
 
 def chain_properties(
@@ -196,8 +131,14 @@ def chain_properties(
         stored = ex.variable(index, (int(column.min()), int(column.max())))
         scope.names[name] = ex.apply(">", stored, ex.ZERO) if column.dtype == bool else stored
 
-    def states(condition: ex.Expr) -> np.ndarray:
-        return emit.holds_in(condition, np.stack(list(columns.values()), axis=1, dtype=np.int32))
+    def vectors(states: Any = slice(None)) -> np.ndarray:
+        rows = np.ravel(np.arange(chain.size)[states])
+        return np.stack([column[rows] for column in columns.values()], axis=1, dtype=np.int32)
 
-    questions = Questions(scope, chain.continuous, states, int(np.sum(chain.start > 0)))
-    return PropertyParser(questions, list(chain.rewards))
+    def states(condition: ex.Expr) -> np.ndarray:
+        return emit.holds_in(condition, vectors())
+
+    starts, rewards = int(np.sum(chain.start > 0)), list(chain.rewards)
+    return PropertyParser(
+        Questions(scope, chain.continuous, states, starts, rewards, vectors=vectors)
+    )

@@ -235,8 +235,10 @@ def read_prism(
         if definition.kind == "label" and checked is not None:
             network.labels[definition.name[1:-1]] = checked
     rewards = {name: checker.earnings(compiler, text) for name, text in file.rewards.items()}
-    questions = Questions(scope, file.continuous, compiler.predicate, len(compiler.starts))
-    return compiler.model(rewards, PropertyParser(questions, list(rewards), file.properties))
+    questions = Questions(
+        scope, file.continuous, compiler.predicate, len(compiler.starts), list(rewards)
+    )
+    return compiler.model(rewards, PropertyParser(questions, file.properties))
 
 
 def outline_prism(path: str | Path, properties: str | Path | None = None) -> Outline:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxrare.formats.language.questions import Window
 from jaxrare.formats.language.syntax import Node, Place
 
 
@@ -67,23 +66,3 @@ class ProcessTerm(NamedTuple):
     op: str
     parts: Sequence["ProcessTerm"]
     detail: Any = ()
-
-
-class Path(NamedTuple):
-    """What stands in a property's square brackets."""
-
-    op: str
-    args: Sequence[Node] = ()
-    window: Window = Window()
-    negated: bool = False
-
-
-class Measure(NamedTuple):
-    """A P, S, R or T operator, with the filter round it, if any."""
-
-    kind: str
-    place: Place
-    test: tuple[str, Node] | None
-    path: Path
-    reward: Node | None = None
-    filter: tuple[str, Node | None] | None = None

@@ -150,8 +150,7 @@ def test_properties(jani):
 @pytest.mark.parametrize(
     ("path", "message"),
     [
-        ({"op": "F", "exp": True, "step-bounds": {"upper": 1}}, "counting steps"),
-        ({"op": "F", "exp": True, "reward-bounds": [{}]}, "reward bounds"),
+        ({"op": "F", "exp": {"op": "∀", "exp": {"op": "G", "exp": True}}}, "CTL"),
         ({"op": "F", "exp": {"op": "G", "exp": True}}, "nested temporal"),
     ],
 )

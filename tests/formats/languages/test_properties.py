@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxrare import estimate
 from jaxrare.errors import InputError
 from jaxrare.exact import solve
 from jaxrare.formats.prism import chain_properties, read_properties
@@ -89,13 +90,16 @@ def test_a_target_keeps_its_logical_structure(prism):
         ("P>2 [ F x=1 ]", "between 0 and 1"),
         ('R{"hight"}=? [ S ]', "did you mean 'height'"),
         ("R{3}=? [ S ]", "no reward structure 3"),
-        ("P=? [ F P>0.5 [ X x=1 ] ]", "nested P, S and R"),
         ("P=? [ F G x=1 ]", "nested temporal"),
-        ("P=? [ x=0 W x=1 ]", "weak until"),
-        ("1 - P=? [ F x=1 ]", "several results"),
         ("E [ F x=1 ]", "CTL"),
-        ("R=? [ C ]", "unbounded total"),
-        ("filter(max, P=? [ F x=1 ], x=0)", "filters over states other than"),
+        ("P=? [ (F x=1) & (G x<3) ]", "LTL"),
+        ("P=? [ x=0 U x=1 U x=2 ]", "LTL"),
+        ("R=? [ x=0 U x=1 ]", "co-safe LTL"),
+        ("P=? [ F A [ G x=1 ] ]", "CTL"),
+        ("multi(P>0.5 [ F x=1 ], P>0.5 [ F x=2 ])", "multi-objective"),
+        ("R=? [ F{discount=0.9} x=1 ]", "discounts"),
+        ("filter(most, P=? [ F x=1 ])", "unknown filter"),
+        ("filter(forall, P=? [ F x=1 ])", "must be a boolean"),
         ("failure", "is not a property"),
     ],
 )
@@ -107,7 +111,7 @@ def test_refusals(prism, text, message):
 def test_several_initial_states_need_a_filter_that_averages(prism):
     model = prism(STEPS + " init x<2 endinit")
     with pytest.raises(InputError, match="2 initial states"):
-        model.parse_property('P=? [ X "top" ]')
+        estimate(model, 'P=? [ X "top" ]')
     query = model.parse_property('filter(avg, P=? [ X "top" ], "init")')
     assert solve(enumerate_states(model), query).value == pytest.approx(1 / 4)
 
@@ -135,7 +139,7 @@ def test_a_properties_file(prism, tmp_path):
     ]
     assert model.parse_property("soon").within == model.parse_property("1").within == 5
     assert model.parse_property("3").at == 2
-    with pytest.raises(InputError, match=r"m\.props, line 9, column 7: nested temporal"):
+    with pytest.raises(InputError, match=r"m\.props, line 9, column 9: nested temporal"):
         model.parse_property("2")
     with pytest.raises(InputError, match="did you mean 'soon'"):
         model.parse_property("son")

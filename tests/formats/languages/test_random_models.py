@@ -41,6 +41,6 @@ def test_the_routes_for_wide_models(prism, monkeypatch, seed):
     monkeypatch.setattr(moves, "_WRITTEN_OUT", 0)
     monkeypatch.setattr(moves, "_WORTHWHILE", 0)
     monkeypatch.setattr(moves, "_MOST_CHAINED", 8 if seed < 12 else 0)
-    monkeypatch.setattr(emit, "_MOST_STACKED", 0)
+    monkeypatch.setattr(emit, "MOST_STACKED", 0)
     reference = RandomModel(seed)
     check_every_state(prism(reference.prism()), reference)

@@ -52,8 +52,8 @@ class NumberColumn:
     `usual_mark` is the decimal mark to expect, or None if no number can be in the thousands.
     """
 
-    def __init__(self, role: str, usual_mark: str | None) -> None:
-        self._role, self._usual_mark = role, usual_mark
+    def __init__(self, role: str, usual_mark: str | None, per_cent: bool = False) -> None:
+        self._role, self._usual_mark, self._per_cent = role, usual_mark, per_cent
         self._batches = [np.zeros(0)]
         self._decimal_marks: set[str] = set()
         self._doubtful: dict[str, tuple[int, str]] = {}  # The first, such as 1,234, for each mark.
@@ -83,6 +83,8 @@ class NumberColumn:
                 numbers = np.fromiter(map(float, pointed), float, len(cells))
         for index in np.flatnonzero((numbers == 0) | ~np.isfinite(numbers)).tolist():
             numbers[index] = self._read_cell(cells[index], lines[index])
+        if self._per_cent:
+            numbers /= [1 if "%" in cell else 100 for cell in cells]
         if self._usual_mark:
             self._note_marks(text, lines)
         self._batches.append(numbers)

@@ -1,0 +1,112 @@
+"""Storm's direct encoding (.drn) of a DTMC or a CTMC."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxrare.errors import InputError
+from jaxrare.formats import tabular
+from jaxrare.formats.explicit import labelled_chain, masks_of
+from jaxrare.formats.text import read_text
+from jaxrare.models.chain import Chain
+from jaxrare.models.event import ROW_TOLERANCE
+from jaxrare.models.queries import Rewards
+
+_NUMBER = rf"(?:{tabular.FRACTION}|{tabular.NUMBER})"
+_REWARDS = rf"(?:[ \t]*+\[[ \t]*+((?:{_NUMBER}[ \t,]*+)*+)\])?"
+_STATE = rf"state[ \t]++(\d{{1,18}}+)(?:[ \t]++!({_NUMBER}))?{_REWARDS}((?:[ \t]++[^\s\[!]\S*+)*+)"
+_ACTION = rf"(action)[ \t]++[^\s\[]++{_REWARDS}"
+_MOVE = rf"(\d{{1,18}}+)[ \t]*+:[ \t]*+({_NUMBER})"
+_VALUES = r"//[ \t]*+\[(.*)\]"
+_LINE = re.compile(rf"^[ \t]*+(?:{_MOVE}|{_STATE}|{_ACTION}|{_VALUES})", re.M)
+
+
+def _sections(head: str) -> dict[str, str]:
+    parts = re.split(r"^[ \t]*@(\w+):?", re.sub(r"^[ \t]*//.*", "", head, flags=re.M), flags=re.M)
+    sections = {name: body.strip() for name, body in zip(parts[1::2], parts[2::2], strict=True)}
+    if sections.get("parameters") or sections.get("placeholders"):
+        raise InputError("parametric models are not supported; give the parameters values in Storm")
+    if not sections.get("nr_states", "").isdecimal() or len(sections["nr_states"]) > 18:
+        raise InputError("expected @type and @nr_states, and then @model")
+    return sections
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(each) for each in tabular.without_fractions(text).replace(",", " ").split()]
+
+
+def _variables(valuations: list[str], size: int) -> dict[str, np.ndarray] | None:
+    """From comments such as //[x=1 & !up], if every state has one with the same names."""
+    term = re.compile(r"(!?)([A-Za-z_]\w*)(?:=(-?\d{1,9})\b)?")
+    rows = [term.findall(text) for text in valuations]
+    if len(rows) != size or len({tuple(name for _, name, _ in row) for row in rows}) != 1:
+        return None
+    return {
+        column[0][1]: np.array([int(value) if value else not denied for denied, _, value in column])
+        for column in zip(*rows, strict=True)
+    }
+
+
+def _read(text: str, start: Any, rates: bool | None) -> Chain:
+    body = re.search(r"^[ \t]*@model[ \t]*$", text, re.M)
+    sections = _sections(text[: body.start() if body else 0])
+    assert body, "there are no sections without it"
+    rates = tabular.agreed(tabular.is_continuous(sections.get("type", "").upper()), rates)
+    size, names = int(sections["nr_states"]), sections.get("reward_models", "").split()
+    tabular.check_states(size)
+    tabular.check_lines(text, body.end(), f"{_MOVE}|{_STATE}|{_ACTION}|//.*+", "a state or a move")
+    moves, valuations, exits, state, actions = [], [], {}, -1, 0
+    members: dict[str, list[int]] = {}
+    earned: list[tuple[bool, int, list[float]]] = []
+    for found in _LINE.finditer(text, body.end()):
+        target, number, listed, leaving, in_state, labels, action, on_move, values = found.groups()
+        if listed is not None:
+            state, actions = state + 1, 0
+            if int(listed) != state:
+                raise InputError(f"expected state {state}, and found state {listed}")
+            for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', labels):
+                members.setdefault(quoted or bare, []).append(state)
+            exits |= {state: _numbers(leaving)[0]} if leaving else {}
+        actions += action is not None
+        if actions > 1 or (state < 0 and values is None):
+            raise InputError(f"state {max(state, 0)} must be declared, and have one action")
+        moves += [(state, int(target), _numbers(number)[0])] if target else []
+        earned += (
+            [(bool(action), state, _numbers(in_state or on_move))] if in_state or on_move else []
+        )
+        valuations += [values] if values is not None else []
+    table = np.reshape(moves, (-1, 3))
+    if state + 1 != size or table[:, 1].max(initial=0) >= size:
+        raise InputError(f"@nr_states promises {size} states, but the model has other ones")
+    sources, targets, weights = table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2]
+    totals = np.bincount(sources, weights, size)
+    speeds = np.array([exits.get(state, total) for state, total in enumerate(totals.tolist())])
+    if rates and not np.allclose(totals, speeds, ROW_TOLERANCE, 0):
+        if not np.allclose(totals, 1, ROW_TOLERANCE, 0):
+            raise InputError("the moves are neither probabilities nor rates that sum to exit rates")
+        weights = weights * speeds[sources]
+    names = names or ["reward"] * bool(earned)
+    amounts = np.zeros((2, len(names), size))
+    for on_action, state, own in earned:
+        if len(own) != len(names):
+            raise InputError(f"state {state} has {len(own)} rewards for {len(names)} reward models")
+        amounts[int(on_action), :, state] = own
+
+    def on_moves(values: np.ndarray) -> sparse.coo_array:
+        return sparse.coo_array((values, (sources, targets)), (size, size))
+
+    rewards = {
+        name: Rewards(in_state, on_moves(by_state[sources]) if by_state.any() else None)
+        for name, in_state, by_state in zip(names, *amounts, strict=True)
+    }
+    parts = {"labels": masks_of(members, size), "rewards": rewards}
+    return labelled_chain(on_moves(weights), start, rates, _variables(valuations, size), **parts)
+
+
+def read_drn(path: Path, start: Any, rates: bool | None) -> Chain:
+    text = read_text(path, tabular.MAX_TABLE_BYTES)
+    with tabular.naming(path):
+        return _read(text, start, rates)

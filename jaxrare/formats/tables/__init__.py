@@ -1,0 +1,1 @@
+"""Edge lists and square matrices, as text or in workbooks."""

@@ -1,0 +1,224 @@
+"""Edge lists: one transition a row."""
+
+import csv
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import count
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxrare.errors import InputError
+from jaxrare.formats import tabular
+from jaxrare.formats.tables.headings import COMMENT, Header, rows_of
+from jaxrare.formats.tables.numerals import NumberColumn, is_number
+from jaxrare.models.chain import Chain
+from jaxrare.models.labels import numeral
+from jaxrare.models.matrices import ROUNDING
+from jaxrare.models.queries import Rewards
+
+_BATCH = 4096
+_BLOCK = 2**20
+
+
+class _Table(NamedTuple):
+    spellings: list[str]  # Each distinct text in the columns from and to.
+    ends: np.ndarray  # (rows, 2) indices into `spellings`
+    weights: np.ndarray
+    rewards: np.ndarray  # Empty without a reward column.
+    lines: np.ndarray
+
+
+Batch = tuple[Sequence[int], list[list[str]]]
+"""The line numbers of some rows of data, and the cells of each column that is used."""
+
+
+def _regular(block: str, header: Header) -> list[list[str]] | None:
+    """The columns of whole lines, split all at once, unless some line needs a closer look."""
+    width, mark, places = len(header.cells), header.delimiter, list(header.columns.values())
+    if any(sign in block for sign in "#%/") or (mark == " " and "  " in block):
+        return None
+    if '"' in block:
+        cell = rf'(?:"[^"\n{mark}]++"|[^"\n{mark}]*+)'
+        if not re.fullmatch(rf"(?:{cell}[\n{mark}])*+", block):
+            return None
+        block = block.replace('"', "")
+    codes = np.frombuffer(block.encode(), np.uint8)
+    breaks = codes[(codes == ord(mark)) | (codes == ord("\n"))]
+    if len(breaks) != width * block.count("\n") or np.any(breaks[width - 1 :: width] == ord(mark)):
+        return None
+    cells = block.replace("\n", mark).split(mark)
+    columns = [cells[place:-1:width] for place in places]
+    plain = re.fullmatch(r"(?: *+[-+.,0-9][-+.,0-9eE ]*+\n)*+", "\n".join(columns[2]) + "\n")
+    return columns if plain and (mark != " " or "" not in cells[:-1]) else None
+
+
+def _batches(text: str, header: Header) -> Iterator[Batch]:
+    line, start = header.line, 0
+    for _ in range(line):
+        start = text.find("\n", start) + 1 or len(text)
+    while start < len(text):
+        end = text.find("\n", start + _BLOCK) + 1 or len(text)
+        block = text[start:end].rstrip("\n") + "\n"
+        columns = _regular(block, header)
+        if columns is None:
+            yield from _row_by_row(text[start:], header._replace(line=line))
+            return
+        yield range(line + 1, line + 1 + len(columns[0])), columns
+        line, start = line + text.count("\n", start, end), end
+
+
+def _row_by_row(text: str, header: Header) -> Iterator[Batch]:
+    source, _, number, *_ = header.columns.values()
+    used, headings = itemgetter(*header.columns.values()), header.cells
+    width = max(index for index, cell in enumerate(headings) if cell.strip()) + 1
+    rows = rows_of(tabular.lines_of(text), header.delimiter)
+    line = header.line
+    lines: list[int] = []
+    cells: list[tuple[str, ...]] = []
+    try:
+        for row in rows:
+            line = header.line + rows.line_num
+            if len(row) != width or not row[number].strip() or COMMENT.match(row[0]):
+                row += [""] * (width - len(row))
+                joined = "".join(row).strip()
+                if not joined or (COMMENT.match(joined) and not is_number(row[number])):
+                    continue
+                if "".join(row[width:]).strip():
+                    hint = "; a decimal comma needs quotes, or semicolons between the columns"
+                    raise InputError(
+                        f"line {line}: there are {len(row)} fields, but the header names {width}"
+                        + hint * (header.delimiter == ",")
+                    )
+            if row[number] != headings[number] or row[source] != headings[source]:
+                lines.append(line)
+                cells.append(used(row))
+                if len(lines) == _BATCH:
+                    yield lines, list(map(list, zip(*cells, strict=True)))
+                    lines, cells = [], []
+    except csv.Error as error:
+        raise InputError(f"line {line + 1}: {error}; is a quotation mark left open?") from error
+    if lines:
+        yield lines, list(map(list, zip(*cells, strict=True)))
+
+
+def _read_table(text: str, header: Header) -> _Table:
+    spellings: defaultdict[str, int] = defaultdict(count().__next__)
+    ends, all_lines, mark = [], [], "," if header.delimiter == ";" else "."
+    role = {True: "rate", False: "probability", None: "number"}[header.rates]
+    weights = NumberColumn(role, None if header.rates is False else mark, header.is_per_cent(2))
+    rewards = NumberColumn("reward", mark, "reward" in header.columns and header.is_per_cent(3))
+    for lines, (sources, targets, numbers, *earned) in _batches(text, header):
+        pairs = sources + targets
+        pairs[::2], pairs[1::2] = sources, targets
+        ends.append(np.fromiter(map(spellings.__getitem__, pairs), np.int32, len(pairs)))
+        weights.extend(numbers, lines)
+        for cells in earned:
+            rewards.extend([cell.strip() or "0" for cell in cells], lines)
+        all_lines.append(np.arange(lines[0], lines[-1] + 1) if isinstance(lines, range) else lines)
+    if not all_lines:
+        raise InputError("there are no transitions below the header")
+    pairs_of, lines_of = np.concatenate(ends).reshape(-1, 2), np.concatenate(all_lines)
+    return _Table(list(spellings), pairs_of, weights.finish(), rewards.finish(), lines_of)
+
+
+def tidy(name: str) -> str:
+    if not name.isascii():
+        name = unicodedata.normalize("NFC", name).replace("\u200b", "").replace("\ufeff", "")
+    return " ".join(name.split())
+
+
+def _looks(names: list[str]) -> list[str]:
+    """What is left of each name without its letter case, or its way of writing a number."""
+    text = unicodedata.normalize("NFKC", "\n".join(names)).casefold()
+    looks = text.split("\n")
+    return [numeral(look) or look.rstrip(".") for look in looks] if "." in text else looks
+
+
+def _named(spellings: list[str]) -> list[str]:
+    """The state that each spelling names. Among numbers alone, 1 and 1.0 are one."""
+    text = "\n".join(spellings)
+    if not text.isascii() or re.search(r"[^\S\n]", text) or text.count("\n") >= len(spellings):
+        spellings = list(map(tidy, spellings))
+    if "." not in text or not re.fullmatch(
+        rf"(?:{tabular.NUMBER}\n)*+", "\n".join(spellings) + "\n"
+    ):
+        return spellings
+    numerals, shortest = [numeral(each) or each for each in spellings], {}  # type: ignore[var-annotated]
+    for spelling, number in zip(spellings, numerals, strict=True):
+        # One that is always written 2.0 keeps that name, and 2 finds it too.
+        plain = number not in shortest and spelling == f"{number}.0"
+        shortest[number] = spelling if plain or not number.lstrip("-").isdecimal() else number
+    pairs = zip(spellings, numerals, strict=True)
+    return [shortest[n] if n.lstrip("-").isdecimal() else spelling for spelling, n in pairs]
+
+
+def _check_phantoms(names: list[str], ends: np.ndarray, table: _Table) -> None:
+    """A stray capital would make a state that swallows paths, or takes rows from another."""
+    looks = _looks(names)
+    if len(set(looks)) == len(looks):
+        return
+    alike: defaultdict[str, list[int]] = defaultdict(list)
+    for index, look in enumerate(looks):
+        alike[look].append(index)
+    left, entered = (np.bincount(column, minlength=len(names)) > 0 for column in ends.T)
+    for look, group in alike.items():
+        if len(group) > 2 and re.fullmatch(r"(?:(.)\1)+", look):
+            continue  # AA, Aa and aa are how genotypes are written.
+        for index in (each for each in group if len(group) > 1 and not left[each] & entered[each]):
+            other = next(each for each in group if each != index)
+            lack = "has no row that enters it" if left[index] else "has no rows"
+            raise InputError(
+                f"line {_line_of(index, ends, table)}: {names[index]!r} {lack} and looks like "
+                f"{names[other]!r}; spell them alike or, if they are two states, give it a row to "
+                "itself"
+            )
+
+
+def _line_of(index: int, ends: np.ndarray, table: _Table) -> int:
+    return int(table.lines[np.argmax(ends.ravel() == index) // 2])
+
+
+def _states(table: _Table) -> tuple[list[str], np.ndarray]:
+    """The names of the states, and the (rows, 2) indices of each row's two."""
+    names, ends = _named(table.spellings), table.ends
+    if names is not table.spellings:
+        indices: defaultdict[str, int] = defaultdict(count().__next__)
+        ends = np.fromiter(map(indices.__getitem__, names), np.int32, len(names))[ends]
+        names = list(indices)
+    if "" in names:
+        raise InputError(
+            f"line {_line_of(names.index(''), ends, table)}: a state's name is missing"
+        )
+    _check_phantoms(names, ends, table)
+    return names, ends
+
+
+def read_edges(text: str, header: Header, start: Any) -> Chain:
+    """Rows between the same two states add up. A state with no rows is absorbing."""
+    table = _read_table(text, header)
+    names, ends = _states(table)
+    weights, (sources, targets) = table.weights, ends.T
+    sizes = np.bincount(sources, np.abs(weights))[sources]
+    may_be = (sources == targets) & (header.rates is not False)
+    negative = np.flatnonzero((weights < -ROUNDING * sizes) & ~may_be)
+    if negative.size:
+        row, role = negative[0], "rate" if header.rates else "probability"
+        raise InputError(
+            f"line {table.lines[row]}: the {role} from {names[sources[row]]!r} to "
+            f"{names[targets[row]]!r} is negative ({weights[row]:g})"
+        )
+
+    def summed(values: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((values, (sources, targets)), shape=(len(names),) * 2)
+
+    matrix, named = summed(weights), {}
+    if table.rewards.size:
+        totals = matrix[sources, targets]
+        shares = np.divide(weights, totals, out=np.zeros_like(weights), where=totals > 0)
+        named["reward"] = Rewards(move=summed(shares * table.rewards))
+    return tabular.make_chain(matrix, start, header.rates, sources, names=names, rewards=named)

@@ -1,0 +1,134 @@
+"""Telling how a table of text is laid out: as an edge list, or as a square matrix."""
+
+import csv
+import re
+from collections.abc import Callable
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from jaxrare.errors import InputError, unknown_name
+from jaxrare.formats import tabular
+from jaxrare.formats.tables.edge_list import read_edges
+from jaxrare.formats.tables.headings import COMMENT, TITLE_LINES, Header, find_header, rows_of
+from jaxrare.formats.tables.numerals import is_number
+from jaxrare.formats.tables.square import Row, read_square, squares
+from jaxrare.formats.text import read_text
+from jaxrare.models.chain import Chain
+from jaxrare.models.labels import numeral
+
+LAYOUTS = ("edges", "matrix")
+MOST_CELLS = 25_000_000
+"""Of a matrix in text."""
+
+_ATTRIBUTE = re.compile(rf"[ \t,]+\{{'(\w+)': *(?:np\.float64\()?({tabular.NUMBER})\)?\}}$", re.M)
+
+
+def _rows(text: str, delimiter: str, most: int | None = None) -> list[Row]:
+    """Those that hold anything, without the empty cells that end them."""
+    numbered = enumerate(tabular.lines_of(text), 1)
+    kept = (
+        (n, line)
+        for n, line in numbered
+        if line.strip(f'{delimiter} \n"') and not COMMENT.match(line)
+    )
+    rows = []
+    for number, line in islice(kept, most):
+        cells = [cell.strip() for cell in next(rows_of([line.lstrip(" ")], delimiter))]
+        while cells and not cells[-1]:
+            cells.pop()
+        rows += [Row(number, cells)] * bool(cells)
+    return rows
+
+
+def _has_numbers(row: Row) -> bool:
+    return len(row.cells) > 1 and is_number(row.cells[-1])
+
+
+def _delimiter(text: str) -> str | None:
+    """The first that splits rows of numbers. Commas may be decimal, so they come late."""
+    sample = text[: 2**18]
+    for delimiter in ";\t|, ":
+        rows = _rows(sample, delimiter, 2 * TITLE_LINES)
+        if sum(map(_has_numbers, rows[-3:])) >= min(len(rows) - 1, 2) and any(
+            map(_has_numbers, rows)
+        ):
+            return delimiter
+    return None
+
+
+def _readings(text: str, start: Any, rates: bool | None) -> list[tuple[str, Callable[[], Chain]]]:
+    """The layouts that the shape of a table with no header allows."""
+    delimiter = _delimiter(text)
+    if delimiter is None:
+        return []
+    sample = _rows(text[: 2**22], delimiter, 2 * TITLE_LINES)
+    first = next(place for place, row in enumerate(sample) if _has_numbers(row))
+    width, found = max(len(row.cells) for row in sample[first:]), []
+    is_headed = first > 0 and len(sample[first - 1].cells) >= max(width - 1, 2)
+    if width == 3 and not is_headed:
+        names = [cell for row in sample[first:] for cell in row.cells[:2]]
+        if all(not is_number(name) or (numeral(name) or "").isdecimal() for name in names):
+            columns = {"from": 0, "to": 1, "number": 2}
+            header = Header(sample[first].line - 1, delimiter, ["\n"] * 3, columns, rates)
+            found.append(("edges", partial(read_edges, text, header, start)))
+    if len(sample) - first <= width + 1:
+        if width * width > MOST_CELLS:
+            raise InputError(f"a matrix in text may have at most {MOST_CELLS:,} cells; use .npy")
+        rows, mark = _rows(text, delimiter, first + width + 2), "," if delimiter == ";" else "."
+        for square in squares(rows[first - is_headed :]):
+            found.append(("matrix", partial(read_square, square, mark, start, rates)))
+    return found
+
+
+def looks_like_a_table(text: str) -> bool:
+    """Whether it has a layout, right or wrong in what it holds."""
+    try:
+        return bool(find_header(text, None) or _readings(text, None, None))
+    except (InputError, csv.Error):
+        return True
+
+
+def read_table(text: str, start: Any, rates: bool | None, layout: str | None) -> Chain:
+    if layout not in (None, *LAYOUTS):
+        raise unknown_name("layout", str(layout), LAYOUTS)
+    if not text.strip():
+        raise InputError("the file is empty")
+    if keys := {found[1] for found in _ATTRIBUTE.finditer(text[: 2**16])}:  # From networkx.
+        mark = "," if re.match(r"[^ \n]*,", text) else " "
+        heading = keys.pop() if len(keys) == 1 else "mixed"
+        bare = _ATTRIBUTE.sub(lambda found: mark + found[2 if found[1] == heading else 0], text)
+        text = bare if heading == "weight" else f"{mark.join(['from', 'to', heading])}\n{bare}"
+    try:
+        if layout != "matrix" and (header := find_header(text, rates)):
+            return read_edges(text, header, start)
+        readings = [read for kind, read in _readings(text, start, rates) if layout in (None, kind)]
+    except csv.Error as error:
+        raise InputError(f"{error}; is a quotation mark left open?") from error
+    if not readings:
+        raise InputError(
+            "found no header row with the columns from, to, and probability or rate, no rows of "
+            "two states and a number, and no square matrix; the file begins "
+            + tabular.quoted(text.lstrip()[:100].partition("\n")[0])
+        )
+    chains, errors = [], []
+    for read in readings:
+        try:
+            chains.append(read())
+        except InputError as error:
+            errors.append(error)
+    if len(chains) > 1:
+        raise InputError(
+            "this may be an edge list or a matrix; pass layout='edges' or 'matrix' (--layout)"
+        )
+    if not chains:
+        hint = "; if it is an edge list, pass layout='edges' (--layout)" * (len(errors) > 1)
+        raise InputError(f"{errors[-1]}{hint}")
+    return chains[0]
+
+
+def read_text_table(path: Path, start: Any, rates: bool | None, layout: str | None = None) -> Chain:
+    text = read_text(path, tabular.MAX_TABLE_BYTES)
+    with tabular.naming(path):
+        return read_table(text, start, rates, layout)

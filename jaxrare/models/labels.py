@@ -1,0 +1,147 @@
+"""Matching states by label: in pandas' tables and series, and in networkx's graphs.
+
+Neither library is imported. Their objects are known by what they can do.
+"""
+
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxrare.errors import InputError, unknown_name
+from jaxrare.models.matrices import square_matrix
+
+_NUMERAL = re.compile(r"-?(?:0|[1-9][0-9]{0,17})(?:\.[0-9]{0,30})?(?:[eE][-+]?[0-9]{1,2})?")
+
+
+def numeral(text: str) -> str | None:
+    """The one way to write a number: 1 for 1.0 and 1.000e+00. A code such as 007 is none."""
+    if text.isdecimal() and text[0] != "0":
+        return text
+    return f"{Decimal(text).normalize():f}" if _NUMERAL.fullmatch(text) else None
+
+
+def _texts(labels: Any) -> list[str]:
+    whole = (
+        int(each) if isinstance(each, float) and each.is_integer() else each for each in labels
+    )
+    texts = list(map(str, whole))
+    if len(set(texts)) < len(texts):
+        raise InputError(f"the label {max(texts, key=texts.count)!r} is used twice")
+    return texts
+
+
+def is_table(value: Any) -> bool:
+    return hasattr(value, "columns") and hasattr(value, "to_numpy")
+
+
+def is_series(value: Any) -> bool:
+    return hasattr(value, "index") and hasattr(value, "to_numpy") and not is_table(value)
+
+
+def is_graph(value: Any) -> bool:
+    return hasattr(value, "is_directed") and hasattr(value, "edges")
+
+
+def _is_counting(labels: Sequence[str]) -> bool:
+    """Whether these are the numbers that pandas gives to what has no labels."""
+    return all(label == str(place) for place, label in enumerate(labels))
+
+
+def _places(labels: Sequence[str], names: Sequence[str]) -> np.ndarray:
+    places = {name: place for place, name in enumerate(names)}
+    if _is_counting(labels) and len(labels) == len(names) and not places.keys() >= set(labels):
+        return np.arange(len(labels))
+    for label in (label for label in labels if label not in places):
+        raise unknown_name("state", label, names)
+    return np.array([places[label] for label in labels], int)
+
+
+def by_label(
+    numbers: Any, rows: Sequence[str], columns: Sequence[str], names: Sequence[str]
+) -> sparse.coo_array:
+    """A matrix with these labels, in the order of the `names`. What it lacks is zero."""
+    entries = sparse.coo_array(numbers)
+    places = _places(rows, names)[entries.row], _places(columns, names)[entries.col]
+    return sparse.coo_array((entries.data, places), (len(names),) * 2)
+
+
+def _numbers(table: Any) -> np.ndarray:
+    try:
+        return table.to_numpy(dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"the table must hold only numbers, with the states as its index and columns ({error})"
+        ) from error
+
+
+def in_order(value: Any, names: Sequence[str] | None, size: int) -> Any:
+    """A table or series as an array over a chain's states. Anything else is left as it is."""
+    if not (is_table(value) or is_series(value)):
+        return value
+    names = names or [str(place) for place in range(size)]
+    if is_table(value):
+        return by_label(_numbers(value), _texts(value.index), _texts(value.columns), names)
+    given = value.to_numpy() if value.dtype == bool else _numbers(value)
+    ordered = np.zeros(size, given.dtype)
+    ordered[_places(_texts(value.index), names)] = given
+    return ordered
+
+
+class Labelled(NamedTuple):
+    matrix: Any
+    names: list[str] | None
+    is_numbered: bool
+    """Whether its labels are whole numbers other than the states' indices."""
+
+
+def _of_graph(graph: Any, continuous: bool) -> tuple[Any, list[Any], list[Any]]:
+    keys = ["rate", "weight"] if continuous else ["probability", "prob", "p", "weight"]
+    nodes, edges = list(graph.nodes), list(graph.to_directed().edges(data=True))
+    key = next((key for key in keys if any(key in data for *_, data in edges)), keys[0])
+    for source, target, data in edges:
+        if not isinstance(data.get(key), Real):
+            hint = "; for rates, use Chain.from_rates" * ("rate" in data and not continuous)
+            raise InputError(
+                f"the edge from {source!r} to {target!r} needs a {key!r} or a 'weight'{hint}"
+            )
+    places = {node: place for place, node in enumerate(nodes)}
+    sources = list(dict.fromkeys(edge[0] for edge in edges))
+    rows = {node: place for place, node in enumerate(sources)}
+    at = np.reshape([(rows[edge[0]], places[edge[1]]) for edge in edges], (-1, 2)).astype(int)
+    numbers = np.array([edge[2][key] for edge in edges], float)
+    return sparse.coo_array((numbers, tuple(at.T)), (len(sources), len(nodes))), sources, nodes
+
+
+def labelled(given: Any, names: Any, continuous: bool) -> Labelled:
+    """The matrix of a table or a graph. A state with no row, or no edge out, is absorbing."""
+    if is_graph(given):
+        numbers, *sides = _of_graph(given, continuous)
+    else:
+        numbers, sides = _numbers(given), [list(given.index), list(given.columns)]
+    rows, columns = map(_texts, sides)
+    if len(rows) == len(columns) and set(rows) != set(columns):
+        rows, columns = (
+            (columns, columns)
+            if _is_counting(rows)
+            else (rows, rows if _is_counting(columns) else columns)
+        )
+    own = columns if len(columns) > len(rows) or is_graph(given) else rows
+    own = sorted(own, key=int) if set(own) == set(map(str, range(len(own)))) else own
+    wanted = None if names is None else _texts(names)
+    order = (
+        wanted
+        if wanted is not None and not set(wanted).isdisjoint(own) and not _is_counting(own)
+        else own
+    )
+    matrix = square_matrix(by_label(numbers, rows, columns, order), "the table")
+    if not continuous:
+        matrix = matrix + sparse.diags_array(1.0 * ~np.isin(order, rows))
+    whole = all(isinstance(label, Integral) for label in sides[1]) and not _is_counting(order)
+    return Labelled(
+        matrix, wanted or (None if _is_counting(own) else own), whole and (wanted or own) == order
+    )
