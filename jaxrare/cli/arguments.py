@@ -47,7 +47,7 @@ def _add_model(parser: argparse.ArgumentParser) -> Any:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="a PRISM, JANI, edge list, Matrix Market, NumPy or .tra file; or example:NAME",
+        help="a PRISM, JANI, Galileo or SBML model, a table or a matrix; or example:NAME",
     )
     group = parser.add_argument_group("the model")
     group.add_argument("--properties", metavar="FILE", help="a PRISM properties file")
@@ -65,7 +65,13 @@ def _add_question(add: Any) -> None:
     add("--target", metavar="B,C", action="append", help="the states or labels to reach")
     add("--avoid", metavar="D,E", action="append", help="those not to enter on the way")
     add("--within", metavar="T", type=float, help="a bound on the steps, or on the time")
-    add("--gradient", metavar="NAME,...", action="append", help="constants to differentiate by")
+    add(
+        "--gradient",
+        metavar="NAME,...",
+        action="append",
+        nargs="?",
+        help="constants to differentiate by; alone, all of them",
+    )
 
 
 def _add_effort(add: Any) -> None:

@@ -31,14 +31,15 @@ def _check_question(arguments: Namespace) -> None:
                 raise InputError(f"--target and --{flag} are two ways to ask; give one of them")
         return
     for flag in ("avoid", "within"):
-        if getattr(arguments, flag) is not None:
+        if getattr(arguments, flag) is not None and (arguments.property or arguments.properties):
             raise InputError(f"--{flag} applies only with --target")
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     """The keywords of `estimate`, checked before the model is read. The proposal is a path."""
     options = {name: getattr(arguments, name) for name in _PASSED_ON}
-    options["gradient"] = arguments.gradient and inputs.listed(arguments.gradient)
+    by_all = arguments.gradient is not None and None in arguments.gradient
+    options["gradient"] = by_all or (arguments.gradient and inputs.listed(arguments.gradient))
     if arguments.save_proposal is not None:
         fixed = arguments.proposal is not None and kind_of(arguments.proposal) is None
         if fixed or arguments.method not in ("auto", "simulate"):

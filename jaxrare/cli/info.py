@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxrare.archives import kind_of
-from jaxrare.cli.inputs import model_files, outline_of
+from jaxrare.cli.inputs import model_files
 from jaxrare.cli.terminal import show
 from jaxrare.errors import InputError
 from jaxrare.estimation.result import Result
-from jaxrare.formats import load
 from jaxrare.formats.language.outline import Outline
+from jaxrare.formats.load import load, outline_of
 from jaxrare.models.chain import Chain
 from jaxrare.proposals.learned import LearnedProposal
 

@@ -10,8 +10,7 @@ from scipy import sparse
 from jaxrare import examples
 from jaxrare.archives import kind_of
 from jaxrare.errors import InputError, unknown_name
-from jaxrare.formats.language.outline import Outline
-from jaxrare.formats.load import JANI_EXTENSIONS, PRISM_EXTENSIONS, load
+from jaxrare.formats.load import LANGUAGES, load, outline_of
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.queries import Query, Reach
 from jaxrare.proposals.learned import LearnedProposal
@@ -24,26 +23,12 @@ def model_files(arguments: Namespace) -> tuple[Path, Path | None]:
     properties = None if arguments.properties is None else Path(arguments.properties)
     if not arguments.file.startswith(_EXAMPLE):
         return Path(arguments.file), properties
-    extensions = PRISM_EXTENSIONS + JANI_EXTENSIONS
-    known = {p.stem: p for p in sorted(examples.FOLDER.iterdir()) if p.suffix in extensions}
+    known = {p.stem: p for p in sorted(examples.FOLDER.iterdir()) if p.suffix in LANGUAGES}
     name = Path(arguments.file.removeprefix(_EXAMPLE)).stem
     if name not in known:
         raise unknown_name("example", name, known)
     beside = known[name].with_suffix(".props")
     return known[name], properties or (beside if beside.exists() else None)
-
-
-def outline_of(path: Path, properties: Path | None) -> Outline | None:
-    """What a file in a modelling language declares; `None` for any other."""
-    if path.suffix.lower() in PRISM_EXTENSIONS:
-        from jaxrare.formats.prism import outline_prism
-
-        return outline_prism(path, properties)
-    if path.suffix.lower() in JANI_EXTENSIONS and properties is None:
-        from jaxrare.formats.jani import outline_jani
-
-        return outline_jani(path)
-    return None
 
 
 def listed(texts: list[str]) -> list[str]:
@@ -130,9 +115,14 @@ def _property(arguments: Namespace) -> str:
 
 
 def read_query(arguments: Namespace, model: Model) -> Query:
-    if arguments.target is not None:
+    structure, targets = model.source and model.source.structure, arguments.target
+    if targets is None and structure and arguments.within is not None:
+        targets = [structure.failure]
+    if targets is not None:
         avoid = arguments.avoid and _states(model, "--avoid", arguments.avoid)
-        return Reach(_states(model, "--target", arguments.target), avoid, arguments.within)
+        return Reach(_states(model, "--target", targets), avoid, arguments.within)
+    if arguments.within is not None or arguments.avoid is not None:
+        raise InputError(f"--{'avoid' if arguments.avoid else 'within'} applies only with --target")
     if model.parse_property is None:
         raise InputError(f"a question about {arguments.file} is put with --target, not --property")
     return model.parse_property(_property(arguments))

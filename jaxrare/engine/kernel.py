@@ -8,7 +8,8 @@ from jax import Array
 from jaxrare.engine.choice import choose, choose_exactly, sum_of
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.tilt import Tilt
-from jaxrare.models.event import Dynamics, Moves, has_fault
+from jaxrare.errors import InputError
+from jaxrare.models.event import UNSCHEDULED, Dynamics, Moves, has_fault
 
 
 class Transition(NamedTuple):
@@ -47,6 +48,8 @@ def transition(
 
 def jump(dynamics: Dynamics, x: Array, words: Array) -> tuple[Moves, Transition, Array]:
     """The moves out of `x`, a plain step, and the next state. An invalid state is never left."""
+    if dynamics.schedule:
+        raise InputError(UNSCHEDULED)
     moves = dynamics.moves(x)
     step = transition(moves.rates, words)
     taken = step.jumped & ~has_fault(moves.rates, dynamics.continuous)

@@ -202,7 +202,33 @@ class Walk:
         return by_values(moves.rates, here, onward, defence), values
 
     def _next_stop(self, lane: Walker) -> tuple[Array, Array]:
-        return next_stop(self.task, lane.time, self.guide is not None and self.dynamics.continuous)
+        in_pieces = self.guide is not None and self.dynamics.continuous
+        boundary, longest = next_stop(self.task, lane.time, in_pieces)
+        if self.dynamics.schedule is None:
+            return boundary, longest
+        due = self._due(lane.state)
+        return jnp.minimum(boundary, due), jnp.minimum(longest, due - lane.time)
+
+    def _due(self, x: Array) -> Array:
+        """When the scheduled move is next made."""
+        schedule: Any = self.dynamics.schedule
+        return jnp.array([*schedule.times, jnp.inf])[x[schedule.variable]]
+
+    def _unscheduled(self, moves: Moves) -> Moves:
+        if self.dynamics.schedule is None:
+            return moves
+        stands_in = (moves.actions == self.dynamics.schedule.action) & (moves.rates > 0)
+        return moves._replace(rates=jnp.where(stands_in, 0, moves.rates))
+
+    def _on_schedule(self, lane: Walker, moves: Moves, drawn: Transition) -> Transition:
+        """The scheduled move, if the step has waited until it is due."""
+        if self.dynamics.schedule is None:
+            return drawn
+        arrived = ~drawn.jumped & (drawn.hold >= self._due(lane.state) - lane.time)
+        move = jnp.argmax(moves.actions == self.dynamics.schedule.action).astype(jnp.int32)
+        return drawn._replace(
+            move=jnp.where(arrived, move, drawn.move), jumped=drawn.jumped | arrived
+        )
 
     def _draw(self, lane: Walker, moves: Moves, noise: Array) -> tuple[Visit, Transition]:
         task, choosing, clock = self.task, 1 + self._plain, None
@@ -263,6 +289,7 @@ class Walk:
     def step(self, lane: Walker, noise: Array) -> Walker:
         task, x = self.task, lane.state
         moves = self.stepped.moves(x, uniform(noise[-self.draws :]) if self.draws else None)
+        moves = self._unscheduled(moves)
         visit, drawn = self._draw(lane, moves, noise)
         stuck = sum_of(moves.rates) == 0
         if task.until_absorbed and not self.draws:
@@ -273,7 +300,8 @@ class Walk:
         log_weight = lane.log_weight if self._plain else lane.log_weight.plus(drawn.log_ratio)
         if task.discount is not None and self._spends:
             log_weight = log_weight.plus(jnp.log(visit.survival + 1e-30))
-        y = self._successor(x, moves, drawn.move, running & ~invalid & drawn.jumped)
+        made = self._on_schedule(lane, moves, drawn)
+        y = self._successor(x, moves, made.move, running & ~invalid & made.jumped)
         moved = lane._replace(state=y, steps=lane.steps + drawn.jumped, log_weight=log_weight)
         if lane.clock is not None:
             boundary, clock = self._next_stop(lane)[0], lane.clock.plus(drawn.hold)
@@ -287,7 +315,7 @@ class Walk:
             moved = moved._replace(earned=lane.earned.plus(_tagged(earned, lane)), score=score)
         if self.tags is not None:
             moved = moved._replace(tags=self.tags(moved.state, lane.tags))
-        moved = self._arrive(moved, drawn.jumped)
+        moved = self._arrive(moved, made.jumped)
         if self.log_negligible is not None:
             faint = moved.log_weight.value < self.log_negligible
             if self.log_hopeless is not None:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -23,8 +23,8 @@ from jaxrare.estimation.plan.enumerating import (
     time_for_solving,
 )
 from jaxrare.estimation.prepare.chains import TableTooDear, TooStiffForScores
-from jaxrare.estimation.result import Result
-from jaxrare.estimation.sensitivities import Parameters
+from jaxrare.estimation.result import Result, strict
+from jaxrare.estimation.sensitivities import Parameters, elasticities
 from jaxrare.estimation.session import Progress, Session
 from jaxrare.estimation.simulating import interrupted, simulate, unanswered
 from jaxrare.models.chain import Chain, Model
@@ -127,6 +127,10 @@ def _answer_one(model: Model, question: Query, session: Session) -> Result:
     finally:
         session.checkpoint.close()
     result = replace(result, fingerprint=session.fingerprint)
+    if model.source and model.source.structure:
+        result.warnings.extend(model.source.structure.warnings)
+    if result.gradient and model.source and isinstance(model.source.params, Mapping):
+        result.details["elasticities"] = strict(elasticities(result, model.source.params))
     if session.checkpoint.failure:
         result.warnings.append(session.checkpoint.failure)
     if math.isinf(result.estimate):
@@ -153,7 +157,8 @@ def answer(model: Model, question: Any, options: Options, observer: Observer | N
     from jaxrare.estimation.combining import combine
     from jaxrare.estimation.nested import solve_everywhere
 
-    if not needs_every_state(question) and len(model.event_model.starts[0]) == 1:
+    is_drawn = getattr(model, "start_probabilities", None) is not None
+    if not needs_every_state(question) and (is_drawn or len(model.event_model.starts[0]) == 1):
         result = combine(model, question, partial(answer, model, observer=observer), session)
     else:
         try:

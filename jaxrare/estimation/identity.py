@@ -83,6 +83,7 @@ def run_behaviour(model: Model, query: ValueQuery, options: Options) -> dict[str
             model.continuous,
             sorted(zip(states.tolist(), chances.tolist(), strict=True)),
         ],
+        **({"model/schedule": stepped.schedule.times} if stepped.schedule else {}),
         "question/form": [form, [None if time is None else float(time) for time in times]],
         **{f"model/params{jax.tree_util.keystr(p)}": np.asarray(v, float) for p, v in params},
     }

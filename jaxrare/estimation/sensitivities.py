@@ -12,7 +12,7 @@ from scipy import sparse
 
 from jaxrare.engine.scores import TableSlopes
 from jaxrare.errors import InputError, unknown_name
-from jaxrare.estimation.result import Derivative
+from jaxrare.estimation.result import Derivative, Result
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel, reward_rate, state_reward
 from jaxrare.models.matrices import row_indices
@@ -146,3 +146,13 @@ def steepest_listed(chain: Chain, query: ValueQuery, parameters: Parameters) -> 
         slopes = np.vstack([slopes, parameters.reward_slopes(chain, query.reward, on_moves)])
         amounts = np.append(amounts, reward)
     return largest_ratio(slopes, amounts)
+
+
+def elasticities(result: Result, params: Mapping[str, Any]) -> dict[str, float]:
+    """The per cent by which the answer changes for one per cent in each number, largest first."""
+    found = {
+        name: float(params[name]) * slope.estimate / result.estimate
+        for name, slope in (result.gradient or {}).items()
+        if not np.ndim(slope.estimate) and not np.ndim(params[name]) and result.estimate
+    }
+    return dict(sorted(found.items(), key=lambda pair: -abs(np.nan_to_num(pair[1]))))

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,18 @@ from jaxrare.errors import InputError
 from jaxrare.formats.arrays import read_matrix_market, read_npy, read_npz
 from jaxrare.formats.drn import read_drn
 from jaxrare.formats.explicit import read_explicit
+from jaxrare.formats.language.outline import Outline
 from jaxrare.formats.tables.layouts import read_text_table
 from jaxrare.formats.tables.workbooks import read_workbook
 from jaxrare.models.chain import Model
 
-PRISM_EXTENSIONS = (".pm", ".sm", ".prism", ".nm")
-JANI_EXTENSIONS = (".jani",)
+LANGUAGES = {
+    **dict.fromkeys((".pm", ".sm", ".prism", ".nm"), "prism"),
+    ".jani": "jani",
+    ".dft": "galileo",
+    **dict.fromkeys((".xml", ".sbml"), "sbml"),
+}
+"""The package for each, which has a function `read_...` and a function `outline_...`."""
 _CHAIN_READERS: dict[str, tuple[Callable[..., Model], tuple[str, ...]]] = {
     **dict.fromkeys((".csv", ".tsv", ".txt"), (read_text_table, ("layout",))),
     **dict.fromkeys((".xlsx", ".xlsm"), (read_workbook, ("layout", "sheet"))),
@@ -33,6 +40,20 @@ def _refuse(path: Path, **options: Any) -> None:
             raise InputError(f"{path}: the option {name!r} does not apply to a {path.suffix} file")
 
 
+def _in_language(job: str, path: Path, *arguments: Any, properties: Any) -> Any:
+    language = LANGUAGES[path.suffix.lower()]
+    function = getattr(import_module(f"jaxrare.formats.{language}"), f"{job}_{language}")
+    if language == "jani":
+        _refuse(path, properties=properties)
+    return function(path, *arguments, *([] if properties is None else [Path(properties)]))
+
+
+def outline_of(path: Path, properties: Path | None) -> Outline | None:
+    """What a file in a modelling language declares; `None` for any other."""
+    known = path.suffix.lower() in LANGUAGES
+    return _in_language("outline", path, properties=properties) if known else None
+
+
 def load(
     path: str | os.PathLike[str],
     constants: Mapping[str, Any] | None = None,
@@ -45,8 +66,8 @@ def load(
 ) -> Model:
     """Read a model, in the format that the file's extension names.
 
-    PRISM (.pm, .sm, .prism) and JANI (.jani) files give an `EventModel`. `constants` sets their
-    undefined constants, and `properties` is a PRISM properties file.
+    PRISM (.pm, .sm, .prism), JANI (.jani), Galileo (.dft) and SBML (.xml, .sbml) files give an
+    `EventModel`. `constants` sets their constants, and `properties` is a PRISM properties file.
 
     Tables (.csv, .tsv, .txt, .xlsx), matrices (.mtx, .npy, .npz) and explicit files (.tra, .drn)
     give a `Chain`. `start` is as for `Chain`, by default the first state. Where the file leaves it
@@ -64,17 +85,10 @@ def load(
         _refuse(path, constants=constants or None, properties=properties, **of_tables)
         return read(path, start, rates, *options)
     _refuse(path, **of_tables)
-    if extension in PRISM_EXTENSIONS:
-        from jaxrare.formats.prism import read_prism
-
+    if extension in LANGUAGES:
         _refuse(path, start=start, rates=rates)
-        return read_prism(path, constants, None if properties is None else Path(properties))
-    if extension in JANI_EXTENSIONS:
-        from jaxrare.formats.jani import read_jani
-
-        _refuse(path, start=start, rates=rates, properties=properties)
-        return read_jani(path, constants)
+        return _in_language("read", path, constants, properties=properties)
     if extension in (".xls", ".ods"):
         raise InputError(f"{path}: such workbooks are not read; save the sheet as CSV or .xlsx")
-    known = " ".join([*PRISM_EXTENSIONS, *JANI_EXTENSIONS, *_CHAIN_READERS])
+    known = " ".join([*LANGUAGES, *_CHAIN_READERS])
     raise InputError(f"{path}: cannot tell the format; the file's name must end in one of {known}")

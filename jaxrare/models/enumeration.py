@@ -16,7 +16,7 @@ from scipy.sparse import csgraph
 from jaxrare.backend import Use, traced_afresh
 from jaxrare.errors import TooLargeError
 from jaxrare.models.chain import Chain, Origin
-from jaxrare.models.event import Dynamics, EventModel, Predicate, is_faulty
+from jaxrare.models.event import UNSCHEDULED, Dynamics, EventModel, Predicate, is_faulty
 from jaxrare.models.queries import Query, Reach, StateSet, Stay, Threshold, TotalReward
 
 STATE_LIMIT = 3_000_000
@@ -162,6 +162,8 @@ class Listing:
         distinct: np.ndarray | None = None,
         steps: float = math.inf,
     ) -> None:
+        if model.schedule:
+            raise TooLargeError(UNSCHEDULED)
         self.model, self._steps, self._batch = model, steps, batch_size_for(model)
         self.distinct = np.ones(len(model.variables), bool) if distinct is None else distinct
         with jax.enable_x64(True):

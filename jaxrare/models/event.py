@@ -43,6 +43,28 @@ class Shortlist(NamedTuple):
     draws: int
 
 
+class Schedule(NamedTuple):
+    """A move that is made at fixed times. Its rate is only a stand-in, for searches and guides."""
+
+    action: int
+    variable: int
+    """The one that counts how many of the times have passed."""
+    times: tuple[float, ...]
+
+
+class Structure(NamedTuple):
+    """What a reader knows of a system of parts, beyond its moves."""
+
+    failure: str
+    """The label of the failure that is asked about by default."""
+    for_listing: Callable[[], "EventModel"]
+    """The same moves, on fewer states that give the same answers about that failure alone."""
+    warnings: tuple[str, ...] = ()
+
+
+UNSCHEDULED = "a model with events at fixed times can only be simulated, up to a time bound"
+
+
 @dataclass(frozen=True)
 class _Undrawn:
     shortlist: Shortlist
@@ -82,6 +104,7 @@ class Dynamics:
     events: Callable[[Array, Any], tuple[Array, ...]] = field(metadata=STATIC)
     continuous: bool = field(metadata=STATIC)
     shortlist: Shortlist | None = field(default=None, metadata=STATIC)
+    schedule: Schedule | None = field(default=None, metadata=STATIC)
 
     def moves(self, x: Array, uniforms: Array | None = None) -> Moves:
         """The moves out of `x`; the model's shortlist if it has one and `uniforms` are given."""
@@ -94,7 +117,7 @@ class Dynamics:
         """The same moves, in whichever order is quickest."""
         if self.shortlist is None or self.shortlist.draws:
             return self
-        return Dynamics(self.params, _Undrawn(self.shortlist), self.continuous)
+        return Dynamics(self.params, _Undrawn(self.shortlist), self.continuous, None, self.schedule)
 
     def with_params(self, params: Any) -> "Dynamics":
         return replace(self, params=params)
@@ -133,6 +156,8 @@ class EventModel:
     describe_fault: Callable[[np.ndarray, Any], str | None] | None = None
     parse_property: Callable[[str], Query] | None = None
     """Turns a property's text or name into a query. File readers set it."""
+    schedule: Schedule | None = None
+    structure: Structure | None = None
 
     def __post_init__(self) -> None:
         starts = np.atleast_2d(np.asarray(self.start))
@@ -157,7 +182,7 @@ class EventModel:
 
     @property
     def dynamics(self) -> Dynamics:
-        return Dynamics(self.params, self.events, self.continuous, self.shortlist)
+        return Dynamics(self.params, self.events, self.continuous, self.shortlist, self.schedule)
 
     @property
     def event_model(self) -> "EventModel":

@@ -95,7 +95,7 @@ def model_fingerprint(model: Model) -> str:
         leaves = jax.tree_util.tree_leaves_with_path(model.params)
         params = [(jax.tree_util.keystr(path), np.asarray(leaf)) for path, leaf in leaves]
         moves = traced(model, model.events, model.params)
-        return digest(model.continuous, moves, params, model.starts)
+        return digest(model.continuous, moves, params, model.starts, *(model.schedule or ()))
 
 
 def _set(model: Model, states: Any) -> Any:

@@ -42,6 +42,8 @@ def relevant_variables(
     >>> relevant_variables(Dynamics(None, queue, True), lambda x: x[0] >= 9, 2).tolist()
     [True, False]
     """
+    if dynamics.schedule:  # Rates alone do not show what the clock's variable decides.
+        return np.ones(size, bool)
     try:
         with np.errstate(all="ignore"):
             return _cone(dynamics, readers, size)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.models.chain import Chain
-from jaxrare.models.event import EventModel
+from jaxrare.models.event import UNSCHEDULED, EventModel
 from jaxrare.models.queries import ValueQuery
 
 
@@ -20,6 +20,8 @@ def check_event_model(model: Any) -> None:
             "this needs an EventModel, whose rates are functions of parameters; "
             f"got {type(model).__name__}"
         )
+    if model.schedule:
+        raise InputError(UNSCHEDULED)
     _ = model.width
 
 

@@ -64,6 +64,7 @@ def _extended(
         actions=base.actions,
         start_probabilities=chances,
         describe_fault=describe,
+        schedule=base.schedule,
     )
 
 

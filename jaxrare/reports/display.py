@@ -14,7 +14,7 @@ from jaxrare.stats.intervals import percentage
 from jaxrare.stats.statuses import Status
 
 if TYPE_CHECKING:
-    from jaxrare.estimation.result import Derivative, Result
+    from jaxrare.estimation.result import Result
 
 _MOST_DIGITS = 12
 _MOST_DERIVATIVES_SHOWN = 24
@@ -51,14 +51,18 @@ def _ends(result: "Result") -> list[str]:
     return [_number(number, _digits(result.rel_error)) for number in numbers]
 
 
-def _derivative_rows(gradient: dict[str, "Derivative"]) -> list[tuple[str, str]]:
-    rows = []
-    for name, derivative in gradient.items():
+def _derivative_rows(result: "Result") -> list[tuple[str, str]]:
+    """Several are ranked by elasticity."""
+    gradient, rows = result.gradient or {}, []
+    ranked = result.details.get("elasticities", {}) if len(gradient) > 1 else {}
+    for name in {**ranked, **gradient}:
+        derivative = gradient[name]
         for index in np.ndindex(np.shape(derivative.estimate)):
             value, low, high = (float(np.asarray(part, float)[index]) for part in derivative)
             digits = _digits((high - low) / 2 / abs(value) if value else math.inf)
             shown = [_number(number, digits) for number in (value, low, high)]
             text = shown[0] if low == high else "{} ({} to {})".format(*shown)
+            text += "" if ranked.get(name) is None else f", elasticity {ranked[name]:.2g}"
             rows.append((f"d/d {name}{list(index) or ''}", text))
     hidden = len(rows) - _MOST_DERIVATIVES_SHOWN
     more = [("", f"and {hidden:,} more derivatives")] * (hidden > 0)
@@ -75,7 +79,7 @@ def _rows(result: "Result") -> list[tuple[str, str]]:
         error = f" ± {percentage(result.rel_error)}" if 0 < result.rel_error < math.inf else ""
         level = "rounding" if solved else f"{100 * result.confidence:.10g}% confidence"
         rows += [("estimate", estimate + error), ("interval", f"{low} to {high} ({level})")]
-    rows += _derivative_rows(result.gradient or {})
+    rows += _derivative_rows(result)
     meaning, recipe = Status[result.status.upper()].remedy, result.details.get("recipe")
     if not solved:
         work = f"{result.paths:,} paths, {result.steps:,} steps, "

@@ -6,6 +6,8 @@ clock only steps in to keep the time limit.
 
 import math
 from contextlib import AbstractContextManager
+from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 
@@ -13,9 +15,9 @@ from jaxrare.errors import InputError, TooLargeError
 from jaxrare.estimation.session import Session
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.enumeration import STATE_LIMIT, Listing, stopping_set
-from jaxrare.models.event import EventModel
+from jaxrare.models.event import UNSCHEDULED, EventModel
 from jaxrare.models.forecast import forecast
-from jaxrare.models.queries import SETS, LongRun, ValueQuery, time_bound
+from jaxrare.models.queries import SETS, LongRun, TotalReward, ValueQuery, time_bound
 from jaxrare.models.questions import set_of
 from jaxrare.models.scope import step_bound, variables_read
 from jaxrare.proposals.learned import LearnedProposal
@@ -82,6 +84,22 @@ def _expected_cost(listing: Listing, query: ValueQuery) -> float:
     return cost + seconds(np.float64, entries=steps * (edges + states))
 
 
+def _fewest_states(model: EventModel, query: ValueQuery) -> EventModel:
+    """If the question reads nothing but a system's failure, what cannot bear on that may go."""
+    if model.structure is None:
+        return model
+    failure = model.structure.failure
+    read = [getattr(query, name, None) for name in (*SETS, "reward")]
+    read = [part[0] if isinstance(part, list) and len(part) == 1 else part for part in read]
+    for part in read:
+        named = isinstance(part, str) and part == failure
+        if not (named or part is None or isinstance(part, Real) or part is model.labels[failure]):
+            return model
+    if isinstance(query, TotalReward) and query.until is None and query.within is None:
+        return model
+    return replace(model, events=model.structure.for_listing().events, shortlist=None)
+
+
 def _listed(model: EventModel, query: ValueQuery, session: Session, merge: bool) -> Chain:
     """A run that goes on from a checkpoint lists what the first did, whatever it costs."""
     options, before = session.options, session.checkpoint.listing
@@ -126,6 +144,8 @@ def enumerated_if_small(
                 "a distance, features, a guide or a learned network needs an event model"
             )
         return model
+    if model.schedule and time_bound(query) is None:
+        raise InputError(UNSCHEDULED)
     model.width  # noqa: B018  # Checks the model's shapes.
     for name in SETS:
         set_of(model, getattr(query, name, None))
@@ -137,7 +157,7 @@ def enumerated_if_small(
     left = (options.time_limit or math.inf) + _GRACE - session.seconds
     try:
         with resources(seconds=left) if committed else time_for_solving(session):
-            chain = _listed(model, query, session, merge)
+            chain = _listed(_fewest_states(model, query) if merge else model, query, session, merge)
     except TooLargeError as error:
         if options.method == "exact":
             raise TooLargeError(f"{error}; use the method 'simulate'") from error

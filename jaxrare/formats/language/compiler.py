@@ -45,13 +45,23 @@ class Compiler:
             raise network.place.error("the model has no variables")
         self.network = network
         self.moves = list_moves(network)
-        self.starts = _start_states(network)
+        self.starts = (
+            np.array([*network.starts], np.int32) if network.starts else _start_states(network)
+        )
         self.predicate = cache(emit.predicate)
         self.rewards = cache(_rewards)
 
     @cached_property
     def built_in_labels(self) -> dict[str, Expr]:
-        return {"init": ex.all_of(self.network.initial), "deadlock": self.moves.deadlock()}
+        network = self.network
+        starts = (
+            ex.all_of(
+                apply("=", v.stored, literal(n)) for v, n in zip(network.variables, x, strict=True)
+            )
+            for x in network.starts or ()
+        )
+        initial = ex.any_of(starts) if network.starts else ex.all_of(network.initial)
+        return {"init": initial, "deadlock": self.moves.deadlock()}
 
     def earnings(self, state: Expr, on_move: Callable[[Action], Expr]) -> Earnings:
         """A reward, given what each action earns."""
@@ -85,6 +95,7 @@ class Compiler:
             actions=[action.name for action in self.moves.actions],
             labels={name: self.predicate(condition) for name, condition in labels.items()},
             rewards={name: self.rewards(earnings) for name, earnings in rewards.items()},
+            start_probabilities=network.starts and list(network.starts.values()),
             shortlist=events.shortlist,
             describe_fault=partial(faults.describe_fault, network),
             parse_property=parse_property,

@@ -100,7 +100,7 @@ def _result_type(op: str, args: Sequence[Expr]) -> Type:
         return "int"
     if op in COMPARISONS or args[-1].type == "bool":
         return "bool"
-    if op in ("/", "ln", "exp", "real") or (op == "pow" and args[1].range[1] < 0):
+    if op in operators.REAL_VALUED or (op == "pow" and args[1].range[1] < 0):
         return "real"
     return "real" if any(arg.type == "real" for arg in args) else "int"
 

@@ -63,6 +63,7 @@ class _State:
             if self(bad_weight(weight, {})):
                 sign = "negative " if self(weight) < 0 else ""
                 yield f"has the {sign}{kind} {self(weight):g}"
+        yield from (words for condition, words in command.refusals if self(condition))
         if self(bad_sum(command)):
             total = sum(self(branch.weight) for branch in command.branches)
             yield f"has probabilities that sum to {total:g}, not 1"

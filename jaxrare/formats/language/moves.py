@@ -157,6 +157,7 @@ def _choice(
     if box is None:
         return None
     invalid = faults.bad_sum(command) | faults.bad_weight(command.rate, box)
+    invalid |= ex.any_of(condition for condition, _ in command.refusals)
     outcomes = []
     for branch in command.branches:
         if branch.weight.range == (0, 0) and invalid is ex.FALSE:

@@ -54,6 +54,8 @@ class Command(NamedTuple):
     normalised: bool
     """Whether the weights are probabilities, which must sum to one."""
     rate: Expr = ex.ONE
+    refusals: Sequence[tuple[Expr, str]] = ()
+    """Conditions under which taking it is a fault, each with the words for it."""
 
 
 class Sync(NamedTuple):
@@ -76,6 +78,8 @@ class Composition:
     """Conditions that the start states meet."""
     syncs: list[Sync] = field(default_factory=list)
     labels: dict[str, Expr] = field(default_factory=dict)
+    starts: Mapping[tuple[int, ...], float] | None = None
+    """Start states with their probabilities, in the place of conditions."""
     _commands: int = 0
 
     def add_variable(

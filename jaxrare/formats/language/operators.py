@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import special
 
 Value: TypeAlias = bool | int | float
 Interval: TypeAlias = tuple[float, float]
@@ -16,6 +17,7 @@ INT32: Interval = (-(2**31), 2**31 - 1)
 COMPARISONS = ("<", "<=", ">", ">=", "=", "!=")
 OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "=": "!=", "!=": "="}
 ROUNDINGS = ("floor", "ceil")
+REAL_VALUED = ("/", "ln", "exp", "sin", "cos", "atan", "lgamma", "real")
 
 
 def _ieee(function: Callable[..., Any]) -> Callable[..., float]:
@@ -37,6 +39,10 @@ MEANINGS: dict[str, Callable[..., Value]] = {
     "mod": lambda a, b: a % b if b else math.nan,
     "ln": _ieee(np.log),
     "exp": _ieee(np.exp),
+    "sin": _ieee(np.sin),
+    "cos": _ieee(np.cos),
+    "atan": _ieee(np.arctan),
+    "lgamma": _ieee(special.gammaln),
     "floor": _ieee(np.floor),
     "ceil": _ieee(np.ceil),
     "min": _ieee(np.minimum),

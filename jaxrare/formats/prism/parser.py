@@ -62,7 +62,7 @@ class _Builder(Transformer):
     def first(self, item: Any) -> Any:
         return item
 
-    declaration = global_variable = system = filter_function = first
+    declaration = expression = global_variable = system = filter_function = first
 
     def nothing(self) -> None:
         return None
@@ -234,7 +234,7 @@ class _Builder(Transformer):
 @cache
 def _lark() -> Lark:
     grammar = resources.files(__package__).joinpath("prism.lark").read_text(encoding="utf-8")
-    starts = ["model", "declaration", "property"]
+    starts = ["model", "declaration", "property", "expression"]
     return Lark(grammar, parser="lalr", start=starts, transformer=_Builder())
 
 

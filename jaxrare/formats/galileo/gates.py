@@ -1,0 +1,196 @@
+"""What a tree does at the instant of a failure or a repair, as expressions of the state before.
+
+The rules are Storm's, after Junges, Guck, Katoen and Stoelinga, "Uncovering dynamic fault trees".
+A gate has a variable only for what its children do not show: that they failed out of order, or
+which shared spare it holds.
+"""
+
+import itertools
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+from jaxrare.formats.galileo.tree import DEPENDENCIES, PRIORITIES, RESTRICTIONS, SPARES, Tree
+from jaxrare.formats.language import expressions as ex
+from jaxrare.formats.language.expressions import Expr, apply, literal
+
+
+def disorders(tree: Tree, gate: str) -> Iterator[tuple[str, str, str]]:
+    """For a priority gate: each variable, with the child that must come first and the other."""
+    children, by_pairs = tree.children[gate], tree.elements[gate].kind.startswith("pand")
+    for place in range(1, len(children)):
+        name = gate if len(children) == 2 else f"{gate}#{place}"
+        yield name, children[place - 1 if by_pairs else 0], children[place]
+
+
+@dataclass(frozen=True)
+class Instant:
+    """The tree at one instant. `values` are by variable, and `failed` by element."""
+
+    tree: Tree
+    phases: Mapping[str, int]
+    """Of each basic event whose variable counts them."""
+    repairable: bool
+    values: dict[str, Expr]
+    failed: dict[str, Expr] = field(default_factory=dict)
+
+    def read(self) -> "Instant":
+        """With every element's condition worked out from the variables."""
+        now = replace(self, failed={})
+        for name in self.tree.order:
+            now.failed[name] = now._condition(name)
+        return now
+
+    def _condition(self, name: str) -> Expr:
+        element, tree = self.tree.elements[name], self.tree
+        children = [self.failed[child] for child in tree.children[name]]
+        if name in self.phases:
+            return apply(">=", self.values[name], literal(self.phases[name]))
+        if element.kind == "event":
+            return self.values.get(name, ex.FALSE)
+        if element.kind == "voting":
+            return apply(">=", ex.total(map(ex.indicator, children)), literal(element.count))
+        if element.kind in PRIORITIES:
+            needed = children if element.kind.startswith("pand") else children[:1]
+            return ex.all_of([*needed, *(~self.values[v] for v, _, _ in disorders(tree, name))])
+        if name in tree.rivals:
+            return apply(">=", self.values[name], literal(len(children)))
+        return (ex.any_of if element.kind == "or" else ex.all_of)(children)
+
+    def uses(self, gate: str, place: int) -> Expr:
+        if gate in self.tree.rivals:
+            return apply("=", self.values[gate], literal(place))
+        *earlier, own = (self.failed[child] for child in self.tree.children[gate][: place + 1])
+        return ex.all_of([*earlier, ~own])
+
+    def is_active(self, name: str) -> Expr:
+        """A spare that has failed stays awake, since its parts may still trigger others."""
+        waking = []
+        for gate, place in self.tree.modules.get(name, ()):
+            earlier = (self.failed[child] for child in self.tree.children[gate][:place])
+            in_use = self.uses(gate, place) if gate in self.tree.rivals else ex.all_of(earlier)
+            waking.append(in_use & self.is_active(gate))
+        return ex.any_of(waking) if waking else ex.TRUE
+
+    def _claim(self, gate: str) -> Expr:
+        """The first child that works and that no other gate holds."""
+        tree, cases = self.tree, []
+        for place, child in enumerate(tree.children[gate]):
+            holders = (other for other in tree.rivals[gate] if child in tree.children[other])
+            taken = (self.uses(other, tree.children[other].index(child)) for other in holders)
+            cases.append((~self.failed[child] & ~ex.any_of(taken), literal(place)))
+        return ex.first_of(cases, literal(len(cases)))
+
+    def changed(self, values: Mapping[str, Expr], reached: Collection[str]) -> "Instant":
+        """With new values for basic events, whose effect climbs through the gates `reached`."""
+        tree, now = (
+            self.tree,
+            replace(self, values={**self.values, **values}, failed={**self.failed}),
+        )
+        order = [name for name in tree.order if name in reached]
+        # A spare that one gate gives back is then there for another that has already looked.
+        for name in order * (1 + (self.repairable and not tree.rivals.keys().isdisjoint(order))):
+            kind = tree.elements[name].kind
+            for variable, first, then in disorders(tree, name) if kind in PRIORITIES else ():
+                early = now.values[variable] | ~now.failed[first]
+                if kind.endswith("<"):
+                    early |= ~self.failed[first] & ~self.failed[then]
+                now.values[variable] = now.failed[then] & early
+            if name in tree.rivals:
+                now.values[name] = now._claim(name)
+            now.failed[name] = now._condition(name)
+        return now
+
+    def with_event(self, event: str, value: Expr) -> "Instant":
+        return self.changed({event: value}, self.tree.above(event))
+
+    def is_allowed(self, event: str) -> Expr:
+        """Whether the restrictions on which `event` bears all hold."""
+        reached, rules = self.tree.above(event), []
+        for name in self.tree.of_kind(*RESTRICTIONS):
+            if not reached.isdisjoint(self.tree.children[name]):
+                children = [self.failed[child] for child in self.tree.children[name]]
+                if self.tree.elements[name].kind == "mutex":
+                    rules.append(apply("<=", ex.total(map(ex.indicator, children)), ex.ONE))
+                else:
+                    rules += [first | ~then for first, then in itertools.pairwise(children)]
+        return ex.all_of(rules)
+
+    def failing(self, event: str, condition: Expr = ex.TRUE) -> "Instant":
+        """After `event` fails, if the `condition` holds and no restriction forbids it."""
+        end = literal(self.phases[event]) if event in self.phases else ex.TRUE
+        condition &= self.with_event(event, end).is_allowed(event)
+        if event in self.phases:
+            return self.with_event(event, apply("?", condition, end, self.values[event]))
+        return self.with_event(event, self.values[event] | condition)
+
+    def forces(self, rule: str) -> Expr:
+        """Whether a dependency holds its dependents down."""
+        is_certain = self.tree.elements[rule].kind == "fdep"
+        return self.failed[self.tree.children[rule][0]] if is_certain else self.values[rule]
+
+    def _grounds(self, rule: str) -> tuple[Expr, ...]:
+        """All that decides whether a dependency has more to do."""
+        trigger, *dependents = self.tree.children[rule]
+        return self.failed[trigger], *self._watched(dependents)
+
+    def _watched(self, events: list[str]) -> Iterator[Expr]:
+        reached = set().union(*map(self.tree.above, events))
+        for name in self.tree.of_kind(*RESTRICTIONS):
+            if not reached.isdisjoint(self.tree.children[name]):
+                yield from (self.failed[child] for child in self.tree.children[name])
+
+    def settled(self, before: "Instant", passed: Mapping[str, bool], met: set[str]) -> "Instant":
+        """Once dependencies have had their effect: one event at a time, in the file's order.
+
+        `passed` says whether each probabilistic one passes a failure on, should its trigger newly
+        fail. Those whose triggers may change are added to `met`.
+        """
+        tree, now, rules = self.tree, self, self.tree.of_kind(*DEPENDENCIES)
+        seen = {rule: before._grounds(rule) for rule in rules}
+        forced: set[str] = set()
+        for turn in itertools.count():
+            waiting = False
+            for rule in rules:
+                if now._grounds(rule) == seen[rule]:
+                    continue
+                seen[rule], waiting = now._grounds(rule), True
+                trigger, *dependents = tree.children[rule]
+                if tree.elements[rule].kind == "pdep":
+                    met.add(rule)
+                    fresh = ~before.failed[trigger] & literal(passed.get(rule, True))
+                    holding = now.failed[trigger] & (before.values[rule] | fresh)
+                    now = replace(now, values={**now.values, rule: holding})
+                for event in dependents:
+                    now = now.failing(event, now.forces(rule))
+                forced.update(dependents)
+            if not waiting or turn >= len(forced):
+                break
+        return now
+
+    def without_what_cannot_matter(self) -> dict[str, Expr]:
+        """The values, with every basic event that can no longer bear on the top taken as failed."""
+        tree, matters = self.tree, {}
+        watched = {tree.children[rule][0] for rule in tree.of_kind(*DEPENDENCIES)}
+        watched.update(*(tree.children[rule] for rule in tree.of_kind(*RESTRICTIONS)))
+        kept = {tree.top, *watched, *tree.rivals}
+        for gate in tree.of_kind(*SPARES):  # It may wake a part that matters elsewhere.
+            inside = tree.below(gate) - {gate}
+            outside = {parent for name in inside for parent in tree.parents[name]} - inside
+            kept |= {gate} if outside != {gate} or inside & kept else set()
+        for name in reversed(tree.order):
+            ways = []
+            for parent in tree.parents[name]:
+                wrong = disorders(tree, parent) if tree.elements[parent].kind in PRIORITIES else ()
+                decided = ex.any_of([self.failed[parent], *(self.values[v] for v, _, _ in wrong)])
+                is_kept = parent == tree.top or parent in tree.rivals
+                ways.append(ex.TRUE if is_kept else matters[parent] & ~decided)
+            matters[name] = ex.TRUE if name in kept else ex.any_of(ways)
+        values = dict(self.values)
+        for name in (name for name in tree.of_kind("event") if name in values):
+            end = literal(self.phases[name]) if name in self.phases else ex.TRUE
+            values[name] = (
+                apply("?", matters[name], values[name], end)
+                if name in self.phases
+                else values[name] | ~matters[name]
+            )
+        return values

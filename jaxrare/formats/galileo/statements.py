@@ -1,0 +1,134 @@
+"""Parsing a Galileo file into its elements."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxrare.errors import unknown_name
+from jaxrare.formats.language.syntax import Node, Place, Source
+from jaxrare.formats.prism.parser import parse, without_comments
+from jaxrare.formats.prism.tree import Name
+from jaxrare.formats.tabular import NUMBER, underflows
+
+MAX_ELEMENTS = 5_000
+
+_TOKEN = re.compile(r'"[^"\n]*+"|[;=]|[^\s";=]++|"')
+_STATEMENT = re.compile(r'(?:"[^"\n]*+"|[^;])++')
+_VOTING = re.compile(r"vot([0-9]{1,9})|([0-9]{1,9})of([0-9]{1,9})")
+_KINDS = {
+    **{kind: kind for kind in ("and", "or", "seq", "mutex", "fdep", "pdep", "csp", "wsp", "hsp")},
+    **{f"{kind}{end}": kind for kind in ("pand", "por") for end in ("", "-inc", "-incl", "<=")},
+    **{f"{kind}{end}": f"{kind}<" for kind in ("pand", "por") for end in ("-ex", "-excl", "<")},
+    "spare": "wsp",
+}
+_ATTRIBUTES = ("lambda", "dorm", "prob", "phases", "repair", "cov", "res", "repl")
+_NOT_MARKOV = {
+    **dict.fromkeys(("rate", "shape", "scale", "weibull"), "Weibull lifetimes"),
+    **dict.fromkeys(("mean", "stddev", "lognormal"), "log-normal lifetimes"),
+    "interval": "inspections at fixed intervals",
+}
+
+
+class Element(NamedTuple):
+    """A gate, a dependency or a restriction; or a basic event, whose kind is "event"."""
+
+    place: Place
+    kind: str
+    children: tuple[Name, ...] = ()
+    values: dict[str, Node] = {}  # noqa: RUF012
+    count: int = 0
+    """For a voting gate, how many of its children must fail."""
+
+
+class Statements(NamedTuple):
+    top: Name
+    elements: dict[str, Element]
+    parameters: list[Name]
+
+
+def _name(token: Name) -> Name:
+    if token.text in ('"', "=", '""'):
+        raise token.place.error("expected a name; is a quotation mark left open?")
+    return Name(token.text.strip('"'), token.place)
+
+
+def _value(tokens: list[Name], after: Name) -> Node:
+    if not tokens:
+        raise after.place.error(f"{after.text} needs a value")
+    (text, place), last = tokens[0], tokens[-1]
+    if len(tokens) == 1 and re.fullmatch(NUMBER, number := text.strip('"')):
+        if underflows(number):
+            raise place.error("this number is too small for double precision")
+        return Node("literal", (), place, float(number))
+    quoted = len(tokens) == 1 and text.startswith('"')
+    span = place.position + quoted, last.place.position + len(last.text) - quoted
+    if re.fullmatch(r"\d+,\d+(?:[eE][-+]?\d+)?", text):
+        raise place.error("a number needs a decimal point, and no comma")
+    return parse(place.source, "expression", span)
+
+
+def _attributes(tokens: list[Name]) -> Iterator[tuple[str, Node]]:
+    keys = [place - 1 for place, token in enumerate(tokens) if token.text == "="]
+    for first, end in zip(keys, [*keys[1:], len(tokens)], strict=True):
+        key, place = tokens[first].text.lower(), tokens[first].place
+        if key in _NOT_MARKOV:
+            raise place.error(f"{_NOT_MARKOV[key]} are not supported: they make no Markov chain")
+        if key not in _ATTRIBUTES:
+            raise place.error(str(unknown_name("attribute", key, _ATTRIBUTES)))
+        yield key, _value(tokens[first + 2 : end], tokens[first])
+
+
+def _element(name: Name, tokens: list[Name]) -> Element:
+    if not tokens:
+        raise name.place.error(f"{name.text} needs a gate's type, or a rate such as lambda=0.1")
+    (word, place), rest = tokens[0], tokens[1:]
+    kind, has_value = word.lower(), bool(rest) and rest[0].text == "="
+    if has_value and kind in ("pand<", "por<"):
+        kind, rest, has_value = f"{kind}=", rest[1:], False
+    if has_value and kind != "pdep":
+        values = list(_attributes(tokens))
+        if len(dict(values)) < len(values):
+            raise name.place.error(f"{name.text} has an attribute twice; is a semicolon missing?")
+        return Element(name.place, "event", (), dict(values))
+    chance = {}
+    if kind == "pdep":
+        chance, rest = {"prob": _value(rest[1:2] if has_value else [], tokens[0])}, rest[2:]
+    children = tuple(map(_name, rest))
+    if len(children) < (2 if kind in ("fdep", "pdep") else 1):
+        raise place.error(f"{name.text} has too few children")
+    if voting := _VOTING.fullmatch(kind):
+        count = int(voting[1] or voting[2])
+        if int(voting[3] or len(children)) != len(children) or not 1 <= count <= len(children):
+            raise place.error(f"{name.text} is {word}, but it has {len(children)} children")
+        return Element(name.place, "voting", children, count=count)
+    if re.fullmatch(r"\d*insp\d*|ru|rep|repairbox\w*|xor|not|nand|nor", kind):
+        raise place.error(f"the gate {word} is not supported")
+    if kind not in _KINDS:
+        raise place.error(str(unknown_name("gate", word, [*_KINDS, "2of3", "vot2"])))
+    return Element(name.place, _KINDS[kind], children, chance)
+
+
+def parse_galileo(source: Source) -> Statements:
+    text, tops, parameters = without_comments(source), [], []
+    elements: dict[str, Element] = {}
+    if text.count(";") > MAX_ELEMENTS:
+        raise Place(source, 0).error(f"a tree may have at most {MAX_ELEMENTS:,} statements")
+    for statement in _STATEMENT.finditer(text):
+        found = _TOKEN.finditer(text, *statement.span())
+        tokens = [Name(token[0], Place(source, token.start())) for token in found]
+        if not tokens:
+            continue
+        word, is_pair = tokens[0].text.lower(), len(tokens) == 2
+        if word in ("toplevel", "param") and not is_pair:
+            raise tokens[0].place.error(f"expected one name after {word}, and then a semicolon")
+        if word in ("toplevel", "param"):
+            (tops if word == "toplevel" else parameters).append(_name(tokens[1]))
+            continue
+        name = _name(tokens[0])
+        if name.text in elements:
+            raise name.place.error(f"{name.text} is declared twice")
+        elements[name.text] = _element(name, tokens[1:])
+    if len(tops) != 1:
+        place = tops[1].place if tops else Place(source, 0)
+        raise place.error("a tree needs exactly one toplevel statement")
+    return Statements(tops[0], elements, parameters)

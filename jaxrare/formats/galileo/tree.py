@@ -1,0 +1,149 @@
+"""The shape of a fault tree: what lies under what, and which parts wait as spares."""
+
+import itertools
+from collections import Counter
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+
+from jaxrare.errors import unknown_name
+from jaxrare.formats.galileo.statements import Element, Statements
+from jaxrare.formats.language import expressions as ex
+
+MAX_DEPTH = 200
+
+SPARES, DEPENDENCIES, RESTRICTIONS = ("csp", "wsp", "hsp"), ("fdep", "pdep"), ("seq", "mutex")
+PRIORITIES = ("pand", "por", "pand<", "por<")
+
+
+class Tree:
+    """A dependency or a restriction among a gate's children is only there to be drawn."""
+
+    def __init__(self, statements: Statements) -> None:
+        self.top, self.elements = statements.top.text, statements.elements
+        named = [statements.top, *(c for e in self.elements.values() for c in e.children)]
+        for name, place in named:
+            if name not in self.elements:
+                raise place.error(str(unknown_name("element", name, self.elements)))
+        rules = set(self.of_kind(*DEPENDENCIES, *RESTRICTIONS))
+        self.children = {
+            name: [child.text for child in element.children if child.text not in rules]
+            for name, element in self.elements.items()
+        }
+        if self.top in rules:
+            raise statements.top.place.error("the top event must be a gate or a basic event")
+        for name, element in self.elements.items():
+            self._check(name, element)
+        self.order = self._bottom_up({n: c for n, c in self.children.items() if n not in rules})
+
+    def _check(self, name: str, element: Element) -> None:
+        children, kind = self.children[name], element.kind
+        if kind != "event" and len(children) < max(element.count, 1):
+            raise element.place.error(f"{name} has too few children that can fail")
+        if kind in (*DEPENDENCIES, *RESTRICTIONS) and len(children) < len(element.children):
+            raise element.place.error(f"the children of {name} must be gates or basic events")
+        if kind in (*SPARES, "mutex") and len(set(children)) < len(children):
+            raise element.place.error(f"{name} has a child twice")
+        for child in children[1:] if kind in DEPENDENCIES else ():
+            if self.elements[child].kind != "event":
+                raise element.place.error(f"only basic events can depend on a trigger, not {child}")
+
+    def _bottom_up(self, graph: dict[str, list[str]]) -> list[str]:
+        """By height, and then as the file has them."""
+        heights: dict[str, int] = {}
+        try:
+            for name in TopologicalSorter(graph).static_order():
+                heights[name] = 1 + max((heights[child] for child in graph[name]), default=0)
+                if heights[name] > MAX_DEPTH:
+                    raise self.elements[name].place.error(f"a tree may be at most {MAX_DEPTH} deep")
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+            place = self.elements[cycle[0]].place
+            raise place.error(f"the gates make a cycle: {' -> '.join(cycle[:12])}") from None
+        return sorted(graph, key=heights.__getitem__)
+
+    def of_kind(self, *kinds: str) -> list[str]:
+        return [name for name, element in self.elements.items() if element.kind in kinds]
+
+    def below(self, name: str, past_spares: bool = True) -> set[str]:
+        """An element with all under it."""
+
+        def children(each: str) -> list[str]:
+            return (
+                self.children[each] if past_spares or self.elements[each].kind not in SPARES else []
+            )
+
+        return set(ex.postorder([name], children))
+
+    @cached_property
+    def parents(self) -> dict[str, list[str]]:
+        """The gates over each element."""
+        parents: dict[str, list[str]] = {name: [] for name in self.order}
+        for name in self.order:
+            for child in dict.fromkeys(self.children[name]):
+                parents[child].append(name)
+        return parents
+
+    def above(self, name: str) -> set[str]:
+        """An element with all that its failure can change, also by taking a spare."""
+        return set(
+            ex.postorder([name], lambda each: self.parents[each] + self.rivals.get(each, []))
+        )
+
+    @cached_property
+    def rivals(self) -> dict[str, list[str]]:
+        """For each spare gate that shares a child, those with which it does."""
+        spares = self.of_kind(*SPARES)
+        found = {
+            gate: [
+                p for c in self.children[gate] for p in self.parents[c] if p != gate and p in spares
+            ]
+            for gate in spares
+        }
+        return {gate: list(dict.fromkeys(others)) for gate, others in found.items() if others}
+
+    @cached_property
+    def modules(self) -> dict[str, list[tuple[str, int]]]:
+        """For each element that may be dormant: the spare gates, and their children, that wake it.
+
+        As in Storm, a spare that shares a part with what is always active is itself always active.
+        """
+        always = self.below(self.top, past_spares=False)
+        modules: dict[str, list[tuple[str, int]]] = {}
+        for gate in self.of_kind(*SPARES):
+            for place, child in enumerate(self.children[gate]):
+                members = self.below(child, past_spares=False)
+                for member in members if members.isdisjoint(always) else ():
+                    modules.setdefault(member, []).append((gate, place))
+        return modules
+
+    def _forced(self, first: str) -> set[str]:
+        """The basic events that may fail at the instant at which `first` does."""
+
+        def dependents(event: str) -> list[str]:
+            changed = self.above(event)
+            rules = (self.children[name] for name in self.of_kind(*DEPENDENCIES))
+            return [child for trigger, *rest in rules if trigger in changed for child in rest]
+
+        return set(ex.postorder([first], dependents)) - {first}
+
+    @cached_property
+    def races(self) -> list[str]:
+        """The gates and restrictions whose outcome may turn on the order of simultaneous failures."""
+        sides = {
+            n: list(map(self.below, self.children[n])) for n in self.of_kind(*PRIORITIES, "mutex")
+        }
+        sides |= {n: list(map(self.below, [n, *others])) for n, others in self.rivals.items()}
+        if not sides:
+            return []
+        events, found = self.of_kind("event"), set()
+        certain = {name for name in events if "prob" in self.elements[name].values}
+        for forced in [*map(self._forced, events), certain]:
+            for name, groups in sides.items():
+                touched = [group & forced for group in groups]
+                if any(a and b and len(a | b) > 1 for a, b in itertools.combinations(touched, 2)):
+                    found.add(name)
+        for gate, others in self.rivals.items():  # One event may bring down two modules at once.
+            own = set(itertools.chain(*(self.children[each] for each in (gate, *others))))
+            uses = Counter(itertools.chain(*map(self.below, own)))
+            found |= {gate} if max(uses.values()) > 1 else set()
+        return [name for name in self.elements if name in found]

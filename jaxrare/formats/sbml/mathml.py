@@ -1,0 +1,156 @@
+"""MathML, as libsbml parses it, to expressions."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Any
+
+from jaxrare.formats.language import expressions as ex
+from jaxrare.formats.language.expressions import Expr, apply, literal
+from jaxrare.formats.language.scope import MAX_EXPANSION, MAX_NESTING
+from jaxrare.formats.language.syntax import Place
+from jaxrare.formats.sbml.document import library
+
+TIME = ex.symbol("time", "real")
+_ONE, _HALF = literal(1.0), literal(0.5)
+_RELATIONS = {"eq": "=", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
+_CONSTANTS = {"pi": math.pi, "exponentiale": math.e, "true": True, "false": False}
+
+
+def number(value: Expr) -> Expr:
+    return ex.indicator(value) if value.type == "bool" else value
+
+
+def truth(value: Expr) -> Expr:
+    return value if value.type == "bool" else apply("!=", value, ex.ZERO)
+
+
+def _negative(a: Expr) -> Expr:
+    return apply("-", ex.ZERO, a)
+
+
+def _power(base: Expr, exponent: Expr) -> Expr:
+    return apply("pow", apply("real", base), exponent)
+
+
+def _inverse(a: Expr) -> Expr:
+    return apply("/", _ONE, a)
+
+
+def _sinh(a: Expr, op: str = "-") -> Expr:
+    return apply("*", _HALF, apply(op, apply("exp", a), apply("exp", _negative(a))))
+
+
+def _tanh(a: Expr) -> Expr:
+    return apply(
+        "-", _ONE, apply("/", literal(2.0), apply("+", _ONE, apply("exp", apply("+", a, a))))
+    )
+
+
+def _tan(a: Expr) -> Expr:
+    return apply("/", apply("sin", a), apply("cos", a))
+
+
+def _arcsin(a: Expr) -> Expr:
+    return apply("atan", apply("/", a, _power(apply("-", _ONE, apply("*", a, a)), _HALF)))
+
+
+def _quotient(a: Expr, b: Expr) -> Expr:
+    ratio = apply("/", a, b)
+    return apply("?", apply("<", ratio, ex.ZERO), apply("ceil", ratio), apply("floor", ratio))
+
+
+def _fold(op: str, empty: Expr | None = None) -> Callable[..., Expr]:
+    return lambda *args: reduce(partial(apply, op), args or [empty])  # type: ignore[arg-type, return-value]
+
+
+_ON_NUMBERS: dict[str, Callable[..., Expr]] = {
+    "+": _fold("+", ex.ZERO),
+    "*": _fold("*", ex.ONE),
+    "-": lambda *args: apply("-", *[ex.ZERO, *args][-2:]),
+    "/": lambda a, b: apply("/", a, b),
+    "min": _fold("min"),
+    "max": _fold("max"),
+    **dict.fromkeys(("^", "power"), _power),
+    "root": lambda degree, a: _power(a, _inverse(degree)),
+    "log": lambda base, a: apply("/", apply("ln", a), apply("ln", base)),
+    "abs": lambda a: apply("max", a, _negative(a)),
+    "ceiling": lambda a: apply("ceil", a),
+    **{op: partial(lambda op, a: apply(op, a), op) for op in ("floor", "exp", "ln", "sin", "cos")},
+    "factorial": lambda a: apply(
+        "floor", apply("+", apply("exp", apply("lgamma", apply("+", a, _ONE))), _HALF)
+    ),
+    "quotient": _quotient,
+    "rem": lambda a, b: apply("-", a, apply("*", b, _quotient(a, b))),
+    "tan": _tan,
+    "sec": lambda a: _inverse(apply("cos", a)),
+    "csc": lambda a: _inverse(apply("sin", a)),
+    "cot": lambda a: _inverse(_tan(a)),
+    "sinh": _sinh,
+    "cosh": lambda a: _sinh(a, "+"),
+    "tanh": _tanh,
+    "arctan": lambda a: apply("atan", a),
+    "arcsin": _arcsin,
+    "arccos": lambda a: apply("-", literal(math.pi / 2), _arcsin(a)),
+}
+_ON_TRUTHS: dict[str, Callable[..., Expr]] = {
+    "and": lambda *args: ex.all_of(args),
+    "or": lambda *args: ex.any_of(args),
+    "xor": _fold("!=", ex.FALSE),
+    "not": operator.invert,
+    "implies": lambda a, b: ~a | b,
+}
+
+
+def _piecewise(args: Sequence[Expr]) -> Expr:
+    values = [*args[::2], *([] if len(args) % 2 else [ex.NAN])]
+    values = values if all(value.type == "bool" for value in values) else list(map(number, values))
+    return ex.first_of(zip(map(truth, args[1::2]), values, strict=False), values[-1])
+
+
+def _operate(name: str, args: list[Expr], place: Place) -> Expr:
+    try:
+        if name in _RELATIONS:
+            pairs = pairwise(map(number, args))
+            return ex.all_of(apply(_RELATIONS[name], *pair) for pair in pairs)
+        if name == "piecewise":
+            return _piecewise(args)
+        if name in _ON_TRUTHS:
+            return _ON_TRUTHS[name](*map(truth, args))
+        if name in _ON_NUMBERS and not (name == "-" and len(args) not in (1, 2)):
+            return _ON_NUMBERS[name](*map(number, args))
+    except (TypeError, AttributeError):
+        raise place.error(f"{name} cannot take {len(args)} arguments") from None
+    raise place.error(f"the MathML function {name} is not supported")
+
+
+def convert(
+    node: Any, place: Place, lookup: Callable[[str], Expr], call: Callable[[str, tuple], Expr]
+) -> Expr:
+    """`lookup` gives what a name stands for, and `call` applies a function definition."""
+    libsbml = library()
+    if node is None:
+        raise place.error("this needs a <math> element")
+    kind = node.getType()
+    if node.isNumber():
+        whole = node.isInteger() or (abs(node.getValue()) < 2**31 and node.getValue() % 1 == 0)
+        return literal(int(node.getValue()) if whole else node.getValue())
+    if kind == libsbml.AST_NAME:
+        return lookup(node.getName())
+    if kind in (libsbml.AST_NAME_TIME, libsbml.AST_NAME_AVOGADRO):
+        return TIME if kind == libsbml.AST_NAME_TIME else literal(node.getReal())
+    if kind in (libsbml.AST_FUNCTION_DELAY, libsbml.AST_FUNCTION_RATE_OF):
+        what = "delays" if kind == libsbml.AST_FUNCTION_DELAY else "rates of change (rateOf)"
+        raise place.error(f"{what} are not supported: they make no Markov chain on counts")
+    name = node.getCharacter() if node.isOperator() else node.getName()
+    if node.isConstant():
+        return literal(_CONSTANTS[name])
+    args = [convert(node.getChild(n), place, lookup, call) for n in range(node.getNumChildren())]
+    value = call(name, tuple(args)) if kind == libsbml.AST_FUNCTION else _operate(name, args, place)
+    if value.size > MAX_EXPANSION or value.depth > MAX_NESTING:
+        raise place.error(
+            f"this expands to over {MAX_EXPANSION:,} operators, or {MAX_NESTING:,} deep"
+        )
+    return value
