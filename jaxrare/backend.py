@@ -37,7 +37,7 @@ class Use(IntEnum):
 
 
 _OLDER = {"xla_cpu_use_fusion_emitters": False}
-_OPTIONS_FOR = {
+_OPTIONS_FOR: dict[Use, dict[str, Any]] = {
     Use.LONG: {},
     Use.BRIEF: _OLDER,
     Use.ONCE: _OLDER
@@ -88,7 +88,7 @@ def _slot(program: str, use: Use) -> list[Any]:
 
 
 def traced_afresh(function: Callable[..., Any], use: Use, *arguments: Any) -> Any:
-    """`function`, compiled for such `arguments`. Only a program not seen before costs a compilation.
+    """`function`, compiled for such `arguments`. Only a new program costs a compilation.
 
     It suits a user's function, which may read a variable that has changed. And while a trace is
     kept, JAX 0.10 holds the NumPy arrays that it closed over to the precision that they then had.

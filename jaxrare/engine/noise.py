@@ -34,7 +34,8 @@ def folded(words: np.ndarray, number: int) -> Array:
         np.zeros(1, np.uint32),
         np.array([number], np.uint32),
     )
-    return jax.random.wrap_key_data(np.concatenate(threefry(*given)), impl="threefry2x32")
+    data: Any = np.concatenate(threefry(*given))
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 def random_words(key: Array, counter: Array | int, shape: tuple[int, ...]) -> Array:

@@ -66,7 +66,7 @@ def _with_firm_zeros(closed: Any, *inputs: Any) -> list[Any]:
     for equation in jaxpr.eqns:
         primitive, operands = equation.primitive, list(map(read, equation.invars))
         if primitive.name in CALLS:
-            found = _with_firm_zeros(called(equation), *operands)
+            found: Any = _with_firm_zeros(called(equation), *operands)
         else:
             found = primitive.bind(*operands, **equation.params)
             if primitive.name in ("mul", "div"):

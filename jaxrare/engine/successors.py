@@ -46,7 +46,7 @@ def _new_values(changes: Changes, x: Array, moves: Moves, move: Any) -> Array:
     if np.any(changes.sources == UNKNOWN):
         computed = gather(moves.successors, (move[..., None], variables))
         values = jnp.where(sources == UNKNOWN, computed, values)
-    return values
+    return jnp.asarray(values)
 
 
 def differences(changes: Changes, x: Array, moves: Moves) -> Differences:
@@ -57,8 +57,9 @@ def differences(changes: Changes, x: Array, moves: Moves) -> Differences:
 
 def incremented(matrix: np.ndarray, x: Array, move: Array, taken: Array) -> Array:
     move = once(jnp.where(taken, move, -1))
+    zero: Any = 0
     steps = (
-        reduce(lambda step, k: jnp.where(move == k, column[k], step), np.flatnonzero(column), 0)
+        reduce(lambda step, k: jnp.where(move == k, column[k], step), np.flatnonzero(column), zero)
         for column in matrix.T
     )
     return jnp.stack([x[place] + step for place, step in enumerate(steps)])

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from jaxrare.solvers.solver import solve
 
 _ROUNDING = 1e-14
 _MOST_PRINTED = 1000
-_REDUCTIONS = {
+_REDUCTIONS: dict[str, Callable[..., Any]] = {
     "min": np.min, "max": np.max, "avg": np.mean, "sum": np.sum, "count": np.sum,
     "forall": np.all, "exists": np.any, "first": lambda values: values[0],
     "state": lambda values: values[0], "range": lambda values: (values.min() + values.max()) / 2,
@@ -77,7 +78,8 @@ class _Checker:
 
     def _tested(self, test: Threshold) -> Values:
         test = by_opposite(test) or test
-        compare, bound = COMPARISONS[test.comparison], test.bound
+        compare: Callable[..., Any] = COMPARISONS[test.comparison]
+        bound = test.bound
         if bound in (0, 1) and not isinstance(test.query, Derived | Filtered):
             values = extremes(*self._plain(test.query))
             if values is not None:

@@ -58,7 +58,8 @@ def _read(text: str, start: Any, rates: bool | None) -> Chain:
     size, names = int(sections["nr_states"]), sections.get("reward_models", "").split()
     tabular.check_states(size)
     tabular.check_lines(text, body.end(), f"{_MOVE}|{_STATE}|{_ACTION}|//.*+", "a state or a move")
-    moves, valuations, exits, state, actions = [], [], {}, -1, 0
+    moves, valuations, state, actions = [], [], -1, 0
+    exits: dict[int, float] = {}
     members: dict[str, list[int]] = {}
     earned: list[tuple[bool, int, list[float]]] = []
     for found in _LINE.finditer(text, body.end()):

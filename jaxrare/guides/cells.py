@@ -81,6 +81,7 @@ class Cells:
 
     def _words_around(self, x: Array, differences: Differences) -> Array:
         """`group_words` of a state and then of its successors, from what each move changes."""
+        places: Any
         places, before, after = differences
         own = packed(self.packing, x)
         if self.packing is not None:

@@ -4,7 +4,7 @@ The program is run on forms in place of numbers: a constant, a variable plus a c
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -51,7 +51,7 @@ def _is_zero(forms: Forms) -> np.ndarray:
 
 
 def _where(mask: np.ndarray, a: Forms, b: Forms) -> Forms:
-    return Forms(*map(partial(np.where, mask), a, b))
+    return Forms(*(np.where(mask, x, y) for x, y in zip(a, b, strict=True)))
 
 
 def _sum(a: Forms, b: Forms, sign: int = 1) -> Forms:

@@ -45,7 +45,8 @@ def _extended(
     def events(state: Array, params: Any) -> Moves:
         x, moves = state[:size], base.dynamics.with_params(params).moves(state[:size])
         stuck = jnp.where(jnp.sum(moves.rates) == 0, 1.0, 0.0)
-        moves = Moves(*map(jnp.append, moves, (x[None], stuck[None], np.array([-1])), [0] * 3))
+        loop: tuple[Any, ...] = x[None], stuck[None], np.array([-1])
+        moves = Moves(*(jnp.append(a, b, 0) for a, b in zip(moves, loop, strict=True)))
         added, rates = onward(x, state[size:], moves, params)
         return Moves(jnp.hstack([moves.successors, added]), rates, jnp.maximum(moves.actions, 0))
 
@@ -144,8 +145,8 @@ def recast(model: Model, question: Any) -> tuple[Model, Any]:
         return model, question
     if isinstance(model, Chain) and model.origin:  # Its matrix has merged moves that earn apart.
         starts = np.flatnonzero(model.start)
-        changes = {"start": model.origin.states[starts], "start_probabilities": model.start[starts]}
-        model = replace(model.origin.model, **changes)
+        states, chances = model.origin.states[starts], model.start[starts]
+        model = replace(model.origin.model, start=states, start_probabilities=chances)
     with jax.enable_x64(True):
         if isinstance(question, Counted):
             return _counted(model, question)

@@ -48,7 +48,7 @@ class Instant:
         if element.kind == "event":
             return self.values.get(name, ex.FALSE)
         if element.kind == "voting":
-            return apply(">=", ex.total(map(ex.indicator, children)), literal(element.count))
+            return apply(">=", ex.total(map(ex.indicator, children)), literal(element.threshold))
         if element.kind in PRIORITIES:
             needed = children if element.kind.startswith("pand") else children[:1]
             return ex.all_of([*needed, *(~self.values[v] for v, _, _ in disorders(tree, name))])
@@ -169,7 +169,8 @@ class Instant:
 
     def without_what_cannot_matter(self) -> dict[str, Expr]:
         """The values, with every basic event that can no longer bear on the top taken as failed."""
-        tree, matters = self.tree, {}
+        tree = self.tree
+        matters: dict[str, Expr] = {}
         watched = {tree.children[rule][0] for rule in tree.of_kind(*DEPENDENCIES)}
         watched.update(*(tree.children[rule] for rule in tree.of_kind(*RESTRICTIONS)))
         kept = {tree.top, *watched, *tree.rivals}

@@ -202,8 +202,8 @@ class _Builder:
         tree = self.tree
         if tree.races:
             yield (
-                f"the order of simultaneous failures may change the answer, at {', '.join(tree.races[:6])}; "
-                "they are taken in the order of the file"
+                "the order of simultaneous failures may change the answer, "
+                f"at {', '.join(tree.races[:6])}; they are taken in the order of the file"
             )
         wanted = {"csp": 0, "hsp": 1}
         odd = [
@@ -214,7 +214,10 @@ class _Builder:
             and wanted.get(tree.elements[gate].kind, self._dormancy(name)) != self._dormancy(name)
         ]
         if odd:
-            yield f"the dorm of {odd[0]} does not suit its cold or hot spare gate; as in Storm, the dorm counts"
+            yield (
+                f"the dorm of {odd[0]} does not suit its cold or hot spare gate; "
+                "as in Storm, the dorm counts"
+            )
 
 
 def read_galileo(
@@ -236,7 +239,7 @@ def outline_galileo(path: str | Path, properties: str | Path | None = None) -> O
 
     def gate(name: str) -> str:
         element = tree.elements[name]
-        kind = f"vot{element.count}" if element.count else element.kind
+        kind = f"vot{element.threshold}" if element.threshold else element.kind
         return " ".join([kind, *tree.children[name]])
 
     events, gates = tree.of_kind("event"), [n for n in tree.elements if tree.children[n]]

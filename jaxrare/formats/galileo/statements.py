@@ -36,7 +36,7 @@ class Element(NamedTuple):
     kind: str
     children: tuple[Name, ...] = ()
     values: dict[str, Node] = {}  # noqa: RUF012
-    count: int = 0
+    threshold: int = 0
     """For a voting gate, how many of its children must fail."""
 
 
@@ -100,7 +100,7 @@ def _element(name: Name, tokens: list[Name]) -> Element:
         count = int(voting[1] or voting[2])
         if int(voting[3] or len(children)) != len(children) or not 1 <= count <= len(children):
             raise place.error(f"{name.text} is {word}, but it has {len(children)} children")
-        return Element(name.place, "voting", children, count=count)
+        return Element(name.place, "voting", children, threshold=count)
     if re.fullmatch(r"\d*insp\d*|ru|rep|repairbox\w*|xor|not|nand|nor", kind):
         raise place.error(f"the gate {word} is not supported")
     if kind not in _KINDS:
@@ -109,7 +109,9 @@ def _element(name: Name, tokens: list[Name]) -> Element:
 
 
 def parse_galileo(source: Source) -> Statements:
-    text, tops, parameters = without_comments(source), [], []
+    text = without_comments(source)
+    tops: list[Name] = []
+    parameters: list[Name] = []
     elements: dict[str, Element] = {}
     if text.count(";") > MAX_ELEMENTS:
         raise Place(source, 0).error(f"a tree may have at most {MAX_ELEMENTS:,} statements")

@@ -37,7 +37,7 @@ class Tree:
 
     def _check(self, name: str, element: Element) -> None:
         children, kind = self.children[name], element.kind
-        if kind != "event" and len(children) < max(element.count, 1):
+        if kind != "event" and len(children) < max(element.threshold, 1):
             raise element.place.error(f"{name} has too few children that can fail")
         if kind in (*DEPENDENCIES, *RESTRICTIONS) and len(children) < len(element.children):
             raise element.place.error(f"the children of {name} must be gates or basic events")
@@ -128,7 +128,7 @@ class Tree:
 
     @cached_property
     def races(self) -> list[str]:
-        """The gates and restrictions whose outcome may turn on the order of simultaneous failures."""
+        """The gates and restrictions at which the order of simultaneous failures may matter."""
         sides = {
             n: list(map(self.below, self.children[n])) for n in self.of_kind(*PRIORITIES, "mutex")
         }

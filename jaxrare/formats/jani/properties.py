@@ -58,7 +58,7 @@ class _Horizon(Json):
             raise self["reward-instants"].error("reward instants are not supported")
         steps, reach = self.get("step-instant"), self.get("reach")
         instant = steps or self.get("time-instant")
-        time, ends = instant and instant.node(), [reach] if reach else []
+        time, ends = instant.node() if instant else None, [reach] if reach else []
         window = Window(upper=time, of="steps" if steps else "time")
         if self.each("accumulate"):
             return ("C", (window,), ends) if time else ("F" if reach else "C", (), ends)

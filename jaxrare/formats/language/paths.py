@@ -127,7 +127,8 @@ def chance(asked: Any, node: Node, tested: Callable[[Expr], Expr]) -> Expr:
 
     One temporal operator may be negated, and joined to conditions on the first state.
     """
-    negated, cases = False, []
+    negated = False
+    cases: list[tuple[Expr, Expr]] = []
     while node.op in ("!", "&", "|", "=>") and _is_temporal(node):
         if len(cases) > _MOST_CONDITIONS:
             raise node.place.error(f"a path formula may have at most {_MOST_CONDITIONS} conditions")

@@ -92,7 +92,12 @@ def open_document(path: str | Path) -> Document:
         name = plugin.getPackageName()
         # Editors declare hierarchical composition even in a model that has no parts.
         idle = name == "comp" and not document.model.getPlugin(name).getNumSubmodels()
-        if name != "l3v2extendedmath" and sbml.getLevel() > 2 and sbml.getPackageRequired(name) and not idle:
+        if (
+            name != "l3v2extendedmath"
+            and sbml.getLevel() > 2
+            and sbml.getPackageRequired(name)
+            and not idle
+        ):
             raise document.place(sbml).error(f"the SBML package {name!r} is not supported")
     return document
 

@@ -69,7 +69,8 @@ def fired(
 
     Also the conditions under which that is a fault.
     """
-    values, refusals = dict(values), []
+    values = dict(values)
+    refusals: list[tuple[Expr, str]] = []
     for turn in range(min(len(events), MOST_ROUNDS) + 1):
         triggers, early = [ex.substitute(e.trigger, values) for e in events], dict(values)
         due = [

@@ -154,7 +154,8 @@ class _Builder:
             and symbols.math(event.getDelay()).range != (0, 0)
         ):
             raise place.error(
-                f"delays, as of the event {name}, are not supported: they make no Markov chain on counts"
+                f"delays, as of the event {name}, are not supported: "
+                "they make no Markov chain on counts"
             )
         priority = symbols.math(event.getPriority()) if event.isSetPriority() else ex.ZERO
         if priority.reads_state:
@@ -170,9 +171,11 @@ class _Builder:
                     value if size.range == (1, 1) else apply("*", value, size)
                 )
         condition = truth(symbols.math(trigger)) if trigger and trigger.isSetMath() else ex.FALSE
-        flags = (trigger.getInitialValue(), trigger.getPersistent()) if trigger else (True, True)
+        held, persists = (
+            (trigger.getInitialValue(), trigger.getPersistent()) if trigger else (True, True)
+        )
         return -ex.bind(priority).value, Event(
-            name, condition, assignments, *flags, event.getUseValuesFromTriggerTime()
+            name, condition, assignments, held, persists, event.getUseValuesFromTriggerTime()
         )
 
     def _command(

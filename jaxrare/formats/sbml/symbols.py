@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from jaxrare.errors import unknown_name
@@ -86,10 +87,10 @@ class Symbols:
         def lookup(name: str) -> Expr:
             return local[name] if local and name in local else self.value(name, place, initial)
 
-        found = convert(owner.getMath(), place, lookup, lambda *call: self._call(*call, place))
+        found = convert(owner.getMath(), place, lookup, partial(self._call, place))
         return ex.substitute(found, {TIME: literal(0.0)}) if initial else found
 
-    def _call(self, name: str, args: tuple[Expr, ...], place: Place) -> Expr:
+    def _call(self, place: Place, name: str, args: tuple[Expr, ...]) -> Expr:
         function = self.model.getFunctionDefinition(name)
         if function is None:
             raise place.error(f"there is no function {name}")
@@ -104,7 +105,7 @@ class Symbols:
             return given[argument]
 
         def body() -> Expr:
-            return convert(function.getBody(), own, lookup, lambda *call: self._call(*call, own))
+            return convert(function.getBody(), own, lookup, partial(self._call, own))
 
         return self._once((name, *args), own, body)
 

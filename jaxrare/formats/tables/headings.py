@@ -139,7 +139,7 @@ def find_header(text: str, rates: bool | None) -> Header | None:
         for delimiter in DELIMITERS:
             # A lone # may also head a column that numbers the rows.
             bare = comment and (delimiter == " " or not line.lstrip("# ").startswith(delimiter))
-            cells = next(
+            cells: list[str] = next(
                 rows_of([line[comment.end() :] if comment and bare else line], delimiter), []
             )
             if delimiter == " ":

@@ -65,7 +65,8 @@ def _readings(text: str, start: Any, rates: bool | None) -> list[tuple[str, Call
         return []
     sample = _rows(text[: 2**22], delimiter, 2 * TITLE_LINES)
     first = next(place for place, row in enumerate(sample) if _has_numbers(row))
-    width, found = max(len(row.cells) for row in sample[first:]), []
+    width = max(len(row.cells) for row in sample[first:])
+    found: list[tuple[str, Callable[[], Chain]]] = []
     is_headed = first > 0 and len(sample[first - 1].cells) >= max(width - 1, 2)
     if width == 3 and not is_headed:
         names = [cell for row in sample[first:] for cell in row.cells[:2]]
