@@ -100,7 +100,7 @@ _ON_TRUTHS: dict[str, Callable[..., Expr]] = {
     "or": lambda *args: ex.any_of(args),
     "xor": _fold("!=", ex.FALSE),
     "not": operator.invert,
-    "implies": lambda *args: ~args[0] | args[1],
+    "implies": _implies,
 }
 
 
