@@ -95,6 +95,12 @@ _ON_NUMBERS: dict[str, Callable[..., Expr]] = {
     "arcsin": _arcsin,
     "arccos": lambda a: apply("-", literal(math.pi / 2), _arcsin(a)),
 }
+
+
+def _implies(premise: Expr, conclusion: Expr) -> Expr:
+    return ~premise | conclusion
+
+
 _ON_TRUTHS: dict[str, Callable[..., Expr]] = {
     "and": lambda *args: ex.all_of(args),
     "or": lambda *args: ex.any_of(args),

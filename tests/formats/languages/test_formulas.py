@@ -159,7 +159,9 @@ def test_jani_reads_steps_after_assignments_and_transients_from_their_initial_va
             {"name": "n", "type": "int", "initial-value": 0},
             {"name": "fee", "type": "real", "transient": True, "initial-value": 1},
         ],
-        "automata": [{"name": "m", "locations": [place], "initial-locations": ["a"], "edges": [edge],}],
+        "automata": [
+            {"name": "m", "locations": [place], "initial-locations": ["a"], "edges": [edge]}
+        ],
         "system": {"elements": [{"automaton": "m"}]},
         "properties": [{"name": name, "expression": each} for name, each in properties.items()],
     })  # fmt: skip
