@@ -28,11 +28,18 @@ def declare_constants(
 
 
 def compile_network(
-    network: Composition, in_state: Mapping[str, Expr], file: PropertiesFile
+    network: Composition,
+    in_state: Mapping[str, Expr],
+    file: PropertiesFile,
+    meanings: Mapping[str, Expr] | None = None,
 ) -> EventModel:
-    """A model that takes PRISM's properties. Its rewards are earned `in_state`."""
+    """A model that takes PRISM's properties. Its rewards are earned `in_state`.
+
+    In a property, a variable stands for its value, unless it is among the `meanings`.
+    """
     compiler, scope = Compiler(network), network.scope.child()
     scope.names |= {variable.name: variable.read for variable in network.variables}
+    scope.names |= meanings or {}
     for name, condition in {**compiler.built_in_labels, **network.labels}.items():
         network.scope.names.setdefault(f'"{name}"', condition)
     questions = Questions(scope, network.continuous, compiler.predicate, 1, list(in_state))

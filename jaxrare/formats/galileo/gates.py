@@ -2,14 +2,16 @@
 
 The rules are Storm's, after Junges, Guck, Katoen and Stoelinga, "Uncovering dynamic fault trees".
 A gate has a variable only for what its children do not show: that they failed out of order, or
-which shared spare it holds.
+which shared spare it holds. Where neither order nor repair can tell the difference, a dependency
+sets no variable either: its dependents count as failed while its trigger is.
 """
 
 import itertools
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
-from jaxrare.formats.galileo.tree import DEPENDENCIES, PRIORITIES, RESTRICTIONS, SPARES, Tree
+from jaxrare.formats.galileo.loops import least_solution, loops
+from jaxrare.formats.galileo.tree import DEPENDENCIES, PRIORITIES, Tree
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.expressions import Expr, apply, literal
 
@@ -38,6 +40,31 @@ class Instant:
         now = replace(self, failed={})
         for name in self.tree.order:
             now.failed[name] = now._condition(name)
+        return now
+
+    def is_implied(self, rule: str, event: str) -> bool:
+        """Whether a dependency acts on an event by `closed`, and not by `settled`."""
+        is_certain = self.tree.elements[rule].kind == "fdep"
+        return is_certain and not self.repairable and event not in self.tree.timed
+
+    def closed(self) -> "Instant":
+        """With the failures that dependencies imply. It is for reading, and not for changing."""
+        tree, now = self.tree, replace(self, failed={})
+        inputs = {name: list(tree.children[name]) for name in tree.order}
+        for rule in tree.of_kind("fdep"):
+            trigger, *dependents = tree.children[rule]
+            for event in (each for each in dependents if self.is_implied(rule, each)):
+                inputs[event].append(trigger)
+        for loop in loops(inputs):
+            unknown = {n: ex.symbol(n, "bool") for n in loop if inputs[n] and not tree.children[n]}
+            for name in loop:
+                now.failed[name] = unknown.get(name) or now._condition(name)
+            equations = {
+                symbol: ex.any_of([now._condition(name), *(now.failed[t] for t in inputs[name])])
+                for name, symbol in unknown.items()
+            }
+            solved = least_solution(equations, tree.elements[loop[0]].place)
+            now.failed.update({name: ex.substitute(now.failed[name], solved) for name in loop})
         return now
 
     def _condition(self, name: str) -> Expr:
@@ -105,14 +132,13 @@ class Instant:
 
     def is_allowed(self, event: str) -> Expr:
         """Whether the restrictions on which `event` bears all hold."""
-        reached, rules = self.tree.above(event), []
-        for name in self.tree.of_kind(*RESTRICTIONS):
-            if not reached.isdisjoint(self.tree.children[name]):
-                children = [self.failed[child] for child in self.tree.children[name]]
-                if self.tree.elements[name].kind == "mutex":
-                    rules.append(apply("<=", ex.total(map(ex.indicator, children)), ex.ONE))
-                else:
-                    rules += [first | ~then for first, then in itertools.pairwise(children)]
+        rules = []
+        for name in self.tree.restrictions(event):
+            children = [self.failed[child] for child in self.tree.children[name]]
+            if self.tree.elements[name].kind == "mutex":
+                rules.append(apply("<=", ex.total(map(ex.indicator, children)), ex.ONE))
+            else:
+                rules += [first | ~then for first, then in itertools.pairwise(children)]
         return ex.all_of(rules)
 
     def failing(self, event: str, condition: Expr = ex.TRUE) -> "Instant":
@@ -128,16 +154,16 @@ class Instant:
         is_certain = self.tree.elements[rule].kind == "fdep"
         return self.failed[self.tree.children[rule][0]] if is_certain else self.values[rule]
 
-    def _grounds(self, rule: str) -> tuple[Expr, ...]:
-        """All that decides whether a dependency has more to do."""
-        trigger, *dependents = self.tree.children[rule]
-        return self.failed[trigger], *self._watched(dependents)
+    def dependents(self, rule: str) -> list[str]:
+        """Those whose variables a dependency sets."""
+        return [event for event in self.tree.children[rule][1:] if not self.is_implied(rule, event)]
 
-    def _watched(self, events: list[str]) -> Iterator[Expr]:
-        reached = set().union(*map(self.tree.above, events))
-        for name in self.tree.of_kind(*RESTRICTIONS):
-            if not reached.isdisjoint(self.tree.children[name]):
-                yield from (self.failed[child] for child in self.tree.children[name])
+    def _grounds(self, rule: str) -> list[Expr]:
+        """All that decides whether a dependency has more to do."""
+        tree = self.tree
+        restrictions = (name for e in self.dependents(rule) for name in tree.restrictions(e))
+        watched = [child for name in restrictions for child in tree.children[name]]
+        return [self.failed[name] for name in (tree.children[rule][0], *watched)]
 
     def settled(self, before: "Instant", passed: Mapping[str, bool], met: set[str]) -> "Instant":
         """Once dependencies have had their effect: one event at a time, in the file's order.
@@ -145,7 +171,8 @@ class Instant:
         `passed` says whether each probabilistic one passes a failure on, should its trigger newly
         fail. Those whose triggers may change are added to `met`.
         """
-        tree, now, rules = self.tree, self, self.tree.of_kind(*DEPENDENCIES)
+        tree, now = self.tree, self
+        rules = [rule for rule in tree.of_kind(*DEPENDENCIES) if self.dependents(rule)]
         seen = {rule: before._grounds(rule) for rule in rules}
         forced: set[str] = set()
         for turn in itertools.count():
@@ -154,7 +181,7 @@ class Instant:
                 if now._grounds(rule) == seen[rule]:
                     continue
                 seen[rule], waiting = now._grounds(rule), True
-                trigger, *dependents = tree.children[rule]
+                trigger, dependents = tree.children[rule][0], self.dependents(rule)
                 if tree.elements[rule].kind == "pdep":
                     met.add(rule)
                     fresh = ~before.failed[trigger] & literal(passed.get(rule, True))
@@ -166,32 +193,3 @@ class Instant:
             if not waiting or turn >= len(forced):
                 break
         return now
-
-    def without_what_cannot_matter(self) -> dict[str, Expr]:
-        """The values, with every basic event that can no longer bear on the top taken as failed."""
-        tree = self.tree
-        matters: dict[str, Expr] = {}
-        watched = {tree.children[rule][0] for rule in tree.of_kind(*DEPENDENCIES)}
-        watched.update(*(tree.children[rule] for rule in tree.of_kind(*RESTRICTIONS)))
-        kept = {tree.top, *watched, *tree.rivals}
-        for gate in tree.of_kind(*SPARES):  # It may wake a part that matters elsewhere.
-            inside = tree.below(gate) - {gate}
-            outside = {parent for name in inside for parent in tree.parents[name]} - inside
-            kept |= {gate} if outside != {gate} or inside & kept else set()
-        for name in reversed(tree.order):
-            ways = []
-            for parent in tree.parents[name]:
-                wrong = disorders(tree, parent) if tree.elements[parent].kind in PRIORITIES else ()
-                decided = ex.any_of([self.failed[parent], *(self.values[v] for v, _, _ in wrong)])
-                is_kept = parent == tree.top or parent in tree.rivals
-                ways.append(ex.TRUE if is_kept else matters[parent] & ~decided)
-            matters[name] = ex.TRUE if name in kept else ex.any_of(ways)
-        values = dict(self.values)
-        for name in (name for name in tree.of_kind("event") if name in values):
-            end = literal(self.phases[name]) if name in self.phases else ex.TRUE
-            values[name] = (
-                apply("?", matters[name], values[name], end)
-                if name in self.phases
-                else values[name] | ~matters[name]
-            )
-        return values

@@ -10,6 +10,7 @@ from typing import Any
 
 from jaxrare.formats.compiling import compile_network, declare_constants
 from jaxrare.formats.galileo.gates import Instant, disorders
+from jaxrare.formats.galileo.merging import merging
 from jaxrare.formats.galileo.statements import Statements, parse_galileo
 from jaxrare.formats.galileo.tree import DEPENDENCIES, PRIORITIES, Tree
 from jaxrare.formats.language import expressions as ex
@@ -57,13 +58,15 @@ class _Builder:
         self.chances = {name: self._number(name, "prob", 0, 1) for name in self.events}
         phases = {name: int(self._number(name, "phases", 1, MAX_PHASES)) for name in self.events}
         self.phases = {name: count for name, count in phases.items() if count > 1}
+        blank = Instant(tree, {}, bool(self.repairs), {})
         self.variables = {
             name: self.network.add_variable(name, tree.elements[owner].place, 0, top, top == 0)
-            for name, owner, top in self._variables()
+            for name, owner, top in self._variables(blank)
         }
         values = {name: variable.read for name, variable in self.variables.items()}
-        self.now = Instant(tree, self.phases, bool(self.repairs), values).read()
-        self.network.labels = {**self.now.failed, "failed": self.now.failed[tree.top]}
+        self.now = replace(blank, phases=self.phases, values=values).read()
+        self.shown = self.now.closed()
+        self.network.labels = {**self.shown.failed, "failed": self.shown.failed[tree.top]}
         self.network.starts = self._starts()
 
     def _number(self, name: str, key: str, otherwise: float, most: float) -> float:
@@ -96,10 +99,10 @@ class _Builder:
             if self._number(name, key, 1, math.inf) != 1:
                 raise element.values[key].place.error(f"{what} not supported")
 
-    def _variables(self) -> Iterator[tuple[str, str, int]]:
+    def _variables(self, blank: Instant) -> Iterator[tuple[str, str, int]]:
         """Each name, with its element and its greatest value; zero for a boolean."""
         tree = self.tree
-        forced = {c for rule in tree.of_kind(*DEPENDENCIES) for c in tree.children[rule][1:]}
+        forced = {c for rule in tree.of_kind(*DEPENDENCIES) for c in blank.dependents(rule)}
         can_fail = [
             name
             for name in self.events
@@ -164,12 +167,12 @@ class _Builder:
 
     def _moves(self) -> Iterator[tuple[str, str, Expr, Expr, Instant]]:
         """Each action, with its event, its guard, its rate, and the instant at which it happens."""
-        now, tree = self.now, self.tree
+        now, shown, tree = self.now, self.shown, self.tree
         for name in (name for name in self.events if name in self.variables):
             rate, dormancy = self._rate(name, "lambda"), self._dormancy(name)
             step = apply("+", now.values[name], ex.ONE) if name in self.phases else ex.TRUE
-            after, active = now.with_event(name, step), now.is_active(name)
-            guard = ~now.failed[name] & after.is_allowed(name) & (active | literal(dormancy > 0))
+            after, active = now.with_event(name, step), shown.is_active(name)
+            guard = ~shown.failed[name] & after.is_allowed(name) & (active | literal(dormancy > 0))
             factor = apply("?", active, literal(1.0), literal(dormancy or 1.0))
             if rate.range != (0, 0):
                 yield name, name, guard, apply("*", rate, factor), after
@@ -180,23 +183,23 @@ class _Builder:
             guard = now.failed[name] & ~held & after.is_allowed(name)
             yield f"{name}.repair", name, guard, self.repairs[name], after
 
-    def model(self, file: PropertiesFile, merged: bool) -> EventModel:
-        """If `merged`, states that differ only in what can no longer matter are one."""
-        now, network = self.now, replace(self.network, syncs=[])
+    def model(self, file: PropertiesFile) -> EventModel:
+        now, network = self.now, self.network
         for action, event, guard, rate, after in self._moves():
             branches = []
             for chance, settled in self._outcomes(now, after):
-                values = settled.without_what_cannot_matter() if merged else settled.values
-                same = now.without_what_cannot_matter() if merged else now.values
                 updates = {
-                    variable.index: variable.store(values[name])
+                    variable.index: variable.store(settled.values[name])
                     for name, variable in self.variables.items()
-                    if values[name] is not same[name] or name == event
+                    if settled.values[name] is not now.values[name] or name == event
                 }
                 branches.append(Branch(chance, updates))
             command = Command(event, self.tree.elements[event].place, guard, branches, True, rate)
             network.syncs.append(Sync(action, None, [[command]]))
-        return compile_network(network, {"time": literal(1.0)}, file)
+        meanings = {name: self.shown.failed[name] for name in self.events}
+        for name, count in self.phases.items():
+            meanings[name] = apply("?", meanings[name], literal(count), now.values[name])
+        return compile_network(network, {"time": literal(1.0)}, file, meanings)
 
     def warnings(self) -> Iterator[str]:
         tree = self.tree
@@ -228,8 +231,15 @@ def read_galileo(
     """Compile a dynamic fault tree. The label "failed" is its top event."""
     file = read_properties_file(properties)
     builder = _Builder(parse_galileo(read_source(path)), constants, file)
-    model = builder.model(file, merged=False)
-    for_listing = cache(lambda: model if builder.repairs else builder.model(file, merged=True))
+    model = builder.model(file)
+
+    @cache
+    def for_listing() -> EventModel:
+        if builder.repairs:
+            return model
+        events = merging(model.events, builder.shown, builder.variables)
+        return replace(model, events=events, shortlist=None)
+
     return replace(model, structure=Structure("failed", for_listing, tuple(builder.warnings())))
 
 

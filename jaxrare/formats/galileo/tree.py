@@ -20,6 +20,8 @@ class Tree:
 
     def __init__(self, statements: Statements) -> None:
         self.top, self.elements = statements.top.text, statements.elements
+        self._kinds: dict[tuple[str, ...], list[str]] = {}
+        self._above: dict[str, set[str]] = {}
         named = [statements.top, *(c for e in self.elements.values() for c in e.children)]
         for name, place in named:
             if name not in self.elements:
@@ -62,7 +64,9 @@ class Tree:
         return sorted(graph, key=heights.__getitem__)
 
     def of_kind(self, *kinds: str) -> list[str]:
-        return [name for name, element in self.elements.items() if element.kind in kinds]
+        if kinds not in self._kinds:
+            self._kinds[kinds] = [name for name, e in self.elements.items() if e.kind in kinds]
+        return self._kinds[kinds]
 
     def below(self, name: str, past_spares: bool = True) -> set[str]:
         """An element with all under it."""
@@ -85,9 +89,31 @@ class Tree:
 
     def above(self, name: str) -> set[str]:
         """An element with all that its failure can change, also by taking a spare."""
-        return set(
-            ex.postorder([name], lambda each: self.parents[each] + self.rivals.get(each, []))
-        )
+        if name not in self._above:
+            reached = ex.postorder([name], lambda n: self.parents[n] + self.rivals.get(n, []))
+            self._above[name] = set(reached)
+        return self._above[name]
+
+    def restrictions(self, event: str) -> list[str]:
+        """Those on which an event's failure bears."""
+        reached = self.above(event)
+        return [n for n in self.of_kind(*RESTRICTIONS) if not reached.isdisjoint(self.children[n])]
+
+    def causes(self, *kinds: str) -> dict[str, list[str]]:
+        """For each element, its children, or the triggers of its dependencies of these kinds."""
+        found = {name: list(self.children[name]) for name in self.order}
+        for trigger, *dependents in map(self.children.__getitem__, self.of_kind(*kinds)):
+            for event in dependents:
+                found[event].append(trigger)
+        return found
+
+    @cached_property
+    def timed(self) -> set[str]:
+        """The elements of which it can matter in what order they fail, and not only whether."""
+        watchers = [*self.of_kind(*PRIORITIES), *self.rivals]
+        watchers += [self.children[rule][0] for rule in self.of_kind("pdep")]
+        watchers += [child for n in self.of_kind(*RESTRICTIONS) for child in self.children[n]]
+        return set(ex.postorder(watchers, self.causes(*DEPENDENCIES).__getitem__))
 
     @cached_property
     def rivals(self) -> dict[str, list[str]]:
@@ -116,15 +142,14 @@ class Tree:
                     modules.setdefault(member, []).append((gate, place))
         return modules
 
-    def _forced(self, first: str) -> set[str]:
-        """The basic events that may fail at the instant at which `first` does."""
-
-        def dependents(event: str) -> list[str]:
-            changed = self.above(event)
-            rules = (self.children[name] for name in self.of_kind(*DEPENDENCIES))
-            return [child for trigger, *rest in rules if trigger in changed for child in rest]
-
-        return set(ex.postorder([first], dependents)) - {first}
+    def _forced(self) -> set[frozenset[str]]:
+        """For each basic event, the others that may fail at the instant at which it does."""
+        rules = [self.children[name] for name in self.of_kind(*DEPENDENCIES)]
+        direct = {
+            event: [c for trigger, *rest in rules if trigger in self.above(event) for c in rest]
+            for event in self.of_kind("event")
+        }
+        return {frozenset(ex.postorder([e], direct.__getitem__)) - {e} for e in direct}
 
     @cached_property
     def races(self) -> list[str]:
@@ -137,7 +162,7 @@ class Tree:
             return []
         events, found = self.of_kind("event"), set()
         certain = {name for name in events if "prob" in self.elements[name].values}
-        for forced in [*map(self._forced, events), certain]:
+        for forced in [*self._forced(), certain]:
             for name, groups in sides.items():
                 touched = [group & forced for group in groups]
                 if any(a and b and len(a | b) > 1 for a, b in itertools.combinations(touched, 2)):
