@@ -240,7 +240,8 @@ def read_galileo(
         events = merging(model.events, builder.shown, builder.variables)
         return replace(model, events=events, shortlist=None)
 
-    return replace(model, structure=Structure("failed", for_listing, tuple(builder.warnings())))
+    structure = Structure("failed", for_listing, tuple(builder.warnings()), tuple(builder.events))
+    return replace(model, structure=structure)
 
 
 def outline_galileo(path: str | Path, properties: str | Path | None = None) -> Outline:
