@@ -10,6 +10,7 @@ from jaxrare.version import __version__
 
 if TYPE_CHECKING:
     from jaxrare import control, design, plots, proposals, values
+    from jaxrare.design.curves import curve
     from jaxrare.engine.hosts import join_hosts
     from jaxrare.errors import HostError, InputError, TooLargeError
     from jaxrare.estimation.estimate import estimate
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from jaxrare.proposals.learned import LearnedProposal
     from jaxrare.reports.explain import explain
     from jaxrare.reports.explanation import Explanation
+    from jaxrare.reports.paths import sample_paths
 
 _PACKAGES = {
     "control": "control",
@@ -42,6 +44,8 @@ _PACKAGES = {
     "values": "values",
 }
 _HOMES = {
+    "design.curves": ("curve",),
+    "reports.paths": ("sample_paths",),
     "engine.hosts": ("join_hosts",),
     "errors": ("HostError", "InputError", "TooLargeError"),
     "estimation.estimate": ("estimate",),
@@ -84,6 +88,7 @@ __all__ = [
     "TotalReward",
     "__version__",
     "control",
+    "curve",
     "design",
     "enumerate_states",
     "estimate",
@@ -93,6 +98,7 @@ __all__ = [
     "load",
     "plots",
     "proposals",
+    "sample_paths",
     "values",
 ]
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any, NoReturn
 
+from jaxrare.cli.ranges import values_in
 from jaxrare.errors import InputError
 from jaxrare.estimation.options import DEFAULT_REL_ERROR, DEFAULT_TIME_LIMIT, METHODS
 from jaxrare.version import __version__
@@ -15,6 +16,7 @@ _EXAMPLES = """examples:
   jaxrare estimate example:repair --property unreliability --gradient repair
   jaxrare estimate chain.csv --start A --target B,C --avoid D
   jaxrare estimate model.sm --const N=64 --property 'P=? [ F<=10 "down" ]' --json
+  jaxrare estimate example:plant --within 100:100:1000 --csv curve.csv --plot curve.png
 
 exit codes:
   0  the status is ok
@@ -43,6 +45,15 @@ def _whole(text: str) -> int:
     raise argparse.ArgumentTypeError(f"expected a whole number; got {text!r}")
 
 
+def _times(text: str) -> float | list[int | float]:
+    try:
+        return values_in(text) if ":" in text else float(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or a range; got {text!r}") from None
+
+
 def _add_model(parser: argparse.ArgumentParser) -> Any:
     parser.add_argument(
         "file",
@@ -61,10 +72,15 @@ def _add_model(parser: argparse.ArgumentParser) -> Any:
 
 
 def _add_question(add: Any) -> None:
-    add("--property", metavar="TEXT", help="a PRISM property, or the name or number of one")
+    add("--property", metavar="TEXT", help="a PRISM property, or its name or number (default: all)")
     add("--target", metavar="B,C", action="append", help="the states or labels to reach")
     add("--avoid", metavar="D,E", action="append", help="those not to enter on the way")
-    add("--within", metavar="T", type=float, help="a bound on the steps, or on the time")
+    add(
+        "--within",
+        metavar="T",
+        type=_times,
+        help="a bound on the steps or the time, or a range of them",
+    )
     add(
         "--gradient",
         metavar="NAME,...",
@@ -100,7 +116,8 @@ def _add_effort(add: Any) -> None:
 
 
 def _add_output(add: Any) -> None:
-    add("--json", action="store_true", help="print the result as one JSON object")
+    add("--json", action="store_true", help="print a JSON object, or a list of them for a study")
+    add("--csv", metavar="FILE", help="write a row for each result")
     add("--explain", action="store_true", help="also show the failure modes and likeliest routes")
     add("--plot", metavar="FILE", help="draw the result to a .png, .svg or .pdf file")
     add("--save", metavar="FILE", help="save the result; jaxrare info FILE shows it again")
@@ -136,7 +153,12 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
     estimate = command("estimate", "answer a question about a model", epilog=_EXAMPLES)
     add = _add_model(estimate)
-    add("--const", metavar="N=64,...", action="append", help="values for the model's constants")
+    add(
+        "--const",
+        metavar="N=64,...",
+        action="append",
+        help="values for constants, or ranges: T=10:10:100",
+    )
     add("--start", metavar="A", help="a chain's start state (default: its first)")
     _add_question(estimate.add_argument_group("the question").add_argument)
     _add_effort(estimate.add_argument_group("method and effort").add_argument)

@@ -1,6 +1,5 @@
 """`jaxrare estimate`."""
 
-import json
 import math
 from argparse import Namespace
 from contextlib import suppress
@@ -8,14 +7,18 @@ from typing import Any
 
 from jaxrare.archives import kind_of
 from jaxrare.cli import inputs, outputs, startup
+from jaxrare.cli.agenda import Agenda
 from jaxrare.cli.main import BAD_INPUT, FAILED
 from jaxrare.cli.terminal import exit_code, show
 from jaxrare.engine import hosts
 from jaxrare.errors import InputError
-from jaxrare.estimation.estimate import estimate
+from jaxrare.estimation.estimate import answer_points, estimate
 from jaxrare.estimation.options import Options
+from jaxrare.estimation.points import Point
+from jaxrare.estimation.result import Result
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.simulating import interrupted
+from jaxrare.estimation.study import Study
 from jaxrare.interrupts import interrupts_deferred
 
 _PASSED_ON = (
@@ -54,42 +57,69 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     return options
 
 
-def _answer(arguments: Namespace, options: dict[str, Any]) -> outputs.Outputs:
+def _explanation(posed: Any, result: Result, options: dict[str, Any]) -> Any:
+    from jaxrare.reports.explain import explain
+
+    shared = {name: options[name] for name in ("confidence", "time_limit", "devices")}
+    return explain(*posed, seed=result.seed, proposal=result.proposal, **shared)
+
+
+def _was_interrupted(result: Result) -> bool:
+    return any("was interrupted" in text for text in result.warnings)
+
+
+def _begun(arguments: Namespace) -> Agenda:
+    agenda = Agenda(arguments)
+    if hosts.is_first():
+        outputs.check_outputs(arguments, agenda.is_study)
+    return agenda
+
+
+def _answer(arguments: Namespace, agenda: Agenda, options: dict[str, Any]) -> outputs.Outputs:
     idle = Session(Options(**options), None)
     try:
         with hosts.together():
-            if hosts.is_first():
-                outputs.check_outputs(arguments)
             if arguments.interrupted:
                 raise KeyboardInterrupt
-            model = inputs.read_model(arguments)
-            query = inputs.read_query(arguments, model)
-            proposal = inputs.read_proposal(arguments, model)
+            (model, query), proposal = agenda.posed(agenda.first), agenda.proposal()
             if arguments.explain:
-                from jaxrare.reports.explain import explain, explained_query
+                from jaxrare.reports.explain import explained_query
 
                 explained_query(model, query)
         result = estimate(model, query, **{**options, "proposal": proposal})
     except KeyboardInterrupt:
-        return outputs.Outputs(interrupted((-math.inf, math.inf), idle))
-    answer = outputs.Outputs(result, model, query)
-    if arguments.explain and not any("was interrupted" in text for text in result.warnings):
-        shared = {name: options[name] for name in ("confidence", "time_limit", "devices")}
+        return outputs.Outputs(agenda, [interrupted((-math.inf, math.inf), idle)], {})
+    answer = outputs.Outputs(agenda, [result], {}, model, query)
+    if arguments.explain and not _was_interrupted(result):
         with suppress(KeyboardInterrupt):
-            found = explain(model, query, seed=result.seed, proposal=result.proposal, **shared)
-            answer = answer._replace(explanation=found)
+            answer.explanations[0] = _explanation((model, query), result, options)
     return answer
 
 
-def _text(answer: outputs.Outputs, as_json: bool) -> str:
-    result, explanation = answer.result, answer.explanation
-    if explanation is None:
-        return result.to_json() if as_json else str(result)
-    if as_json:
-        return json.dumps(
-            {**result.as_dict(), "explanation": explanation.as_dict()}, allow_nan=False
-        )
-    return f"{result}\n\n{explanation}"
+def _study(arguments: Namespace, agenda: Agenda, options: dict[str, Any]) -> outputs.Outputs:
+    from jaxrare.design.curves import point_name, points_of
+
+    if arguments.interrupted:
+        raise KeyboardInterrupt
+    places = points_of(agenda.grid)
+    points = [
+        Point(point_name(place), lambda study, place=place: study.recognised(*agenda.posed(place)))  # type: ignore[misc]
+        for place in places
+    ]
+    results = answer_points(points, Options(**{**options, "proposal": agenda.proposal()}), None)
+    answer, study = outputs.Outputs(agenda, results, {}), Study()
+    wanted = arguments.explain and not any(map(_was_interrupted, results))
+    with suppress(KeyboardInterrupt):
+        for number, result in enumerate(results if wanted else ()):
+            try:
+                found = _explanation(points[number].posed(study), result, options)
+            except InputError as error:
+                result.warnings.append(f"no explanation: {error}")
+                continue
+            answer.explanations[number] = found
+            if _was_interrupted(found):
+                break
+    return answer
 
 
 def run(arguments: Namespace) -> int:
@@ -98,14 +128,16 @@ def run(arguments: Namespace) -> int:
     startup.use_compilation_cache()
     with startup.hardware(arguments):
         try:
-            answer = _answer(arguments, options)
+            with hosts.together():
+                agenda = _begun(arguments)
+            answer = (_study if agenda.is_study else _answer)(arguments, agenda, options)
         except InputError:
             if hosts.is_first():
                 raise
             return BAD_INPUT
     if hosts.is_first():
         with interrupts_deferred():
-            show(_text(answer, arguments.json))
+            show(answer.as_json() if arguments.json else answer.as_text())
             if not outputs.write_outputs(arguments, answer):
                 return FAILED
-    return max(exit_code(part.status) for part in (answer.result, answer.explanation) if part)
+    return max(exit_code(part.status) for part in (*answer.results, *answer.explanations.values()))

@@ -1,7 +1,7 @@
 """From flags to a model, a question and a proposal."""
 
 from argparse import Namespace
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy import sparse
 from jaxrare import examples
 from jaxrare.archives import kind_of
 from jaxrare.errors import InputError, unknown_name
-from jaxrare.formats.load import LANGUAGES, load, outline_of
+from jaxrare.formats.load import LANGUAGES, load
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.queries import Query, Reach
 from jaxrare.proposals.learned import LearnedProposal
@@ -36,7 +36,7 @@ def listed(texts: list[str]) -> list[str]:
     return [item.strip() for text in texts for item in text.split(",") if item.strip()]
 
 
-def _constants(arguments: Namespace) -> dict[str, str]:
+def given_constants(arguments: Namespace) -> dict[str, str]:
     constants: dict[str, str] = {}
     for item in listed(arguments.const or []):
         name, _, value = (part.strip() for part in item.partition("="))
@@ -47,7 +47,7 @@ def _constants(arguments: Namespace) -> dict[str, str]:
     return constants
 
 
-def read_model(arguments: Namespace) -> Model:
+def read_model(arguments: Namespace, constants: Mapping[str, Any] | None = None) -> Model:
     path, properties = model_files(arguments)
     flags = {"start": "--start", "constants": "--const", "properties": "--properties"}
     flags["rates"] = "--rates" if arguments.rates else "--probabilities"
@@ -55,7 +55,7 @@ def read_model(arguments: Namespace) -> Model:
     options |= {"layout": arguments.layout, "sheet": arguments.sheet}
     flags |= {"layout": "--layout", "sheet": "--sheet"}
     try:
-        return load(path, _constants(arguments), **options)
+        return load(path, constants, **options)
     except InputError as error:
         message = str(error)
         for name, flag in flags.items():
@@ -98,34 +98,23 @@ def _states(model: Model, flag: str, texts: list[str]) -> list[str]:
     return names
 
 
-def _property(arguments: Namespace) -> str:
-    """The property's text or name: as given, by its position, or the only one that there is."""
-    text = arguments.property
-    if text is not None and not text.strip().isdecimal():
-        return text
-    outline = outline_of(*model_files(arguments))
-    names = [entry.name for entry in outline.properties] if outline else []
-    if text is not None:
-        positions = {str(number): name for number, name in enumerate(names, 1)}
-        return text if text in names else positions.get(text.strip(), text)
-    if len(names) != 1:
-        among = f"; the properties are {', '.join(names)}" if names else ""
-        raise InputError(f"there is no question: give --property or --target{among}")
-    return names[0]
-
-
-def read_query(arguments: Namespace, model: Model) -> Query:
+def read_query(arguments: Namespace, model: Model, text: str | None, within: float | None) -> Query:
+    """The property `text`, or else the question that the flags put."""
     structure, targets = model.source and model.source.structure, arguments.target
-    if targets is None and structure and arguments.within is not None:
+    if targets is None and structure and within is not None:
         targets = [structure.failure]
     if targets is not None:
         avoid = arguments.avoid and _states(model, "--avoid", arguments.avoid)
-        return Reach(_states(model, "--target", targets), avoid, arguments.within)
-    if arguments.within is not None or arguments.avoid is not None:
+        return Reach(_states(model, "--target", targets), avoid, within)
+    if within is not None or arguments.avoid is not None:
         raise InputError(f"--{'avoid' if arguments.avoid else 'within'} applies only with --target")
     if model.parse_property is None:
         raise InputError(f"a question about {arguments.file} is put with --target, not --property")
-    return model.parse_property(_property(arguments))
+    if text is None:
+        raise InputError(
+            f"there is no question: give --property or --{'within' if structure else 'target'}"
+        )
+    return model.parse_property(text)
 
 
 def _in_order_of(model: Chain, proposal: Chain, path: str) -> Chain:
@@ -143,14 +132,14 @@ def _in_order_of(model: Chain, proposal: Chain, path: str) -> Chain:
     return Chain(matrix, names=model.names, continuous=proposal.continuous)
 
 
-def read_proposal(arguments: Namespace, model: Model) -> Any:
+def read_proposal(arguments: Namespace, model: Model, constants: Mapping[str, Any]) -> Any:
     path = arguments.proposal
     if path is None:
         return None
     if kind_of(path) is not None or Path(path).suffix in ("", ".zip"):
         return LearnedProposal.load(path)
     if not isinstance(model, Chain):
-        return load(path, _constants(arguments))
+        return load(path, constants)
     proposal = load(path, rates=arguments.rates)
     if not isinstance(proposal, Chain):
         raise InputError(f"{path}: the proposal for a chain is a matrix or an edge list")

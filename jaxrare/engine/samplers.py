@@ -109,8 +109,11 @@ def population_kernel(
     return state, done, _when(done, summary)
 
 
-def zeros_like_result(build: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(build))
+def zeros_like_result(build: Any, *arguments: Any, sizes: tuple[int, ...] = ()) -> Any:
+    """Of `build(*arguments, *sizes)`, which is traced only once for arguments of one kind."""
+    static = tuple(range(len(arguments), len(arguments) + len(sizes)))
+    shapes = jax.jit(build, static_argnums=static).eval_shape(*arguments, *sizes)
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +153,7 @@ class PathSampler(Sampler):
 
     def call(self, key: Array) -> tuple[Any, Any, Any]:
         cost, lanes, capacity = self._shape()
-        blank = zeros_like_result(lambda: paths.blank_pool(self.process, lanes, capacity))
+        blank = zeros_like_result(paths.blank_pool, self.process, sizes=(lanes, capacity))
         return path_kernel, (self.process, np.int32(2 * _calls_every(cost, lanes))), blank
 
 
@@ -176,6 +179,6 @@ class PopulationSampler(Sampler):
 
     def call(self, key: Array) -> tuple[Any, Any, Any]:
         count, size = self._count(), self.paths_per_sample
-        blank = zeros_like_result(lambda: populations.blank_populations(self.walk, count, size))
+        blank = zeros_like_result(populations.blank_populations, self.walk, sizes=(count, size))
         blocks = np.int32(2 * _calls_every(step_cost(self.walk), count * size))
         return population_kernel, (self.walk, self.selection, blocks), blank

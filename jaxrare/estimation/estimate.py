@@ -1,177 +1,29 @@
-"""The one call: choose a route, and run it to a budget."""
+"""The one call."""
 
-import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, overload
 
-import jax
-
-from jaxrare.errors import InputError, TooLargeError
-from jaxrare.estimation.approaches import approach_for
-from jaxrare.estimation.exactly import solve_exactly
-from jaxrare.estimation.itdis import itdis
-from jaxrare.estimation.judge.derivatives import needs_widening
-from jaxrare.estimation.judge.thresholds import with_verdict
+from jaxrare.estimation.answering import answer, parsed
 from jaxrare.estimation.options import Options
-from jaxrare.estimation.plan.enumerating import (
-    effort_for,
-    enumerated_if_small,
-    time_for_solving,
-)
-from jaxrare.estimation.prepare.chains import TableTooDear, TooStiffForScores
-from jaxrare.estimation.result import Result, strict
-from jaxrare.estimation.sensitivities import Parameters, elasticities
-from jaxrare.estimation.session import Progress, Session
-from jaxrare.estimation.simulating import interrupted, simulate, unanswered
-from jaxrare.models.chain import Chain, Model
-from jaxrare.models.fingerprints import model_fingerprint
-from jaxrare.models.formulas import Compound, Recast, is_compound, needs_every_state
-from jaxrare.models.parameters import check_model
-from jaxrare.models.queries import Query, Threshold, ValueQuery
-from jaxrare.models.recasting import recast
-from jaxrare.reports.progress import Observer, displayed
-from jaxrare.resources import OutOfTime, resources
+from jaxrare.estimation.points import Point, answer_each
+from jaxrare.estimation.result import Result
+from jaxrare.estimation.session import Observer, Progress
+from jaxrare.models.chain import Model
+from jaxrare.models.queries import Query
+from jaxrare.reports.progress import displayed
+from jaxrare.resources import resources
 
 
-def parsed(model: Model, query: Query | str) -> Any:
-    """The query itself, or the one that a property's text or name stands for."""
-    check_model(model)
-    if isinstance(query, str):
-        if model.parse_property is None:
-            raise InputError("this model reads no properties; pass a query such as jr.Reach(...)")
-        return model.parse_property(query)
-    if not isinstance(query, Query | Compound | Recast):
-        raise InputError(f"the query must be a property or a query such as jr.Reach; got {query!r}")
-    return query
+@overload
+def estimate(model: Model, query: Query | str, **options: Any) -> Result: ...
+@overload
+def estimate(model: Model, query: Mapping[Any, Any], **options: Any) -> dict[Any, Result]: ...
 
 
-def value_query(model: Model, query: Query | str) -> ValueQuery:
-    """The query without any threshold."""
-    question = parsed(model, query)
-    question = question.query if isinstance(question, Threshold) else question
-    if is_compound(question) or isinstance(question, Recast):
-        raise InputError(
-            "this needs a property that is one P, S or R operator, with no reward bound"
-        )
-    return question
-
-
-@contextmanager
-def _precision(model: Model, name: str) -> Iterator[None]:
-    """Compute in float64 or float32.
-
-    While a trace is cached, JAX 0.10 keeps the precision that it gave to the NumPy arrays that the
-    function closes over. So an event model's float32 traces must not live beside its others.
-    """
-    with ExitStack() as stack:
-        if name == "float32" and model.source is model:
-            jax.clear_caches()
-            stack.callback(jax.clear_caches)
-        with jax.enable_x64(name == "float64"):
-            yield
-
-
-def _simulated(
-    model: Model, query: ValueQuery, parameters: Parameters | None, session: Session
-) -> Result:
-    options = session.options
-    seconds = (options.time_limit or math.inf) - session.seconds
-    with resources(options.devices, seconds), _precision(model, options.precision):
-        if options.method == "itdis":
-            return itdis(model, query, session)
-        try:
-            result = simulate(model, query, parameters, session)
-        except TooStiffForScores:
-            result = simulate(model, query, None, session)
-        if parameters is None or not needs_widening(result):
-            return result
-        result = approach_for(model).with_unseen_slopes(result, model, query, parameters, session)
-        return replace(result, seconds=session.seconds)
-
-
-def _answer(given: Model, query: ValueQuery, session: Session) -> Result:
-    options = session.options
-    parameters = None if options.gradient is None else Parameters.chosen(given, options.gradient)
-    model = enumerated_if_small(given, query, session)
-    session.listed = model if isinstance(model, Chain) else None
-    if isinstance(model, Chain) and options.method in ("auto", "exact"):
-        try:
-            with time_for_solving(session):
-                effort = effort_for(model.size, session)
-                return solve_exactly(model, query, parameters, effort, session)
-        except (TooLargeError, OutOfTime):
-            if options.method == "exact":
-                raise
-    if options.method == "auto":
-        options.method = "simulate"
-    try:
-        return _simulated(model, query, parameters, session)
-    except TableTooDear:
-        session.learned.clear()
-    return _simulated(given, query, parameters, session)
-
-
-def _answer_one(model: Model, question: Query, session: Session) -> Result:
-    asked = value_query(model, question)
-    try:
-        session.begin(model, asked)
-        result = _answer(model, asked, session)
-    except KeyboardInterrupt:
-        result = interrupted(unanswered(asked).bounds, session)
-    except OutOfTime:
-        result = _out_of_time(asked, session)
-    finally:
-        session.checkpoint.close()
-    result = replace(result, fingerprint=session.fingerprint)
-    if model.source and model.source.structure:
-        result.warnings.extend(model.source.structure.warnings)
-    if result.gradient and model.source and isinstance(model.source.params, Mapping):
-        result.details["elasticities"] = strict(elasticities(result, model.source.params))
-    if session.checkpoint.failure:
-        result.warnings.append(session.checkpoint.failure)
-    if math.isinf(result.estimate):
-        result.warnings.append("the answer is infinite, since some paths never end")
-    elif result.estimate == 0 and result.log10_estimate > -math.inf:
-        result.warnings.append("the answer is too small for a float; read log10_estimate")
-    if isinstance(question, Threshold):
-        return with_verdict(result, question, session.listed)
-    return result
-
-
-def _out_of_time(query: Any, session: Session) -> Result:
-    why = f"the time limit of {session.options.time_limit:g} s ended the run before any answer"
-    return replace(
-        interrupted(unanswered(query).bounds, session), warnings=[why, *session.warnings]
-    )
-
-
-def answer(model: Model, question: Any, options: Options, observer: Observer | None) -> Result:
-    """`estimate`, once its options are checked and its question is parsed."""
-    session = Session(options, observer)
-    if not is_compound(question):
-        return _answer_one(*recast(model, question), session)
-    from jaxrare.estimation.combining import combine
-    from jaxrare.estimation.nested import solve_everywhere
-
-    is_drawn = getattr(model, "start_probabilities", None) is not None
-    if not needs_every_state(question) and (is_drawn or len(model.event_model.starts[0]) == 1):
-        result = combine(model, question, partial(answer, model, observer=observer), session)
-    else:
-        try:
-            with resources(seconds=session.left):
-                result = solve_everywhere(model, question, session)
-        except OutOfTime:
-            result = _out_of_time(question, session)
-    return replace(result, fingerprint=model_fingerprint(model))
-
-
-def estimate(
+def estimate(  # type: ignore[misc]
     model: Model,
-    query: Query | str,
+    query: Query | str | Mapping[Any, Query | str],
     *,
     method: str = "auto",
     rel_error: float | None = None,
@@ -189,12 +41,13 @@ def estimate(
     devices: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | Callable[[Progress], None] | None = None,
-) -> Result:
+) -> Any:
     """Answer `query` on `model`, with an interval and a status that says whether to trust it.
 
     Args:
         model: A `Chain` or an `EventModel`.
-        query: A query such as `Reach`, or a property's text or name for a model from a file.
+        query: A query such as `Reach`, or a property's text or name for a model from a file. A
+            dictionary of them gives a dictionary of results, and each has the limits to itself.
         method: "auto", "exact", "simulate", "naive", "ce", "itdis" or "splitting".
         rel_error: The interval's half-width over the estimate; 0.01 unless `paths` is given.
         confidence: The interval's coverage.
@@ -223,6 +76,17 @@ def estimate(
         method, rel_error, confidence, paths, time_limit, seed, proposal, gradient,
         distance, features, guide, max_steps, precision, devices, checkpoint,
     )  # fmt: skip
-    question = parsed(model, query)
+    if not isinstance(query, Mapping):
+        question = parsed(model, query)
+        with displayed(progress) as observer, resources(options.devices):
+            return answer(model, question, options, observer)
+    points = [Point.of(str(name), model, parsed(model, each)) for name, each in query.items()]
+    return dict(zip(query, answer_points(points, options, progress), strict=True))
+
+
+def answer_points(
+    points: Sequence[Point], options: Options, progress: bool | Observer | None
+) -> list[Result]:
+    """A result for every point, under one progress display."""
     with displayed(progress) as observer, resources(options.devices):
-        return answer(model, question, options, observer)
+        return answer_each(points, options, observer)

@@ -12,6 +12,8 @@ from jaxrare.errors import InputError, unknown_name
 METHODS = ("auto", "exact", "simulate", "naive", "ce", "itdis", "splitting")
 DEFAULT_REL_ERROR = 0.01
 DEFAULT_TIME_LIMIT = 300.0
+MOST_POINTS = 10_000
+"""Of one study."""
 
 # The methods to which each option can apply. `auto` turns into one of the others first.
 _APPLIES_TO = {

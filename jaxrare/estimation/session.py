@@ -21,6 +21,7 @@ from jaxrare.estimation.options import Options
 from jaxrare.estimation.quantities import Plan, Stream
 from jaxrare.estimation.result import strict
 from jaxrare.estimation.sample.totals import RunningTotals
+from jaxrare.estimation.study import Study
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel
 from jaxrare.models.fingerprints import digest, model_fingerprint
@@ -35,9 +36,12 @@ _PREPARING_SHARE = 0.45
 
 
 class Progress(NamedTuple):
-    stage: str  # "preparing", "learning" or "sampling"
+    stage: str  # "preparing", "learning" or "sampling"; or "study", for several points
     fraction: float | None
     text: str
+
+
+Observer = Callable[[Progress], None]
 
 
 def _agree(identity: dict[str, str], options: Options) -> None:
@@ -59,8 +63,10 @@ def _agree(identity: dict[str, str], options: Options) -> None:
 
 
 class Session:
-    def __init__(self, options: Options, observer: Callable[[Progress], None] | None) -> None:
-        self.options = options
+    def __init__(
+        self, options: Options, observer: Observer | None, study: Study | None = None
+    ) -> None:
+        self.options, self.study = options, study or Study()
         self.began = time.monotonic()
         self.setup_steps = 0
         self.warnings: list[str] = []

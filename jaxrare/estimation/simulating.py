@@ -145,7 +145,7 @@ def simulate(
     except OutOfTime:
         stopped = f"the time limit of {session.options.time_limit:g} s ended the run"
     except KeyboardInterrupt:
-        stopped = "the run was interrupted"
+        stopped, session.study.interrupted = "the run was interrupted", True
     if streams is None:
         verdict = verdicts.ignorant(plan, "no path had been sampled yet")
     elif not streams:

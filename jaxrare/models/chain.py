@@ -157,12 +157,20 @@ class Chain:
         """A DataFrame or Series as an array, by its labels. Anything else is left as it is."""
         return in_order(values, self.names, self.size)
 
+    def _only_state(self, label: str) -> int:
+        members = np.flatnonzero(self.select(label))
+        if len(members) != 1:
+            raise InputError(f"the start must be one state, but {label!r} has {len(members):,}")
+        return members[0]
+
     def _start_distribution(self, start: Any) -> np.ndarray:
         start = self.ordered(start)
         start = str(start) if isinstance(start, tuple) and str(start) in self._indices else start
         if not isinstance(start, Mapping):
             if np.ndim(start):
                 return start_distribution(start, self.size)
+            if isinstance(start, str) and start in self.labels and start not in self._indices:
+                start = self._only_state(start)
             start = {start if isinstance(start, str) else np.asarray(start).item(): 1.0}
         vector = np.zeros(self.size)
         for state, probability in start.items():
@@ -227,6 +235,8 @@ class Chain:
             return mask
         if isinstance(states, tuple) and str(states) in self._indices:
             return self.select(str(states))
+        if isinstance(states, list) and any(isinstance(member, tuple) for member in states):
+            states = [str(each) if str(each) in self._indices else each for each in states]
         members = as_members(
             self.ordered(states) if is_series(states) and states.dtype == bool else states
         )

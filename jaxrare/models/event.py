@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.models.actions import with_named_actions
+from jaxrare.models.predicates import AmongStates, AnyOf, StateReward
 from jaxrare.models.queries import Query, RewardLike, Rewards, StateSet
 from jaxrare.pytrees import STATIC, pytree
 
@@ -60,6 +61,8 @@ class Structure(NamedTuple):
     for_listing: Callable[[], "EventModel"]
     """The same moves, on fewer states that give the same answers about that failure alone."""
     warnings: tuple[str, ...] = ()
+    parts: tuple[str, ...] = ()
+    """The variables that say whether a basic part has failed."""
 
 
 UNSCHEDULED = "a model with events at fixed times can only be simulated, up to a time bound"
@@ -266,11 +269,10 @@ class EventModel:
             return states
         members = as_members(states)
         if members.dtype.kind in "UO" and members.ndim == 1:
-            parts = [self.predicate(member) for member in states]
-            return lambda x: jnp.any(jnp.stack([part(x) for part in parts]))
+            return AnyOf(tuple(self.predicate(member) for member in states))
         size = len(self.variables)
         if not members.size:
-            return lambda x: jnp.asarray(False)
+            return AmongStates(b"")
         if members.dtype.kind not in "iu" or (size > 1 and members.shape[-1:] != (size,)):
             raise InputError(
                 f"a set of states is a predicate, a label, or vectors of {size} integers; "
@@ -278,7 +280,7 @@ class EventModel:
             )
         rows = members.reshape(-1, size)
         rows = rows[np.all(rows == rows.astype(np.int32), axis=1)].astype(np.int32)
-        return lambda x: jnp.any(jnp.all(x == rows, axis=1))
+        return AmongStates(rows.tobytes())
 
     def rewards_of(self, reward: RewardLike) -> Rewards:
         """A reward as functions. A label or predicate earns one while it holds."""
@@ -295,10 +297,10 @@ class EventModel:
         if isinstance(reward, Real):
             if not np.isfinite(float(reward)):
                 raise InputError(f"a reward must be finite; got {reward}")
-            return Rewards(state=lambda x, params: float(reward))
+            return Rewards(state=StateReward(float(reward)))
         if not callable(reward):
             raise InputError(f"a reward is a name, a number, a function or Rewards; got {reward!r}")
-        return Rewards(state=lambda x, params: reward(x))
+        return Rewards(state=StateReward(reward))
 
     def state_name(self, x: np.ndarray) -> str:
         pairs = zip(self.variables, np.asarray(x).tolist(), strict=True)

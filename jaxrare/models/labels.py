@@ -4,6 +4,8 @@ Neither library is imported. Their objects are known by what they can do.
 """
 
 import re
+import unicodedata
+from collections import defaultdict
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Integral, Real
@@ -23,6 +25,42 @@ def numeral(text: str) -> str | None:
     if text.isdecimal() and text[0] != "0":
         return text
     return f"{Decimal(text).normalize():f}" if _NUMERAL.fullmatch(text) else None
+
+
+def _looks(names: Sequence[str]) -> list[str]:
+    """What is left of each name without its letter case, or its way of writing a number."""
+    text = unicodedata.normalize("NFKC", "\0".join(names)).casefold()
+    looks = text.split("\0")
+    return [numeral(look) or look.rstrip(".") for look in looks] if "." in text else looks
+
+
+def phantom(names: Sequence[str], sources: Any, targets: Any) -> tuple[int, str] | None:
+    """A state that a stray capital has made, and the complaint.
+
+    It would swallow paths, or take moves from the state that was meant.
+    """
+    looks = _looks(names)
+    if len(set(looks)) == len(looks):
+        return None
+    alike: defaultdict[str, list[int]] = defaultdict(list)
+    for index, look in enumerate(looks):
+        alike[look].append(index)
+    left, entered = (np.bincount(ends, minlength=len(names)) > 0 for ends in (sources, targets))
+    for look, group in alike.items():
+        if len(group) > 2 and re.fullmatch(r"(?:(.)\1)+", look):
+            continue  # AA, Aa and aa are how genotypes are written.
+        for index in (each for each in group if len(group) > 1 and not left[each] & entered[each]):
+            other = next(each for each in group if each != index)
+            lack = "has no row that enters it" if left[index] else "has no rows"
+            return index, (
+                f"{names[index]!r} {lack} and looks like {names[other]!r}; spell them alike or, "
+                "if they are two states, give it a move to itself"
+            )
+    return None
+
+
+def _is_whole(label: Any) -> bool:
+    return isinstance(label, Integral) or (isinstance(label, float) and label.is_integer())
 
 
 def _texts(labels: Any) -> list[str]:
@@ -99,9 +137,28 @@ class Labelled(NamedTuple):
     """Whether its labels are whole numbers other than the states' indices."""
 
 
-def _of_graph(graph: Any, continuous: bool) -> tuple[Any, list[Any], list[Any]]:
-    keys = ["rate", "weight"] if continuous else ["probability", "prob", "p", "weight"]
-    nodes, edges = list(graph.nodes), list(graph.to_directed().edges(data=True))
+_NUMBER_KEYS = {True: ["rate", "weight"], False: ["probability", "prob", "p", "weight"]}
+Edges = list[tuple[Any, Any, dict[str, Any]]]
+
+
+def _edges(given: Any) -> tuple[list[Any], Edges] | None:
+    """The nodes and edges of a graph, or of a table that has a row for each transition."""
+    if is_graph(given):
+        return list(given.nodes), list(given.to_directed().edges(data=True))
+    headings = [str(heading).casefold() for heading in given.columns]
+    ends = next((e for e in (("from", "to"), ("source", "target")) if {*e} <= {*headings}), None)
+    if ends is None or {*ends} <= set(map(str, given.index)):
+        return None
+    rows = (dict(zip(headings, row, strict=True)) for row in given.to_numpy(dtype=object))
+    edges = [(row[ends[0]], row[ends[1]], row) for row in rows]
+    nodes = list(dict.fromkeys(node for edge in edges for node in edge[:2]))
+    if {"nan", "None", "<NA>"}.intersection(str(n) for n in nodes if not isinstance(n, str)):
+        raise InputError("a row of the table lacks a state")
+    return nodes, edges
+
+
+def _of_edges(nodes: list[Any], edges: Edges, continuous: bool) -> tuple[Any, list[Any], list[Any]]:
+    keys = _NUMBER_KEYS[bool(continuous)]
     key = next((key for key in keys if any(key in data for *_, data in edges)), keys[0])
     for source, target, data in edges:
         if not isinstance(data.get(key), Real):
@@ -119,10 +176,12 @@ def _of_graph(graph: Any, continuous: bool) -> tuple[Any, list[Any], list[Any]]:
 
 def labelled(given: Any, names: Any, continuous: bool) -> Labelled:
     """The matrix of a table or a graph. A state with no row, or no edge out, is absorbing."""
-    if is_graph(given):
-        numbers, *sides = _of_graph(given, continuous)
+    if edges := _edges(given):
+        numbers, *sides = _of_edges(*edges, continuous)
     else:
         numbers, sides = _numbers(given), [list(given.index), list(given.columns)]
+        if np.isnan(numbers).any():
+            raise InputError("the table holds NaN; if those cells are zeros, pass table.fillna(0)")
     rows, columns = map(_texts, sides)
     if len(rows) == len(columns) and set(rows) != set(columns):
         rows, columns = (
@@ -130,7 +189,7 @@ def labelled(given: Any, names: Any, continuous: bool) -> Labelled:
             if _is_counting(rows)
             else (rows, rows if _is_counting(columns) else columns)
         )
-    own = columns if len(columns) > len(rows) or is_graph(given) else rows
+    own = columns if len(columns) > len(rows) or edges else rows
     own = sorted(own, key=int) if set(own) == set(map(str, range(len(own)))) else own
     wanted = None if names is None else _texts(names)
     order = (
@@ -139,9 +198,12 @@ def labelled(given: Any, names: Any, continuous: bool) -> Labelled:
         else own
     )
     matrix = square_matrix(by_label(numbers, rows, columns, order), "the table")
+    if (edges or len(rows) != len(columns)) and (found := phantom(order, *matrix.nonzero())):
+        raise InputError(found[1])
     if not continuous:
         matrix = matrix + sparse.diags_array(1.0 * ~np.isin(order, rows))
-    whole = all(isinstance(label, Integral) for label in sides[1]) and not _is_counting(order)
+    whole = any(all(map(_is_whole, side)) and {*_texts(side)} <= {*order} for side in sides)
+    whole = whole and not _is_counting(order)
     return Labelled(
         matrix, wanted or (None if _is_counting(own) else own), whole and (wanted or own) == order
     )

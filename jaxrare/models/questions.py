@@ -54,18 +54,19 @@ def _indicator(predicate: Callable[[Array], Array], x: Array, *context: Any) -> 
 
 @dataclass(frozen=True)
 class _Earning:
-    rewards: Rewards
+    state: Any
+    move: Any
 
     def __call__(self, x: Array, moves: Moves, params: Any) -> Array:
-        return reward_rate(self.rewards, x, moves, params)
+        return reward_rate(Rewards(self.state, self.move), x, moves, params)
 
 
 @dataclass(frozen=True)
 class _Paying:
-    rewards: Rewards
+    state: Any
 
     def __call__(self, x: Array, params: Any) -> Array:
-        return state_reward(self.rewards, x, params)
+        return state_reward(Rewards(self.state), x, params)
 
 
 def _traced(model: EventModel, what: str, function: Callable[[Array], Any]) -> Any:
@@ -130,7 +131,8 @@ def earning(model: Model, reward: RewardLike) -> Any:
     """A reward as a task's `earn`."""
     if isinstance(model, Chain):
         return Lookup(model.reward_rate(reward))
-    earn = _Earning(model.rewards_of(reward))
+    rewards = model.rewards_of(reward)
+    earn = _Earning(rewards.state, rewards.move)
     _traced(model, "a reward", lambda x: earn(x, model.dynamics.moves(x), model.params))
     return Partial(earn)
 
@@ -165,7 +167,7 @@ def task_of(model: Model, query: ValueQuery) -> Task:
         final: Any = (
             Lookup(model.state_reward(query.reward))
             if isinstance(model, Chain)
-            else Partial(_Paying(model.rewards_of(query.reward)))
+            else Partial(_Paying(model.rewards_of(query.reward).state))
         )
         return Task(final=final, horizon=_time(model, query.at, np.floor))
     if isinstance(query, TotalReward):

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxrare.errors import InputError
-from jaxrare.estimation.estimate import value_query
+from jaxrare.estimation.answering import value_query
 from jaxrare.estimation.result import Result
 from jaxrare.models.chain import Model
 from jaxrare.models.queries import Query

@@ -1,11 +1,12 @@
-"""A result as text for a terminal, and as a table for a notebook."""
+"""Results as text for a terminal, and as tables for a notebook."""
 
 import html
 import math
 import sys
 import textwrap
+from collections.abc import Mapping, Sequence
 from decimal import Context, Decimal
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,8 +19,11 @@ if TYPE_CHECKING:
 
 _MOST_DIGITS = 12
 _MOST_DERIVATIVES_SHOWN = 24
+_MOST_DERIVATIVES_IN_TABLE = 3
 _WIDTH = 88
 _COLOURS = {"ok": "#2a9d4a", "unreliable": "#d73a49"}
+NO_MATHS = "tex2jax_ignore mathjax_ignore"
+"""Classes that keep a notebook from reading dollar signs in names as mathematics."""
 
 
 def _digits(rel_error: float) -> int:
@@ -112,5 +116,48 @@ def as_html(result: "Result") -> str:
             f'<tr><th style="text-align:left">{html.escape(label)}</th>'
             f'<td style="text-align:left{colour}">{html.escape(text)}</td></tr>'
         )
-    # The classes keep a notebook from reading dollar signs in names as mathematics.
-    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>'
+    return f'<table class="{NO_MATHS}">{"".join(lines)}</table>'
+
+
+def as_cell(value: Any) -> str:
+    value = np.asarray(value).tolist()
+    return f"{value:.12g}" if isinstance(value, float) else " ".join(str(value).split())
+
+
+def _table(points: Sequence[Mapping[str, Any]], results: Sequence["Result"]) -> list[list[str]]:
+    """A heading, and a row for each point. Of the derivatives, it has those that rank first."""
+    rows = []
+    for point, result in zip(points, results, strict=True):
+        estimate, low, high = _ends(result)
+        own = {"verdict": result.verdict} if result.verdict else {}
+        is_sure = result.method == "exact" and result.status == "ok"
+        own |= {"estimate": estimate, "interval": "" if is_sure else f"{low} to {high}"}
+        own |= {"status": result.status, "method": result.method}
+        slopes = _derivative_rows(result)[:_MOST_DERIVATIVES_IN_TABLE]
+        own |= {name: text.partition(" ")[0] for name, text in slopes}
+        rows.append((list(map(as_cell, point.values())), own))
+    names = list({name: 0 for _, own in rows for name in own if own[name]})
+    lines = [[*points[0], *names], *([*p, *(own.get(n, "") for n in names)] for p, own in rows)]
+    return [[printable(cell) for cell in line] for line in lines]
+
+
+def table_as_text(
+    points: Sequence[Mapping[str, Any]], results: Sequence["Result"], warnings: Sequence[str]
+) -> str:
+    rows = _table(points, results)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join([*lines, *(f"warning: {printable(text)}" for text in warnings)])
+
+
+def table_as_html(
+    points: Sequence[Mapping[str, Any]], results: Sequence["Result"], warnings: Sequence[str]
+) -> str:
+    def line(tag: str, row: list[str]) -> str:
+        cells = (f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in row)
+        return f"<tr>{''.join(cells)}</tr>"
+
+    heading, *rows = _table(points, results)
+    table = line("th", heading) + "".join(line("td", row) for row in rows)
+    notes = "".join(f"<p>warning: {html.escape(text)}</p>" for text in warnings)
+    return f'<div class="{NO_MATHS}"><table>{table}</table>{notes}</div>'

@@ -9,9 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrare.engine.recording import Recorder
+from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
+from jaxrare.estimation.answering import value_query
 from jaxrare.estimation.approaches import approach_for
-from jaxrare.estimation.estimate import value_query
 from jaxrare.estimation.judge.verdicts import judge
 from jaxrare.estimation.options import DEFAULT_TIME_LIMIT, Options
 from jaxrare.estimation.plan.enumerating import enumerated_if_small
@@ -23,8 +25,9 @@ from jaxrare.models.chain import Chain, Model
 from jaxrare.models.queries import Query, StateSet, ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.reports import shares
-from jaxrare.reports.events import Breakdown, breakdown_of, event_of
-from jaxrare.reports.explanation import Explanation, Mode, Route
+from jaxrare.reports.cut_sets import cut_sets
+from jaxrare.reports.events import Breakdown, Event, breakdown_of, event_of
+from jaxrare.reports.explanation import CutSet, Explanation, Mode, Route
 from jaxrare.reports.modes import (
     OTHER,
     NamedModes,
@@ -34,7 +37,8 @@ from jaxrare.reports.modes import (
 )
 from jaxrare.reports.progress import displayed
 from jaxrare.reports.routes import Trail, commonest_ends, record_trails
-from jaxrare.reports.wording import worded
+from jaxrare.reports.timed_paths import TimedPath
+from jaxrare.reports.wording import timed, worded
 from jaxrare.resources import OutOfTime, resources
 from jaxrare.stats.intervals import Term, delta_interval
 from jaxrare.stats.tally import Tally
@@ -58,7 +62,21 @@ class _Inquiry:
     streams: dict[int, Stream] = field(default_factory=dict)
     running: dict[int, RunningTotals] = field(default_factory=dict)
     trails: dict[int, list[Trail]] = field(default_factory=dict)
+    typical: dict[int, TimedPath] = field(default_factory=dict)
+    cut_sets: dict[int, list[CutSet]] = field(default_factory=dict)
     impossible: bool = False
+
+    def _record(self, i: int, walk: Walk, event: Event) -> None:
+        model, session = self.model, self.session
+        session.report("sampling", "recording routes")
+        recorder = Recorder(walk, session.key(f"routes {i}"), event.predicate(model))
+        self.trails[i], steps = record_trails(recorder)
+        if steps is None:
+            return
+        self.typical[i] = timed(model, walk, steps, np.random.default_rng(session.options.seed))
+        if model.source and model.source.structure:
+            failed, confidence = event.predicate(model.source), session.options.confidence
+            self.cut_sets[i] = cut_sets(model, failed, self.trails[i], confidence)
 
     def prepare(self, query: ValueQuery, routes: int) -> None:
         model, session = self.model, self.session
@@ -78,9 +96,7 @@ class _Inquiry:
 
         def recorded() -> list[Trail]:
             for i in sorted((streams.keys() & split) - self.trails.keys()):
-                session.report("sampling", "recording routes")
-                walk, key = streams[i].walk, session.key(f"routes {i}")
-                self.trails[i] = record_trails(walk, event.predicate(model), key)
+                self._record(i, streams[i].walk, event)
             return [trail for trails in self.trails.values() for trail in trails]
 
         if routes:
@@ -136,8 +152,8 @@ class _Inquiry:
                 return
             paths = math.ceil(paths * np.clip(1.2 * excess, 1.5 if trusted else 4, 8))
 
-    def _main_trails(self) -> tuple[list[Trail], float]:
-        """The trails of the quantity that adds most, and its share of the whole."""
+    def _main(self) -> tuple[int, float]:
+        """The quantity that adds most, and its share of the whole."""
         terms, tallies = self._seen()
         sizes = {}
         for term in terms:
@@ -147,13 +163,13 @@ class _Inquiry:
             part = delta_interval([term], [shares.value_of(t) for t in tallies.values()], 0.5)
             sizes[i] = part.log_scale
         main = max(sizes, key=sizes.__getitem__)
-        return self.trails[main], 1 / sum(math.exp(s - sizes[main]) for s in sizes.values())
+        return main, 1 / sum(math.exp(s - sizes[main]) for s in sizes.values())
 
     def _routes(self, names: list[str], sizes: np.ndarray, count: int) -> list[Route]:
         """The best route to each of the leading modes, and then the best of the rest."""
         assert self.modes is not None
-        trails, scale = self._main_trails()
-        if not trails:
+        main, scale = self._main()
+        if not (trails := self.trails[main]):
             return []
         ends = np.array([trail.states[-1] for trail in trails])
         parts = np.asarray(jax.jit(jax.vmap(shares_at, (None, 0)))(self.modes.claims, ends))
@@ -180,6 +196,7 @@ class _Inquiry:
         warnings = [stopped] if stopped else []
         warnings += [text for verdict in verdicts for text in verdict.warnings]
         modes, chosen, status = [], [], "no_hits" if verdicts else "budget"
+        main = self._main()[0] if found is not None and routes and self.modes else -1
         if self.impossible:
             status, warnings = "ok", ["the event cannot happen"]
         if found is not None and self.modes is not None:
@@ -203,6 +220,8 @@ class _Inquiry:
             sum(totals.paths for totals in self.running.values()),
             options.seed,
             warnings + self.session.warnings,
+            self.cut_sets.get(main, []),
+            self.typical.get(main),
         )
 
 

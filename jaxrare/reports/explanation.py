@@ -1,11 +1,11 @@
 """What `explain` returns."""
 
-import html
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
-from jaxrare.errors import printable
 from jaxrare.estimation.result import strict
+from jaxrare.reports.timed_paths import TimedPath, as_html, as_text
 
 _MOST_MODES_SHOWN = 10
 
@@ -33,6 +33,42 @@ class Route(NamedTuple):
     """A few lines, however long the route is."""
 
 
+class CutSet(NamedTuple):
+    """Parts whose failures fail the system, of which none could be spared, and their share."""
+
+    elements: list[str]
+    """In an order in which they do, if the order matters."""
+    order: list[tuple[str, str]]
+    """The pairs of which the first must fail before the second."""
+    share: float
+    ci_low: float
+    ci_high: float
+
+    def __str__(self) -> str:
+        elements, order = self.elements, set(self.order)
+        if order and order.issuperset(pairwise(elements)):
+            return " then ".join(elements)
+        direct = [
+            (a, b) for a, b in self.order if not any({(a, c), (c, b)} <= order for c in elements)
+        ]
+        rules = "; ".join(f"{first} before {second}" for first, second in direct)
+        return ", ".join(elements) + (f" ({rules})" if rules else "")
+
+
+def _ranked(entries: list[Any], rest: str) -> list[str]:
+    """A line for each of the largest of some modes or cut sets."""
+    lines, shown = [], [entry for entry in entries[:_MOST_MODES_SHOWN] if entry.share]
+    for entry in shown:
+        interval = f"({_percent(entry.ci_low)} to {_percent(entry.ci_high)})"
+        lines.append(
+            f"  {_percent(entry.share):>7} {interval:<18}  {getattr(entry, 'name', entry)}"
+        )
+    if others := entries[len(shown) :]:
+        most = _percent(max(entry.ci_high for entry in others))
+        lines.append(f"  and {len(others)} more{rest}, of at most {most} each")
+    return lines
+
+
 def _percent(share: float) -> str:
     return f"{100 * share:.1f}%" if share >= 0.00995 else f"{100 * share:.2g}%"
 
@@ -55,23 +91,24 @@ class Explanation:
     paths: int
     seed: int
     warnings: list[str]
+    cut_sets: list[CutSet] = field(default_factory=list)
+    """Of a fault tree, the largest share first."""
+    typical_path: TimedPath | None = None
     estimate, ci_low, ci_high = map(_by_mode, ("share", "ci_low", "ci_high"))
 
     def as_dict(self) -> dict[str, Any]:
         """The explanation as strict JSON data."""
-        records = {n: [item._asdict() for item in getattr(self, n)] for n in ("modes", "routes")}
-        return strict({**vars(self), **records})
+        listed = ("modes", "routes", "cut_sets")
+        records = {n: [item._asdict() for item in getattr(self, n)] for n in listed}
+        path = self.typical_path and self.typical_path.as_dict()
+        return strict({**vars(self), **records, "typical_path": path})
 
     def __repr__(self) -> str:
         level = f"{100 * self.confidence:.10g}% confidence"
-        lines = [f"failure modes, by share of {self.measure} ({level})"] * bool(self.modes)
-        shown = [mode for mode in self.modes[:_MOST_MODES_SHOWN] if mode.share]
-        for mode in shown:
-            interval = f"({_percent(mode.ci_low)} to {_percent(mode.ci_high)})"
-            lines.append(f"  {_percent(mode.share):>7} {interval:<18}  {mode.name}")
-        if rest := self.modes[len(shown) :]:
-            most = _percent(max(mode.ci_high for mode in rest))
-            lines.append(f"  and {len(rest)} more, of at most {most} each")
+        lines = [f"cut sets, by share of {self.measure} ({level})"] * bool(self.cut_sets)
+        lines += _ranked(self.cut_sets, " that were seen")
+        lines += [f"failure modes, by share of {self.measure} ({level})"] * bool(self.modes)
+        lines += _ranked(self.modes, "")
         for number, route in enumerate(self.routes, 1):
             share = route.share and float(f"{100 * route.share:.2g}")
             weight = "a share too small to measure" if share is None else f"about {share:g}%"
@@ -79,9 +116,10 @@ class Explanation:
             length = f"{moves:,} move{'s' * (moves != 1)}"
             lines.append(f"route {number}, to {route.mode}: {length}, {weight}")
             lines += [f"  {line}" for line in route.summary]
+        if self.typical_path and len(self.typical_path.actions):
+            lines += ["a typical path, with the time of each move", *self.typical_path.lines()]
         lines.append(f"status {self.status}, from {self.paths:,} paths, seed {self.seed}")
         lines += [f"warning: {warning}" for warning in self.warnings]
-        return "\n".join(printable(line.replace("\n", r"\n")) for line in lines)
+        return as_text(lines)
 
-    def _repr_html_(self) -> str:
-        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(repr(self))}</pre>'
+    _repr_html_ = as_html

@@ -1,13 +1,11 @@
 """A progress display on standard error."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from jaxrare.engine.hosts import is_first
-from jaxrare.estimation.session import Progress
-
-Observer = Callable[[Progress], None]
+from jaxrare.estimation.session import Observer, Progress
 
 
 @contextmanager

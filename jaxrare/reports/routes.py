@@ -1,24 +1,13 @@
 """Routes to an event: weighted paths with their loops erased, grouped where they are the same."""
 
 from collections import defaultdict
+from itertools import islice
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxrare.backend import Use, compiled, lane_count
-from jaxrare.engine.lockstep import lockstep
-from jaxrare.engine.outcome import Phase
-from jaxrare.engine.paths import select_lanes, start_lanes
-from jaxrare.engine.samplers import step_cost
-from jaxrare.engine.walk import Walk, Walker
-from jaxrare.models.task import holds
-from jaxrare.resources import check_deadline
+from jaxrare.engine.recording import Recorder, Steps
 
-_LANES = 256
-_BLOCK = 32
 _MOST_BLOCKS = 1024
 _MOST_ROUNDS = 16
 _MOST_STEPS = 1_000_000
@@ -32,24 +21,10 @@ class Trail(NamedTuple):
     weight: float  # its share of the weight of all that arrived
     measured: bool  # whether it recurred often enough for that share to mean something
     typical: bool  # whether a draw by weight picked it
+    square: float  # the sum of its paths' squared shares
 
 
-def _arrived(walk: Walk, event: Any, lane: Walker) -> Array:
-    counts = lane.phase == Phase.HIT if walk.task.earn is None else lane.phase <= Phase.EARNING
-    return counts & holds(event, lane.state)
-
-
-def _advance(walk: Walk, event: Any, lanes: Walker, key: Array, counter: Array) -> tuple:
-    def step(lane: Walker, noise: Array) -> tuple[Walker, Array]:
-        lane = select_lanes(_arrived(walk, event, lane), lane, walk.step(lane, noise))
-        return lane, lane.state
-
-    lanes, states = lockstep(step, lanes, key, _BLOCK, words=walk.words, counter=counter)
-    arrived = jax.vmap(lambda lane: _arrived(walk, event, lane))(lanes)
-    return lanes, states.swapaxes(0, 1), arrived, arrived | jax.vmap(walk.finished)(lanes)
-
-
-def _packed(states: Array) -> Any:
+def _packed(states: Any) -> Any:
     """Nested lists, with each state vector as bytes."""
     rows = np.ascontiguousarray(states, np.int32)
     return rows.view(f"V{4 * rows.shape[-1]}")[..., 0].tolist()
@@ -91,7 +66,8 @@ def _trails(routes: list[tuple[bytes, ...]], log_weights: np.ndarray, whole: boo
         own = weights[numbers]
         measured = whole and own.sum() ** 2 > _LEAST_EFFECTIVE_SIZE * (own @ own)
         states = np.frombuffer(b"".join(route), np.int32).reshape(len(route), -1)
-        trails.append(Trail(states, float(own.sum()), bool(measured), bool(drawn[numbers].any())))
+        typical = bool(drawn[numbers].any())
+        trails.append(Trail(states, float(own.sum()), bool(measured), typical, float(own @ own)))
     ends = _end_weights(trails)
 
     def rank(trail: Trail) -> tuple:
@@ -101,33 +77,36 @@ def _trails(routes: list[tuple[bytes, ...]], log_weights: np.ndarray, whole: boo
     return sorted(trails, key=rank)
 
 
-def record_trails(walk: Walk, event: Any, key: Array) -> list[Trail]:
-    """The routes of thousands of paths: the weightiest, then short ones to common ends."""
-    count = min(_LANES, lane_count(step_cost(walk)))
-    begin, advance = compiled(start_lanes, Use.LONG, 3), compiled(_advance)
-    walk, event = jax.device_put((walk, event))
-    found, log_weights, steps, unfinished = [], [], 0, 0
+def record_trails(recorder: Recorder) -> tuple[list[Trail], Steps | None]:
+    """The routes of thousands of paths: the weightiest, then short ones to common ends.
+
+    Also a whole path, whose number of moves is the median.
+    """
+    found, places, log_weights, unfinished = [], [], [], 0
     for number in range(_MOST_ROUNDS):
-        own_key = jax.random.fold_in(key, number)
-        lanes, ended = begin(walk, own_key, 0, count), np.zeros(count, bool)
-        routes = [{state: None} for state in _packed(lanes.state)]
-        for block in range(1, _MOST_BLOCKS + 1):
-            check_deadline()
-            running = np.flatnonzero(~ended)
-            lanes, *seen = advance(walk, event, lanes, own_key, jnp.int32(block))
-            states, arrived, ended = jax.device_get(seen)
-            for lane, visited in zip(running, _packed(states[running]), strict=True):
+        routes: list[dict[Any, None]] = [{} for _ in range(recorder.lanes)]
+        running = np.arange(recorder.lanes)
+        for block in islice(recorder.blocks(number), _MOST_BLOCKS):
+            states = np.asarray(block.steps.states)[running]
+            for lane, visited in zip(running, _packed(states), strict=True):
                 extend_without_loops(routes[lane], visited)
-            steps += count * _BLOCK
-            if ended.all():
-                break
-        found += [tuple(routes[lane]) for lane in np.flatnonzero(arrived)]
-        log_weights += np.asarray(lanes.log_weight.value)[arrived].tolist()
-        unfinished += np.sum(~ended)
-        if steps > _MOST_STEPS:
+            running = np.flatnonzero(~np.asarray(block.ended))
+        weights, moves = np.asarray(block.log_weights), np.asarray(block.steps.moves)[:, -1]
+        for lane in np.flatnonzero(weights > -np.inf):
+            found.append(tuple(routes[lane]))
+            places.append((moves[lane], number, lane))
+            log_weights.append(weights[lane])
+        unfinished += len(running)
+        if recorder.steps > _MOST_STEPS:
             break
+    if not found:
+        return [], None
+    order = sorted(range(len(places)), key=places.__getitem__)
+    sums = np.cumsum(np.exp(np.array(log_weights)[order] - max(log_weights)))
+    _, number, lane = places[order[np.searchsorted(sums, sums[-1] / 2)]]
     # Paths that were given up would bias the shares towards short routes.
-    return _trails(found, np.array(log_weights), unfinished <= len(found) / 50) if found else []
+    trails = _trails(found, np.array(log_weights), unfinished <= len(found) / 50)
+    return trails, recorder.replayed(number, np.array([lane]))[0]
 
 
 def commonest_ends(trails: list[Trail]) -> list[np.ndarray]:

@@ -151,6 +151,11 @@ def enumerated_if_small(
         set_of(model, getattr(query, name, None))
     if on_vectors or checkpoint.listing == "none":
         return model
+    study = session.study
+    if study.is_too_large(model, query):
+        return model
+    if chain := study.listed(model, query):
+        return chain
     session.report("preparing", "listing states")
     needs_chain = options.method in ("exact", "itdis") or options.proposal is not None
     committed = needs_chain or checkpoint.listing is not None
@@ -167,6 +172,8 @@ def enumerated_if_small(
     else:
         checkpoint.listing = checkpoint.listing or "needed"
         chain.stands_for = model if merge else None
+        study.note_listing(model, query, chain)
         return chain
+    study.note_listing(model, query, None)
     checkpoint.listing = "all" if checkpoint.listing == "all" else "none"
     return model

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrare.estimation.quantities import Quantity
@@ -11,12 +12,20 @@ from jaxrare.estimation.session import Session
 from jaxrare.guides.search.search import Search
 from jaxrare.guides.settings import SEARCH
 from jaxrare.models.event import EventModel
+from jaxrare.models.fingerprints import digest
 from jaxrare.models.task import Task
 
 
 def earning_throughout(task: Task) -> Task:
     """Cells value rewards directly, and need no target at which to begin earning."""
     return replace(task, target=None, earns_after_hit=False) if task.earns_after_hit else task
+
+
+def _grounds(search: Search) -> tuple:
+    """All that decides what its scouting and its comparing of variables find. Times do not."""
+    untimed = replace(search.task, horizon=None, after=None)
+    leaves, structure = jax.tree.flatten((search.dynamics, untimed))
+    return structure, search.task.after is None, digest(leaves, search.starts, search.matters)
 
 
 def search_for(
@@ -34,7 +43,7 @@ def search_for(
                 chances[: SEARCH.pooled_starts] * len(chances) / SEARCH.pooled_starts,
             )
         session.report("preparing", f"{quantity.name}: searching the model's moves")
-        session.searches[quantity] = Search(
+        session.searches[quantity] = search = Search(
             model.dynamics,
             earning_throughout(quantity.task),
             (states, chances),
@@ -44,4 +53,9 @@ def search_for(
             quantity.deep,
             quantity.matters,
         )
+        grounds, earlier = session.study.searches.get(quantity.name, (None, None))
+        own = _grounds(search)
+        if grounds == own:
+            search.go_on_from(earlier)
+        session.study.searches[quantity.name] = own, search
     return session.searches[quantity]

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.engine.choice import gather
 from jaxrare.guides.circuits import MOST_LEVELS, Circuit, Condition
 from jaxrare.guides.cut_sets import cut_sets
 from jaxrare.guides.formula import (
@@ -22,6 +23,7 @@ from jaxrare.guides.formula import (
     TRUE,
     Formula,
     Reader,
+    Thresholds,
     Value,
     atoms_in,
     margins_of,
@@ -71,14 +73,16 @@ class _Program:
         self.shapes = jax.ShapeDtypeStruct((size,), jnp.int32), jax.tree.unflatten(tree, leaves)
         self.closed = jax.make_jaxpr(function)(*self.shapes)
         self._conditions: dict[Formula, Condition] = {}
+        self._reader = _Collector()
 
     def _run(self, reader: Reader, x: Array, context: Any) -> list[Value]:
-        return reader.run(self.closed, list(map(Value, jax.tree.leaves((x, context)))))
+        state = Value(x, places=np.arange(len(x)))
+        return reader.run(self.closed, [state, *map(Value, jax.tree.leaves(context))])
 
     @cached_property
     def formulas(self) -> list[Formula]:
         """The target's own, or else all that the program computes, the largest first."""
-        reader = _Collector()
+        reader = self._reader
         found: list[Formula] = []
 
         def read(x: Array, context: Any) -> None:
@@ -87,10 +91,23 @@ class _Program:
             found.extend(outputs[0].logic().item().conditions if own else reader.formulas)  # type: ignore[union-attr]
 
         jax.eval_shape(read, *self.shapes)
+        reader.gaps.clear()  # They are tracers.
         found = [formula for formula in found if formula not in (TRUE, FALSE)]
         return sorted(found, key=lambda formula: -len(atoms_in(formula)))
 
+    def _thresholds(self, atoms: np.ndarray) -> Thresholds | None:
+        reader = self._reader
+        pairs = [reader.thresholds.get(pair) for pair in (atoms // 2).tolist()]
+        if None in pairs:
+            return None
+        variables, bounds = map(np.array, zip(*pairs, strict=True))
+        kinds = np.array(reader.relations)[atoms], np.array(reader.whole)[atoms]
+        return Thresholds(variables.astype(np.int32), bounds, *kinds)
+
     def _margins(self, atoms: np.ndarray) -> Callable[[Array, Any], Array]:
+        if thresholds := self._thresholds(atoms):
+            return lambda x, _: thresholds.margins(gather(x, thresholds.variables))
+
         def margins(x: Array, context: Any) -> Array:
             reader = Reader()
             self._run(reader, x, context)
@@ -121,8 +138,9 @@ class _Program:
 
     def condition(self, formula: Formula) -> Condition:
         if formula not in self._conditions:
-            margins = self._margins(np.array(atoms_in(formula)))
-            self._conditions[formula] = Condition(formula, margins)
+            atoms = np.array(atoms_in(formula))
+            parts = self._margins(atoms), self._thresholds(atoms)
+            self._conditions[formula] = Condition(formula, *parts)
         return self._conditions[formula]
 
 

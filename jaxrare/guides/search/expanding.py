@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxrare.backend import Use, compiled
+from jaxrare.engine.successors import differences, is_sparse
 from jaxrare.guides.cells import Cells, group_words, level_words, packed
+from jaxrare.models.changes import Changes, changes_of
 from jaxrare.models.event import Dynamics, has_fault
 from jaxrare.models.task import Task, holds
 from jaxrare.resources import check_deadline
@@ -19,6 +21,7 @@ from jaxrare.resources import check_deadline
 _ELEMENTS_PER_CALL = 2**18
 _ELEMENTS_AT_ONCE = 2**22
 _LEVELS_PER_CALL = 2048
+_STATES_AROUND = 64
 
 
 class Successors(NamedTuple):
@@ -64,6 +67,15 @@ def in_batches(function: Any, arguments: tuple, states: np.ndarray, size: int) -
         compiled(function, Use.BRIEF)(*arguments, padded[first : first + size])
         for first in range(0, len(padded), size)
     ]
+
+
+def _levels_around(cells: Cells, dynamics: Dynamics, states: Array) -> Array:
+    changes = changes_of(dynamics, states.shape[1])
+
+    def at(x: Array) -> Array:
+        return cells.levels_around(x, differences(changes, x, dynamics.moves(x)))
+
+    return jax.vmap(at, out_axes=1)(states)
 
 
 def _holding(predicate: Any, states: Array) -> Array:
@@ -127,14 +139,26 @@ class Expander:
         self.count += len(states)
         return listing
 
+    @cached_property
+    def _changes(self) -> Changes:
+        return changes_of(self.dynamics, len(self.matters))
+
+    def _levels(self, cells: Cells, listing: Successors, at: Any) -> np.ndarray:
+        size, changes = len(self.matters), self._changes
+        if is_sparse(changes, size) and cells.follows(changes.variables):
+            arguments = cells, self._arguments[0]
+            parts = in_batches(_levels_around, arguments, listing.states[:, 0], _STATES_AROUND)
+            return np.concatenate(parts, axis=1)[:, *at]
+        parts = in_batches(Cells.levels, (cells,), listing.states[at], _LEVELS_PER_CALL)
+        return np.concatenate(parts, axis=1)[:, : len(at[0])]
+
     def keys(self, cells: Cells, listing: Successors, at: Any) -> tuple[np.ndarray, np.ndarray]:
         """The 64-bit keys of the listed states `at`, and their levels in the first feature."""
         words = listing.words[at][:, :2].copy()
         levels = np.zeros((1, len(words)), np.int32)
         if cells.features and len(words):
-            parts = in_batches(Cells.levels, (cells,), listing.states[at], _LEVELS_PER_CALL)
-            levels = np.concatenate(parts, axis=1)[:, : len(words)]
+            levels, calls = self._levels(cells, listing, at), -(-len(words) // _LEVELS_PER_CALL)
             words += np.stack([level_words(levels, 0), level_words(levels, 1)], axis=1)
             atoms = sum(feature.size for feature in cells.features) + len(self.matters)
-            self.work += len(parts) * (1e-4 + 6e-9 * _LEVELS_PER_CALL * atoms)
+            self.work += calls * (1e-4 + 6e-9 * _LEVELS_PER_CALL * atoms)
         return words[:, 0] | (words[:, 1].astype(np.uint64) << 32), levels[0]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -63,6 +63,16 @@ class Search:
         if matters is None:
             matters = variables_of(self.dynamics, self.task, self.starts[0].shape[1])
         return Expander(self.dynamics, self.task, matters)
+
+    def go_on_from(self, earlier: "Search") -> None:
+        """Take over what does not depend on time, from a search that differs only in that."""
+        found = vars(earlier)
+        vars(self).update({name: found[name] for name in ("seen", "_likeness") if name in found})
+        self.expander = replace(earlier.expander, task=self.task)
+        self.expander.packing = earlier.expander.packing
+        view = found.get("views", [None])[0]
+        if view and view.exact and not view.cells.features and len(found["views"]) == 1:
+            self.groups = view.cells.groups
 
     @property
     def _killing(self) -> float:

@@ -1,0 +1,106 @@
+"""All that one command asks: each property, at each combination of its ranges' values."""
+
+import math
+import re
+from argparse import Namespace
+from collections.abc import Mapping
+from functools import cached_property, lru_cache
+from typing import Any
+
+from jaxrare.cli import inputs
+from jaxrare.cli.ranges import as_number, values_in
+from jaxrare.errors import InputError, unknown_name
+from jaxrare.estimation.options import MOST_POINTS
+from jaxrare.formats.language.outline import Outline
+from jaxrare.formats.load import outline_of
+from jaxrare.models.chain import Model
+
+_WORDS = re.compile(r'"[^"]*"|[\d.]\w*|[A-Za-z_]\w*')
+_OPERATORS = frozenset("AECFGIPRSUWX")
+_MODELS_KEPT = 64
+
+
+class Agenda:
+    """`grid` has an axis for the properties, and one for each range of --const or --within."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self._arguments, given = arguments, inputs.given_constants(arguments)
+        self._fixed = {name: text for name, text in given.items() if ":" not in text}
+        self._ranges = {name: values_in(text) for name, text in given.items() if ":" in text}
+        self._read = lru_cache(_MODELS_KEPT)(
+            lambda pairs: inputs.read_model(arguments, dict(pairs))
+        )
+        self.properties = self._properties()
+        times = {"within": arguments.within} if isinstance(arguments.within, list) else {}
+        for name in self._ranges.keys() & {"property", *times}:
+            raise InputError(f"a constant named {name!r} cannot have a range here")
+        self.grid: dict[str, list[Any]] = {"property": [*self.properties], **self._ranges, **times}
+        self.is_study = len(self.grid) > 1 or len(self.properties) > 1
+        if math.prod(map(len, self.grid.values())) > MOST_POINTS:
+            raise InputError(f"the ranges and properties make more than {MOST_POINTS:,} points")
+        self._in_property = self._only_in_property(given)
+
+    @cached_property
+    def _outline(self) -> Outline | None:
+        return outline_of(*inputs.model_files(self._arguments))
+
+    def _properties(self) -> dict[str, str | None]:
+        """What the model's parser takes, under the words by which results are shown."""
+        arguments, text = self._arguments, self._arguments.property
+        if text is not None and not text.strip().isdecimal():
+            return {text: text}
+        if text is None and (arguments.target is not None or arguments.within is not None):
+            avoided = f" before {', '.join(arguments.avoid)}" if arguments.avoid else ""
+            return {f"reach {', '.join(arguments.target or ['failed'])}{avoided}": None}
+        entries = self._outline.properties if self._outline else []
+        if text is not None:
+            named = [entry for entry in entries if entry.name == text]
+            entries = named or [e for n, e in enumerate(entries, 1) if str(n) == text.strip()]
+        shown = {(e.name.isdecimal() and e.text) or e.name: e.name for e in entries}
+        return {**shown} if shown else {text or "": text}
+
+    def _only_in_property(self, given: Mapping[str, str]) -> set[str]:
+        """The constants that no file declares. A misspelt one is refused before any work."""
+        used = given.keys() & (set(_WORDS.findall(self._arguments.property or "")) - _OPERATORS)
+        if not used and not self._ranges:
+            return set()
+        declared = [each.name for each in self._outline.constants] if self._outline else []
+        used -= {*declared, *(v.name for v in (self._outline.variables if self._outline else ()))}
+        for name in given.keys() - used - {*declared} if self._outline else ():
+            raise InputError(f"{self._arguments.file}: {unknown_name('constant', name, declared)}")
+        return used
+
+    def constants(self, point: Mapping[str, Any]) -> dict[str, Any]:
+        """As JSON shows them."""
+        ranged = {name: value for name, value in point.items() if name != "property"}
+        return {name: as_number(text) for name, text in self._fixed.items()} | ranged
+
+    def _split(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The constants of the files, and those of the property's text."""
+        values = self._fixed | {name: point[name] for name in self._ranges}
+        own = {name: as_number(str(values.pop(name))) for name in self._in_property}
+        for name, value in own.items():
+            if isinstance(value, str):
+                raise InputError(f"the constant {name} must be a number; got {value!r}")
+        return values, own
+
+    def posed(self, point: Mapping[str, Any]) -> tuple[Model, Any]:
+        """The model and the question at a point of the grid."""
+        (constants, own), text = self._split(point), self.properties[point["property"]]
+        model = self._read(tuple(constants.items()))
+        if text and own:
+            text = _WORDS.sub(lambda w: f"({own[w[0]]})".lower() if w[0] in own else w[0], text)
+        within = (
+            point["within"] if isinstance(self._arguments.within, list) else self._arguments.within
+        )
+        return model, inputs.read_query(self._arguments, model, text, within)
+
+    @property
+    def first(self) -> dict[str, Any]:
+        return {name: values[0] for name, values in self.grid.items()}
+
+    def proposal(self) -> Any:
+        if self._arguments.proposal is None:
+            return None
+        model, constants = self.posed(self.first)[0], self._split(self.first)[0]
+        return inputs.read_proposal(self._arguments, model, constants)
