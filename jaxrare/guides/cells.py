@@ -79,6 +79,15 @@ class Cells:
         """(features, n) for (n, D) states."""
         return jnp.stack([feature.levels(states) for feature in self.features])
 
+    def follows(self, written: np.ndarray) -> bool:
+        """Whether `levels_around` serves for moves that change these (K, W) variables."""
+        return all(isinstance(each, Circuit) and each.follows(written) for each in self.features)
+
+    def levels_around(self, x: Array, differences: Differences) -> Array:
+        """(features, 1 + K) for a state and its successors."""
+        circuits: Any = self.features
+        return jnp.stack([circuit.levels_around(x, differences) for circuit in circuits])
+
     def _words_around(self, x: Array, differences: Differences) -> Array:
         """`group_words` of a state and then of its successors, from what each move changes."""
         places: Any
@@ -105,7 +114,10 @@ class Cells:
             words = self._words_around(states[0], differences)
         if not self.features:
             return words, jnp.zeros(len(states), jnp.int32)
-        levels = self.levels(states)
+        if differences is not None and self.follows(differences.variables):
+            levels = self.levels_around(states[0], differences)
+        else:
+            levels = self.levels(states)
         return words + level_words(levels, 0), levels[0]
 
 

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxrare.models.jaxprs import REARRANGEMENTS, places_of
+
 REARRANGING = {
     "broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "expand_dims", "gather", "reshape",
     "rev", "slice", "split", "squeeze", "stack", "transpose", "unstack",
@@ -80,6 +82,20 @@ def margins_of(gaps: Array, relations: np.ndarray, whole: np.ndarray) -> Array:
     return jnp.where(relations == "ne", gaps == 0, equalities)
 
 
+class Thresholds(NamedTuple):
+    """Atoms that each compare one variable with a constant."""
+
+    variables: np.ndarray
+    bounds: np.ndarray
+    relations: np.ndarray
+    whole: np.ndarray
+
+    def margins(self, values: Array, atoms: Any = slice(None)) -> Array:
+        """Of some `atoms`, where their variables have these `values`."""
+        gaps = values.astype(jnp.float32) - self.bounds[atoms].astype(np.float32)
+        return margins_of(gaps, self.relations[atoms], self.whole[atoms])
+
+
 def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     spread = np.broadcast_arrays(*arrays)
     boxes = [_Box(function(*items)) for items in zip(*(a.flat for a in spread), strict=True)]
@@ -97,6 +113,7 @@ class Value(NamedTuple):
     array: Any
     boxes: np.ndarray | None = None  # for booleans, and for sums of them
     known: bool = False  # whether it is the same in every state
+    places: np.ndarray | None = None  # if each element is a variable of the state: which
 
     def logic(self) -> np.ndarray | None:
         if self.known and np.isin(np.asarray(self.array), (0, 1)).all():
@@ -112,8 +129,23 @@ def _compare_count(name: str, conditions: list[Formula], bound: float) -> Formul
     return negated(wanted) if name in ("lt", "le", "ne") else wanted
 
 
+def _places(equation: Any, inputs: list[Value]) -> list[Any]:
+    """Of each result of an operation that only picks variables out of the state."""
+    name, params, first = equation.primitive.name, equation.params, inputs[0].places
+    found = None
+    if name == "gather" and first is not None and inputs[1].known:
+        shape, numbers = equation.outvars[0].aval.shape, params["dimension_numbers"]
+        picks = places_of(first.shape, np.asarray(inputs[1].array), shape, numbers)
+        found = None if picks is None else np.asarray(first.ravel()[picks])
+    elif name in REARRANGEMENTS and all(value.places is not None for value in inputs):
+        found = REARRANGEMENTS[name](*(value.places for value in inputs), **params)
+    return found if isinstance(found, list) else [found] * len(equation.outvars)
+
+
 class Reader:
     def __init__(self) -> None:
+        self.thresholds: dict[int, tuple[int, float]] = {}
+        """For each pair of atoms that compares one variable with a constant: those two."""
         self.gaps: list[Array] = []
         self.relations: list[str] = []
         self.whole: list[bool] = []
@@ -137,6 +169,9 @@ class Reader:
             )
         whole = jnp.issubdtype(jnp.result_type(left.array), jnp.integer)
         gaps = jnp.asarray(left.array, jnp.float32) - jnp.asarray(right.array, jnp.float32)
+        if left.places is not None and right.known:
+            pairs = np.broadcast(left.places, np.asarray(right.array))
+            self.thresholds.update(enumerate(pairs, len(self.relations) // 2))  # type: ignore[arg-type]
         return self._atoms_of(gaps, name, whole)
 
     def _rearranged(self, equation: Any, inputs: list[Value]) -> list[np.ndarray] | None:
@@ -195,9 +230,12 @@ class Reader:
             found = self._rearranged(equation, inputs)
         elif len(outputs) == 1:
             found = [self._logic(equation, inputs, outputs[0])]
+        results = zip(
+            outputs, found or [None] * len(outputs), _places(equation, inputs), strict=True
+        )
         return [
-            Value(out, self._atoms_of(out) if boxes is None and out.dtype == bool else boxes)
-            for out, boxes in zip(outputs, found or [None] * len(outputs), strict=True)
+            Value(out, self._atoms_of(out) if own is None and out.dtype == bool else own, False, at)
+            for out, own, at in results
         ]
 
     def run(self, closed: Any, inputs: list[Value]) -> list[Value]:
