@@ -1,6 +1,5 @@
 """All that suits one back end only: how kernels are compiled, and how wide they run."""
 
-import hashlib
 import math
 from collections.abc import Callable
 from enum import IntEnum
@@ -65,13 +64,14 @@ def known_options(*options: tuple[str, Any]) -> dict[str, Any]:
     return dict(options)
 
 
-def _tuning(use: Use | None) -> dict[str, Any] | None:
+def tuning(use: Use | None) -> dict[str, Any] | None:
+    """The compiler's options for a CPU."""
     return None if use is None else known_options(*(_CPU_OPTIONS | _OPTIONS_FOR[use]).items())
 
 
 @lru_cache(maxsize=256)
 def _compiled(function: Callable[..., Any], use: Use | None, static: tuple[int, ...]) -> Any:
-    return jax.jit(function, compiler_options=_tuning(use), static_argnums=static)
+    return jax.jit(function, compiler_options=tuning(use), static_argnums=static)
 
 
 def compiled(function: Callable[..., Any], use: Use = Use.LONG, *static: int) -> Any:
@@ -80,25 +80,6 @@ def compiled(function: Callable[..., Any], use: Use = Use.LONG, *static: int) ->
     Rounding may differ with the `use`, so no clock may decide it.
     """
     return _compiled(function, use if on_cpu() else None, static)
-
-
-@lru_cache(maxsize=64)
-def _slot(program: str, use: Use) -> list[Any]:
-    return []
-
-
-def traced_afresh(function: Callable[..., Any], use: Use, *arguments: Any) -> Any:
-    """`function`, compiled for such `arguments`. Only a new program costs a compilation.
-
-    It suits a user's function, which may read a variable that has changed. And while a trace is
-    kept, JAX 0.10 holds the NumPy arrays that it closed over to the precision that they then had.
-    """
-    tuning = _tuning(use if on_cpu() else None)
-    lowered = jax.jit(lambda *given: function(*given), keep_unused=True).lower(*arguments)
-    text = f"{lowered.in_tree} {lowered.out_tree} {lowered.as_text()}"
-    slot = _slot(hashlib.sha256(text.encode()).hexdigest(), use)
-    slot += [] if slot else [lowered.compile(tuning)]
-    return slot[0]
 
 
 def kept_apart(never: Array, values: Array) -> Array:

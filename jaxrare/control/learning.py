@@ -77,9 +77,11 @@ def check_optimiser(optimiser: Any) -> None:
 
 
 def _climb(
-    optimiser: optax.GradientTransformation, slope: Any, state: Any, params: Any
+    optimiser: optax.GradientTransformation, slope: Any, state: Any, params: Any, **more: Any
 ) -> tuple[Any, Any]:
-    updates, state = optimiser.update(trees.tree_scale(-1, slope), state, params)
+    """`more` is for optimisers that need the value or the function, as a line search does."""
+    update = optax.with_extra_args_support(optimiser).update
+    updates, state = update(trees.tree_scale(-1, slope), state, params, **more)
     return optax.apply_updates(params, updates), state
 
 
@@ -254,10 +256,14 @@ def maximise(
     check_counts(updates=updates)
     check_optimiser(optimiser)
 
+    def loss(params: Any) -> Array:
+        return -objective(params if project is None else project(params))
+
     @jax.jit
     def step(params: Any, state: Any) -> tuple[Array, Array, Any, Any]:
         value, slope = jax.value_and_grad(objective)(params)
-        params, state = _climb(optimiser, slope, state, params)
+        more = {"value": -value, "grad": trees.tree_scale(-1, slope), "value_fn": loss}
+        params, state = _climb(optimiser, slope, state, params, **more)
         params = params if project is None else project(params)
         return value, all_finite((value, slope, params)), params, state
 

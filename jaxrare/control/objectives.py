@@ -4,126 +4,97 @@ The derivative is the engine's score-function estimate, gathered along the same 
 Nothing is stored for a backward pass, so paths may be of any length.
 """
 
+import math
+import warnings
 from collections.abc import Callable
-from dataclasses import field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.tree_util import Partial
 
-from jaxrare.checks import check_counts
-from jaxrare.engine.outcome import Summary, summarise
-from jaxrare.engine.paths import run_paths
-from jaxrare.engine.scores import ParameterSlopes
-from jaxrare.engine.starts import Starts
-from jaxrare.engine.tilt import Guide
-from jaxrare.engine.walk import Walk
+from jaxrare.checks import seed_key
+from jaxrare.control.simulation import Simulation, is_unaided, learned_guide
+from jaxrare.engine.outcome import Summary, tally_of
 from jaxrare.errors import InputError
-from jaxrare.models.event import Dynamics, EventModel
-from jaxrare.models.parameters import check_event_model, check_value_query, copied, merge_params
-from jaxrare.models.queries import TotalReward, ValueQuery, time_bound
-from jaxrare.models.questions import task_of
-from jaxrare.models.reweighting import proposed_dynamics
+from jaxrare.estimation.answering import value_query
+from jaxrare.estimation.vetting import Vetted
+from jaxrare.models.event import EventModel
+from jaxrare.models.parameters import check_event_model, merge_params
+from jaxrare.models.queries import ValueQuery
 from jaxrare.products import dot
-from jaxrare.pytrees import STATIC, pytree
+from jaxrare.proposals.learned import LearnedProposal
+from jaxrare.stats.intervals import percentage
+from jaxrare.stats.tally import Tally
 
-_PATHS_PER_LANE = 4
-_LANES = (32, 1024)
 _PILOT_PATHS = 256
+_FEW_PATHS, _FEW_PLAIN_PATHS = 32, 256
+"""With fewer, an estimate is one term of a caller's mean, and a zero is a sound term. Paths are
+left plain only where the event is common."""
+_STALE_NOISE = 3.0
+_LEAST_NOISE = 0.03
+_STALE_ERRORS = 4.0
 
 
-@pytree
-class _ParametricGuide(Guide):
-    params: Any
-    log_value: Callable[..., Array] = field(metadata=STATIC)
-    timed: bool = field(metadata=STATIC)
+@dataclass(frozen=True)
+class GuideCheck:
+    """An objective at some parameters, beside a guide that was learned and vetted there."""
 
-    def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
-        context = (remaining, self.params) if self.timed else (self.params,)
-        return jax.vmap(lambda x: jnp.asarray(self.log_value(x, *context), float).reshape(()))(
-            states
+    is_stale: bool
+    rel_error: float
+    """The standard error of one call, over its estimate."""
+    fresh_rel_error: float
+    log_ratio: float
+    """Of its estimate to the fresh one. A route that its guide has never seen makes it negative."""
+    warnings: tuple[str, ...]
+
+
+class Objective(Protocol):
+    """A function under `jax.jit`, with these beside it."""
+
+    warnings: tuple[str, ...]
+    """Any doubts about its guide, at the parameters at which that was learned."""
+
+    def __call__(self, params: Any, key: Array) -> Array: ...
+
+    def rel_error(self, params: Any, key: Array) -> Array:
+        """The standard error of that call over its estimate. It is pure, as the call is."""
+
+    def check(self, params: Any, seed: int = 0) -> GuideCheck:
+        """Whether `params` are too far for its guide, by searching the model's moves there."""
+
+    def refresh(self, params: Any) -> "Objective":
+        """The same objective, with a guide learned at `params`. This one does not change."""
+
+
+def _rel_error(summary: Summary, samples: int) -> Array:
+    error = jnp.sqrt(summary.comoments[0, 0]) / samples / jnp.abs(summary.mean.values[0])
+    return jnp.where(summary.hits > 1, error, jnp.inf)
+
+
+def _moments(tally: Tally) -> tuple[float, float]:
+    """The log of the estimate's size, and its relative standard error."""
+    size = abs(float(tally.mean[0]))
+    if tally.hits < 2 or not size > 0:
+        return -math.inf, math.inf
+    return tally.log_scale + math.log(size), math.sqrt(tally.comoments[0, 0]) / tally.samples / size
+
+
+def _compared(own: Tally, fresh: Tally, doubts: tuple[str, ...]) -> GuideCheck:
+    (value, error), (reference, fresh_error) = _moments(own), _moments(fresh)
+    found = []
+    if error == math.inf:
+        found.append("its paths no longer come to the event")
+    elif error > _STALE_NOISE * max(fresh_error, _LEAST_NOISE):
+        found.append(
+            f"its error is {percentage(error)}, and a fresh guide's {percentage(fresh_error)}"
         )
-
-
-class Simulation:
-    """A fixed number of a query's paths, as a pure function of the parameters and a key."""
-
-    def __init__(
-        self,
-        model: EventModel,
-        query: ValueQuery,
-        paths: int,
-        proposal: Any,
-        guide: Callable[..., Array] | None,
-        max_steps: int,
-    ) -> None:
-        check_event_model(model)
-        check_value_query(query)
-        check_counts(paths=paths, max_steps=max_steps)
-        if proposal is not None and guide is not None:
-            raise InputError("give a proposal or a guide, not both")
-        if isinstance(proposal, EventModel):
-            proposal = proposed_dynamics(model, proposal)
-        elif proposal is not None and not callable(proposal):
-            raise InputError(
-                "a proposal here is an EventModel, or a function from the model's parameters to "
-                f"those to sample with; got {proposal!r}"
-            )
-        self.model, self.paths, self.max_steps = model, paths, max_steps
-        self._task, self._proposal, self._guide = task_of(model, query), proposal, guide
-        self._timed = time_bound(query) is not None
-        self._must_end = (
-            isinstance(query, TotalReward) and not self._timed and query.until is not None
-        )
-
-    def _tilt(self, params: Any) -> dict[str, Any]:
-        if self._guide is not None:
-            return {"guide": _ParametricGuide(params, self._guide, self._timed)}
-        if not callable(self._proposal):
-            return {"proposal": copied(self._proposal)}
-        tilted = merge_params(params, self._proposal(params))
-        return {"proposal": self.model.dynamics.with_params(tilted)}
-
-    def summary(
-        self, params: Any, key: Array, varied: tuple[int, ...] = (), log_unit: Array | float = 0.0
-    ) -> Summary:
-        """The value, and its derivatives by the leaves of `params` at the positions `varied`.
-
-        Derivatives are added up in units of exp(`log_unit`).
-        """
-        leaves, tree = jax.tree.flatten(params)
-
-        def on_leaves(function: Callable[..., Any] | None) -> Any:
-            """`function`, with a dictionary of the leaves in place of its last argument."""
-
-            def call(*given: Any) -> Any:
-                assert function is not None
-                ordered = [given[-1][str(position)] for position in range(len(leaves))]
-                return function(*given[:-1], jax.tree.unflatten(tree, ordered))
-
-            return function and Partial(call)
-
-        named = {str(position): leaf for position, leaf in enumerate(leaves)}
-        walk = Walk(
-            Dynamics(named, on_leaves(self.model.events), self.model.continuous),
-            replace(self._task, earn=on_leaves(self._task.earn), final=on_leaves(self._task.final)),
-            Starts.of(*self.model.starts),
-            self.max_steps,
-            slopes=ParameterSlopes(tuple(map(str, varied))) if varied else None,
-            log_unit=log_unit,
-            **self._tilt(params),
-        )
-        lanes = int(np.clip(self.paths // _PATHS_PER_LANE, *_LANES))
-        return summarise(run_paths(walk, key, self.paths, lanes), jnp.ones(self.paths, bool))
-
-    def is_spoilt(self, summary: Summary) -> Array:
-        """Whether a path was cut, met invalid rates, or could never reach its `until`."""
-        mean = summary.mean
-        return (mean.cut > 0) | (mean.fault[0] > 0) | (self._must_end & (mean.stuck > 0))
+    elif abs(value - reference) > _STALE_ERRORS * math.hypot(error, fresh_error) + 1e-4:
+        found.append(f"it gives {math.exp(value - reference):.2g} of what a fresh guide finds")
+    texts = (*(f"{text}; refresh the objective" for text in found), *doubts)
+    return GuideCheck(bool(found), error, fresh_error, value - reference, texts)
 
 
 @jax.custom_jvp
@@ -136,34 +107,18 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     raise InputError("a simulated objective has no second derivative; use exact_objective")
 
 
-def objective(
-    model: EventModel,
-    query: ValueQuery,
-    *,
-    paths: int = 4096,
-    proposal: EventModel | Callable[[Any], Any] | None = None,
-    guide: Callable[..., Array] | None = None,
-    log: bool = False,
-    max_steps: int = 100_000,
-) -> Callable[[Any, Array], Array]:
-    """`f(params, key)`, an unbiased estimate of the answer whose gradient is unbiased too.
-
-    `params` are the model's, or a dictionary of some of them. For a rare event give a `proposal`
-    (another model, or a function from the parameters to those to sample with) or a `guide`:
-    `guide(x, params)`, or `guide(x, time_left, params)` under a time bound, is roughly the log of
-    the answer from `x`. With `log`, the result is the estimate's logarithm, which cannot underflow.
-
-    The result is NaN if a path meets an invalid rate or runs past `max_steps`, or if the proposal
-    drops a move. A rate that is zero has no derivative.
-    """
-    simulation = Simulation(model, query, paths, proposal, guide, max_steps)
-    pilot = Simulation(model, query, min(paths, _PILOT_PATHS), proposal, guide, max_steps)
+def _differentiable(simulation: Simulation, pilot: Simulation, log: bool) -> Any:
+    is_plain = simulation.learned is not None and not simulation.is_guided
+    zero_is_sound = not log and simulation.paths < (_FEW_PLAIN_PATHS if is_plain else _FEW_PATHS)
 
     def simulate(params: Any, key: Array, varied: tuple[int, ...] = ()) -> tuple[Array, Array]:
-        log_unit = pilot.summary(params, key).mean.log_scale if log and varied else 0.0
+        needs_unit = log and varied and not simulation.is_guided
+        log_unit = pilot.summary(params, key).mean.log_scale if needs_unit else 0.0
         summary = simulation.summary(params, key, varied, log_unit)
-        scale = summary.mean.log_scale
-        values = jnp.where(simulation.is_spoilt(summary), jnp.nan, summary.mean.values)
+        scale, values = summary.mean.log_scale, summary.mean.values
+        vanishes = (summary.hits == 0) | ((not log) & (jnp.exp(scale) == 0))
+        unknown = simulation.is_spoilt(summary) | (vanishes & (not zero_is_sound))
+        values = jnp.where(unknown, jnp.nan, values)
         if log:
             return scale + jnp.log(values[0]), values[1:] / values[0]
         return jnp.exp(scale) * values[0], jnp.exp(scale) * values[1:]
@@ -182,4 +137,88 @@ def objective(
         return value, dot(slopes, jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, moved.values())]))
 
     answer.defjvp(differentiate, symbolic_zeros=True)
-    return jax.jit(lambda params, key: answer(merge_params(model.params, params), key))
+    usual = simulation.model.params
+    return jax.jit(lambda params, key: answer(merge_params(usual, params), key))
+
+
+@dataclass(frozen=True, eq=False)
+class _Recipe:
+    """What `objective` was given."""
+
+    model: EventModel
+    query: ValueQuery
+    paths: int
+    proposal: Any
+    guide: Any
+    log: bool
+    max_steps: int
+
+    def _simulation(self, paths: int) -> Simulation:
+        return Simulation(self.model, self.query, paths, self.proposal, self.guide, self.max_steps)
+
+    def _learned(self, params: Any) -> Vetted | None:
+        model = self.model.with_params(merge_params(self.model.params, params))
+        return learned_guide(model, self.query, self.proposal, self.max_steps)
+
+    def built(self, params: Any = None) -> Any:
+        simulation, usual = self._simulation(self.paths), self.model.params
+        if is_unaided(self.proposal, self.guide):
+            simulation.learned = self._learned(params)
+        function = _differentiable(
+            simulation, self._simulation(min(self.paths, _PILOT_PATHS)), self.log
+        )
+        samples, each = math.ceil(self.paths / simulation.population), simulation.population
+        summary = jax.jit(lambda params, key: simulation.summary(merge_params(usual, params), key))
+        unaided = (
+            self
+            if is_unaided(self.proposal, self.guide)
+            else replace(self, proposal=None, guide=None)
+        )
+
+        def check(params: Any, seed: int = 0) -> GuideCheck:
+            fresh, key = unaided.built(params), seed_key(seed)
+            return _compared(
+                function._tally(params, key),
+                fresh._tally(params, jax.random.fold_in(key, 1)),
+                fresh.warnings,
+            )
+
+        function._tally = lambda *given: tally_of(jax.device_get(summary(*given)), samples, each)
+        function.rel_error = jax.jit(lambda params, key: _rel_error(summary(params, key), samples))
+        function.check, function.refresh = check, lambda params: _announced(unaided.built(params))
+        function.warnings = tuple(simulation.learned.doubts if simulation.learned else ())
+        return function
+
+
+def _announced(function: Objective) -> Objective:
+    for text in function.warnings:
+        warnings.warn(f"the objective's guide is in doubt: {text}", stacklevel=3)
+    return function
+
+
+def objective(
+    model: EventModel,
+    query: ValueQuery | str,
+    *,
+    paths: int = 4096,
+    proposal: LearnedProposal | EventModel | Callable[[Any], Any] | None = None,
+    guide: Callable[..., Array] | None = None,
+    log: bool = False,
+    max_steps: int = 100_000,
+) -> Objective:
+    """`f(params, key)`, an unbiased estimate of the answer whose gradient is unbiased too.
+
+    `params` are the model's, or a dictionary of some of them. With `log`, the result is the
+    estimate's logarithm, which cannot underflow.
+
+    It learns a guide now, at the model's parameters, going on from any `result.proposal`. Or give
+    a `proposal` of your own (another model, or a function from the parameters to those to sample
+    with), or a `guide`: `guide(x, params)`, or `guide(x, time_left, params)` under a time bound,
+    is roughly the log of the answer from `x`. See `Objective` for when the parameters move far.
+
+    The result is NaN if no path comes to the event, if a path meets an invalid rate or runs past
+    `max_steps`, or if the proposal drops a move. A rate that is zero has no derivative.
+    """
+    check_event_model(model)
+    asked = value_query(model, query) if isinstance(query, str) else query
+    return _announced(_Recipe(model, asked, paths, proposal, guide, log, max_steps).built())

@@ -1,9 +1,10 @@
 """Minimising the logarithm of a rare probability over a model's parameters."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxrare.checks import check_counts
 from jaxrare.control.learning import check_optimiser
 from jaxrare.design.feasible import FeasibleSet, flat
+from jaxrare.errors import InputError
 from jaxrare.estimation.estimate import estimate
 from jaxrare.estimation.result import Result
 from jaxrare.models.event import EventModel
@@ -83,6 +85,65 @@ def _still_falling(slope: np.ndarray, open_slopes: list[np.ndarray]) -> bool:
     return bool(left > max(_FLAT, _UNSETTLED_SHARE * np.linalg.norm(slope)))
 
 
+class _Visit(NamedTuple):
+    params: Any
+    model: EventModel
+    result: Result
+    log_value: float
+    slope: np.ndarray
+    open_slope: np.ndarray
+    """An optimiser that rescales each entry must not see what the constraints would undo."""
+
+
+class _Descent:
+    """The answer at flat points, whose entries are in units of their starting sizes."""
+
+    def __init__(
+        self, model: EventModel, query: Any, start: Any, feasible: FeasibleSet, options: dict
+    ) -> None:
+        self._model, self._query, self._feasible, self._options = model, query, feasible, options
+        self._unravel = ravel_pytree(as_floats(start))[1]
+        self.scale = np.where(flat(start) == 0, 1, np.abs(flat(start)))
+        self.seed = 0
+
+    def allowed(self, point: np.ndarray) -> np.ndarray:
+        return self._feasible.nearest(point * self.scale, self.scale) / self.scale
+
+    def visit(self, point: np.ndarray) -> _Visit:
+        values = self._feasible.nearest(point * self.scale, self.scale)
+        params = jax.tree.map(np.asarray, self._unravel(jnp.asarray(values)))
+        model = self._model.with_params(merge_params(self._model.params, params))
+        result = estimate(model, self._query, seed=self.seed, **self._options)
+        if result.proposal is not None:
+            self._options["proposal"] = result.proposal
+        slope = open_slope = _log_slope(result) * self.scale
+        if np.all(np.isfinite(slope)):
+            reach = _PROBE / max(float(np.linalg.norm(slope)), _FLAT)
+            point = values / self.scale
+            open_slope = (point - self.allowed(point - reach * slope)) / reach
+        return _Visit(
+            params, model, result, result.log10_estimate * math.log(10), slope, open_slope
+        )
+
+    def log_answer(self) -> Callable[[Array], Array]:
+        """For a line search outside `jit`. A design with no gradient counts as infinitely bad."""
+
+        def at(point: Array) -> tuple[Array, Array]:
+            with jax.core.eval_context(), jax.disable_jit(False), suppress(InputError):
+                found = self.visit(np.asarray(point))
+                if np.all(np.isfinite(found.slope)):
+                    return jnp.asarray(found.log_value), jnp.asarray(found.open_slope)
+            return jnp.asarray(jnp.inf), jnp.zeros_like(point)
+
+        def differentiate(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            value, slope = at(*primals)
+            return value, dot(slope, tangents[0])
+
+        function = jax.custom_jvp(lambda point: at(point)[0])
+        function.defjvp(differentiate)
+        return function
+
+
 def minimise(
     model: EventModel,
     query: ValueQuery | str,
@@ -107,7 +168,8 @@ def minimise(
 
     Each update takes a gradient from `estimate`, with `paths` paths (8,192 by default) and the
     other `options`, and its proposal is where the next one's learning starts. `optimiser` works
-    in units of each entry's starting size; the default sets its own step lengths.
+    in units of each entry's starting size; the default sets its own step lengths. One that searches
+    along a line, as `optax.lbfgs` does, takes an estimate for each point that it tries.
     """
     check_event_model(model)
     check_counts(updates=updates)
@@ -127,27 +189,24 @@ def minimise(
     seeds = np.random.default_rng(seed).integers(2**31, size=updates + 1).tolist()
 
     with jax.enable_x64(True):
-        _, unravel = ravel_pytree(as_floats(start))
-        scale = np.where(flat(start) == 0, 1, np.abs(flat(start)))
-        point = feasible.nearest(flat(start), scale)
-        state, tried, answers, open_slopes = optimiser.init(point / scale), [], [], []
-        for run_seed in seeds:
-            tried.append(jax.tree.map(np.asarray, unravel(jnp.asarray(point))))
-            model = model.with_params(merge_params(model.params, tried[-1]))
-            result = estimate(model, query, method=method, gradient=names, seed=run_seed, **options)
-            answers.append(result.log10_estimate)
-            if result.proposal is not None:
-                options["proposal"] = result.proposal
-            slope = _log_slope(result) * scale
-            if not np.all(np.isfinite(slope)):
+        descent = _Descent(
+            model, query, start, feasible, {**options, "method": method, "gradient": names}
+        )
+        point = feasible.nearest(flat(start), descent.scale) / descent.scale
+        state, visits = optimiser.init(point), []
+        update = optax.with_extra_args_support(optimiser).update
+        for descent.seed in seeds:
+            visits.append(here := descent.visit(point))
+            if not np.all(np.isfinite(here.slope)) or len(visits) == len(seeds):
                 break
-            # An optimiser that rescales each entry must not see what the constraints would undo.
-            reach = _PROBE / max(float(np.linalg.norm(slope)), _FLAT)
-            open_slope = (point - feasible.nearest(point - reach * slope * scale, scale)) / reach
-            open_slopes.append(open_slope / scale)
-            step, state = optimiser.update(open_slopes[-1], state, point / scale)
-            point = feasible.nearest(point + np.asarray(step) * scale, scale)
+            slope, value = jnp.asarray(here.open_slope), jnp.asarray(here.log_value)
+            with jax.disable_jit():  # A line search then loops on the host, where estimates run.
+                more = {"value": value, "grad": slope, "value_fn": descent.log_answer()}
+                step, state = update(slope, state, jnp.asarray(point), **more)
+            point = descent.allowed(point + np.asarray(step))
 
+    result, slope = here.result, here.slope
+    open_slopes = [visit.open_slope for visit in visits]
     status, warnings = result.status, tuple(result.warnings)
     if status != "no_hits" and not np.all(np.isfinite(slope)):
         status = "non_finite"
@@ -155,5 +214,6 @@ def minimise(
     elif status == "ok" and _still_falling(slope, open_slopes):
         status = "budget"
         warnings += ("the answer was still falling: raise `updates`, or start again from `model`",)
-    history = jax.tree.map(lambda *leaves: np.array(leaves), *tried)
-    return Design(model, tried[-1], result, history, np.array(answers), status, warnings)
+    history = jax.tree.map(lambda *leaves: np.array(leaves), *(visit.params for visit in visits))
+    answers = np.array([visit.result.log10_estimate for visit in visits])
+    return Design(here.model, here.params, result, history, answers, status, warnings)

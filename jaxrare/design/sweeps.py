@@ -9,17 +9,24 @@ import numpy as np
 from jax import Array
 
 from jaxrare.checks import check_confidence, seed_key
-from jaxrare.control.objectives import Simulation
+from jaxrare.control.simulation import Simulation, is_unaided, learned_guide
+from jaxrare.design.curves import parameter_axes
 from jaxrare.engine.outcome import Summary, tally_of
 from jaxrare.errors import InputError, unknown_name
+from jaxrare.estimation.estimate import answer_points
+from jaxrare.estimation.options import Options
+from jaxrare.estimation.points import Point
 from jaxrare.models.event import EventModel
-from jaxrare.models.parameters import check_event_model, free_params, merge_params
+from jaxrare.models.parameters import check_event_model, merge_params
 from jaxrare.models.queries import Reach, Stay, ValueQuery
+from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.solvers.differentiable import exact_objective
 from jaxrare.stats import diagnostics
 from jaxrare.stats.intervals import Term, delta_interval
 
 _POINTS_AT_ONCE = 8
+_AMPLE_HITS = 400
+"""Plain paths with so many give a probability to a tenth."""
 
 
 @dataclass(frozen=True)
@@ -43,14 +50,7 @@ class Sweep:
 
 def _points(model: EventModel, grid: Mapping[str, Any]) -> tuple[dict[str, np.ndarray], list[int]]:
     """Every combination of the grid's values, and the grid's shape."""
-    if not isinstance(grid, Mapping) or not grid:
-        raise InputError(f"the grid must map names of parameters to lists of values; got {grid!r}")
-    axes = {}
-    for name, usual in free_params(model.params, list(grid)).items():
-        values, shape = np.asarray(grid[name]), np.shape(usual)
-        if values.dtype.kind not in "iuf" or not values.ndim or values[:1].shape != (1, *shape):
-            raise InputError(f"the grid needs a list of values of shape {shape} for {name!r}")
-        axes[name] = values.astype(np.result_type(values, np.asarray(usual)))
+    axes = parameter_axes(model, grid)
     sizes = [len(values) for values in axes.values()]
     indices = np.indices(sizes).reshape(len(sizes), -1)
     return {name: axes[name][index] for name, index in zip(axes, indices, strict=True)}, sizes
@@ -72,6 +72,23 @@ def _judge(
     return value, low, high, "unreliable" if diagnostics.doubt(tally, signed) else "ok"
 
 
+def _needing_guides(
+    models: list[EventModel], query: ValueQuery, summaries: Summary, simulation: Simulation
+) -> np.ndarray:
+    """The mask of the points that plain paths do not serve.
+
+    A count of hits shows that itself. A rare part of a reward does not, so it is searched for at
+    both ends of the grid and in its middle.
+    """
+    sound = ~np.asarray(simulation.is_spoilt(summaries))
+    if isinstance(query, Reach | Stay):
+        return sound & (summaries.hits < min(_AMPLE_HITS, simulation.paths / 16))
+    places = np.flatnonzero(sound)
+    probes = dict.fromkeys(places[[0, len(places) // 2, -1]] if len(places) else ())
+    found = (learned_guide(models[k], query, None, simulation.max_steps) for k in probes)
+    return sound & any(each and not each.stream.plain for each in found)
+
+
 def sweep(
     model: EventModel,
     query: ValueQuery,
@@ -79,7 +96,7 @@ def sweep(
     *,
     method: str = "simulate",
     paths: int | None = None,
-    proposal: EventModel | Callable[[Any], Any] | None = None,
+    proposal: LearnedProposal | EventModel | Callable[[Any], Any] | None = None,
     guide: Callable[..., Array] | None = None,
     max_steps: int = 100_000,
     confidence: float = 0.95,
@@ -88,7 +105,9 @@ def sweep(
     """Answer `query` at every combination of the values that `grid` lists for some parameters.
 
     "simulate" draws `paths` paths (16,384 by default) at each point from the same seed, with the
-    `proposal` or `guide` of `control.objective`. "exact" uses `control.exact_objective`.
+    `proposal` or `guide` of `control.objective`. With neither, each point that plain paths do not
+    serve has a guide learned and checked for it, as in `curve`. "exact" uses
+    `control.exact_objective`.
     """
     check_event_model(model)
     check_confidence(confidence)
@@ -118,4 +137,16 @@ def sweep(
         _judge(jax.tree.map(lambda leaf, k=k: leaf[k], summaries), simulation, query, confidence)
         for k in range(count)
     ]
+    if is_unaided(proposal, guide):
+        changes = ({name: values[k] for name, values in points.items()} for k in range(count))
+        models = [model.with_params(merge_params(model.params, each)) for each in changes]
+        rare = np.flatnonzero(_needing_guides(models, query, summaries, simulation))
+        options = Options(
+            "simulate", None, confidence, paths, None, seed, proposal, max_steps=max_steps
+        )
+        results = answer_points(
+            [Point.of(f"point {k}", models[k], query) for k in rare], options, None
+        )
+        for k, found in zip(rare, results, strict=True):
+            rows[k] = found.estimate, found.ci_low, found.ci_high, found.status
     return Sweep(*(np.reshape(column, shape) for column in zip(*rows, strict=True)))

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxrare.digests import digest
 from jaxrare.errors import HostError, InputError
 from jaxrare.estimation.answering import answer
 from jaxrare.estimation.options import Options
@@ -16,7 +17,6 @@ from jaxrare.estimation.session import Observer, Progress, Session
 from jaxrare.estimation.simulating import interrupted
 from jaxrare.estimation.study import Study
 from jaxrare.models.chain import Model
-from jaxrare.models.fingerprints import digest
 
 NOT_BEGUN = "the study was interrupted before this point"
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrare.digests import digest
 from jaxrare.engine import hosts
 from jaxrare.engine.noise import folded
 from jaxrare.engine.outcome import Phase
@@ -24,7 +25,7 @@ from jaxrare.estimation.sample.totals import RunningTotals
 from jaxrare.estimation.study import Study
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel
-from jaxrare.models.fingerprints import digest, model_fingerprint
+from jaxrare.models.fingerprints import model_fingerprint
 from jaxrare.models.queries import ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.proposals.learner import Iterate, ProposalLearner

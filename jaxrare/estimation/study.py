@@ -7,9 +7,10 @@ from typing import Any
 
 import jax
 
+from jaxrare.digests import digest
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel
-from jaxrare.models.fingerprints import digest, question_parts, traced
+from jaxrare.models.fingerprints import question_parts, traced
 from jaxrare.models.queries import SETS, Threshold, ValueQuery, time_bound
 from jaxrare.models.scope import step_bound
 

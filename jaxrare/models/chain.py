@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxrare.backend import Use, traced_afresh
+from jaxrare.backend import Use
+from jaxrare.digests import traced_afresh
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.models import matrices
 from jaxrare.models.actions import with_named_actions

@@ -13,7 +13,8 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxrare.backend import Use, traced_afresh
+from jaxrare.backend import Use
+from jaxrare.digests import traced_afresh
 from jaxrare.errors import TooLargeError
 from jaxrare.models.chain import Chain, Origin
 from jaxrare.models.event import UNSCHEDULED, Dynamics, EventModel, Predicate, is_faulty

@@ -4,17 +4,15 @@ A function is hashed by the operations and constants that JAX traces from it. So
 that two models are the same; `behaviour` decides when they are not equal.
 """
 
-import hashlib
-import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
+from jaxrare.digests import digest
 from jaxrare.errors import InputError
 from jaxrare.models import questions
 from jaxrare.models.chain import Chain, Model
@@ -22,60 +20,6 @@ from jaxrare.models.event import EventModel, cut_to_moves
 from jaxrare.models.functions import feature_function
 from jaxrare.models.matrices import square_matrix
 from jaxrare.models.queries import SETS, ValueQuery
-
-_ADDRESS = re.compile(r"0x[0-9a-f]{6,}")
-
-
-def _program(jaxpr: Any) -> Iterator[Any]:
-    """A jaxpr's operations, with its variables numbered in the order of their first use."""
-    numbers: dict[Any, int] = {}
-
-    def named(variables: Any) -> list[Any]:
-        return [
-            np.asarray(v.val) if hasattr(v, "val") else numbers.setdefault(v, len(numbers))
-            for v in variables
-        ]
-
-    yield named([*jaxpr.constvars, *jaxpr.invars])
-    for equation in jaxpr.eqns:
-        settings = {k: v for k, v in equation.params.items() if k != "name" and v is not None}
-        yield equation.primitive.name, settings, named([*equation.invars, *equation.outvars])
-    yield named(jaxpr.outvars)
-
-
-def _pieces(value: Any) -> Iterator[Any]:
-    """A value as buffers, in a way that no other value shares."""
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)  # type: ignore[arg-type]
-        kind = "<i8" if value.dtype.kind in "biu" else "<f8"
-        yield f"{kind}{value.shape}".encode()
-        yield np.ascontiguousarray(value, kind).ravel()
-    elif isinstance(value, Mapping):
-        yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])))
-    elif isinstance(value, list | tuple):
-        yield f"[{len(value)}".encode()
-        for item in value:
-            yield from _pieces(item)
-    elif sparse.issparse(value):
-        yield from _pieces([value.indptr, value.indices, value.data])
-    elif hasattr(value, "eqns"):
-        constants = [np.asarray(c) if np.isscalar(c) else c for c in getattr(value, "consts", ())]
-        yield from _pieces([constants, list(_program(getattr(value, "jaxpr", value)))])
-    elif hasattr(value, "__array__") and not isinstance(value, type):
-        yield from _pieces(np.asarray(value))
-    else:
-        opaque = callable(value) or hasattr(value, "call_wrapped")
-        text = type(value).__name__ if opaque else repr(value)
-        text = text if isinstance(value, str) else _ADDRESS.sub("", text)
-        yield f"{len(text)}:{text}".encode(errors="backslashreplace")
-
-
-def digest(*values: Any) -> str:
-    hashed = hashlib.sha256()
-    for piece in _pieces(values):
-        hashed.update(piece)
-    return hashed.hexdigest()[:32]
 
 
 def traced(model: Model, function: Callable[..., Any], *more: Any) -> Any:

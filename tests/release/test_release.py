@@ -51,6 +51,7 @@ def test_every_call_still_binds_with_the_same_defaults():
 
 def test_every_flag_is_still_taken():
     for command, flags in surface.flags().items():
-        assert set(RELEASED.get(f"command {command}", ())) <= set(flags)
+        optional = {flag.replace(" ?", " None") for flag in flags}  # It still takes one value.
+        assert set(RELEASED.get(f"command {command}", ())) <= {*flags, *optional}
     assert {"command demo", "command estimate", "command info"} <= RELEASED.keys()
     assert {"demo", "estimate", "info"} <= surface.flags().keys()

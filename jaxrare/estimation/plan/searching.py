@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrare.digests import digest
 from jaxrare.estimation.quantities import Quantity
 from jaxrare.estimation.session import Session
 from jaxrare.guides.search.search import Search
 from jaxrare.guides.settings import SEARCH
 from jaxrare.models.event import EventModel
-from jaxrare.models.fingerprints import digest
 from jaxrare.models.task import Task
 
 

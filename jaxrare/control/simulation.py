@@ -1,0 +1,182 @@
+"""A fixed number of a query's paths, as a pure function of the parameters and a key."""
+
+import math
+from collections.abc import Callable
+from dataclasses import field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxrare.checks import check_counts
+from jaxrare.engine.outcome import Summary, summarise
+from jaxrare.engine.paths import run_paths
+from jaxrare.engine.populations import blank_populations
+from jaxrare.engine.resampling import ByWeight
+from jaxrare.engine.samplers import PopulationSampler, population_kernel
+from jaxrare.engine.scores import ParameterSlopes
+from jaxrare.engine.starts import Starts
+from jaxrare.engine.tilt import Guide
+from jaxrare.engine.walk import Walk
+from jaxrare.errors import InputError
+from jaxrare.estimation.options import DEFAULT_TIME_LIMIT, Options
+from jaxrare.estimation.session import Session
+from jaxrare.estimation.vetting import VETTING, Vetted, vetted
+from jaxrare.models.event import Dynamics, EventModel
+from jaxrare.models.parameters import check_event_model, check_value_query, copied, merge_params
+from jaxrare.models.queries import TotalReward, ValueQuery, time_bound
+from jaxrare.models.questions import task_of
+from jaxrare.models.reweighting import proposed_dynamics
+from jaxrare.proposals.learned import LearnedProposal
+from jaxrare.pytrees import STATIC, pytree
+from jaxrare.resources import OutOfTime, resources
+
+_PATHS_PER_LANE = 4
+_LANES = (32, 1024)
+_LEAST_POPULATIONS = 16
+_LEARNED = ("guide", "starts", "defence", "log_unit", "log_negligible", "log_hopeless")
+
+
+def _as_given(tree: Any) -> Any:
+    """With every array on the host, so that it takes the caller's precision."""
+    return jax.tree.map(lambda leaf: np.array(leaf) if hasattr(leaf, "shape") else leaf, tree)
+
+
+@pytree
+class _ParametricGuide(Guide):
+    params: Any
+    log_value: Callable[..., Array] = field(metadata=STATIC)
+    timed: bool = field(metadata=STATIC)
+
+    def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
+        context = (remaining, self.params) if self.timed else (self.params,)
+        return jax.vmap(lambda x: jnp.asarray(self.log_value(x, *context), float).reshape(()))(
+            states
+        )
+
+
+def is_unaided(proposal: Any, guide: Any) -> bool:
+    return guide is None and isinstance(proposal, LearnedProposal | None)
+
+
+def learned_guide(
+    model: EventModel, query: ValueQuery, proposal: Any, max_steps: int
+) -> Vetted | None:
+    """The paths that `estimate` would draw at the model's parameters, or None if those are traced.
+
+    It may be called while JAX traces the caller.
+    """
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model.params)):
+        return None
+    for part in proposal.parts.values() if proposal else ():
+        if part.get("states", model.starts[0]).shape[1:] != model.starts[0].shape[1:]:
+            raise InputError("the proposal was learned on another kind of model")
+    given = {"seed": 0, "max_steps": max_steps, "proposal": proposal}
+    session = Session(Options(**VETTING, **given, time_limit=DEFAULT_TIME_LIMIT), None)
+    model = replace(model, params=copied(model.params))
+    with jax.core.eval_context(), jax.enable_x64(True), resources(seconds=DEFAULT_TIME_LIMIT):
+        try:
+            return vetted(model, query, session)
+        except OutOfTime:
+            raise InputError("no guide was learned in time; give a guide or a proposal") from None
+
+
+class Simulation:
+    """With no `proposal` or `guide` of the user's, paths are plain until it is given `learned`."""
+
+    def __init__(
+        self,
+        model: EventModel,
+        query: ValueQuery,
+        paths: int,
+        proposal: Any,
+        guide: Callable[..., Array] | None,
+        max_steps: int,
+    ) -> None:
+        check_event_model(model)
+        check_value_query(query)
+        check_counts(paths=paths, max_steps=max_steps)
+        if proposal is not None and guide is not None:
+            raise InputError("give a proposal or a guide, not both")
+        if isinstance(proposal, EventModel):
+            proposal = proposed_dynamics(model, proposal)
+        elif isinstance(proposal, LearnedProposal):
+            proposal = None
+        elif proposal is not None and not callable(proposal):
+            raise InputError(
+                "a proposal here is a result's, an EventModel, or a function from the model's "
+                f"parameters to those to sample with; got {proposal!r}"
+            )
+        self.model, self.paths, self.max_steps = model, paths, max_steps
+        self._task, self._proposal, self._guide = task_of(model, query), proposal, guide
+        self.learned: Vetted | None = None
+        self._timed = time_bound(query) is not None
+        self._must_end = (
+            isinstance(query, TotalReward) and not self._timed and query.until is not None
+        )
+
+    @property
+    def is_guided(self) -> bool:
+        return self.learned is not None and not self.learned.stream.plain
+
+    @property
+    def population(self) -> int:
+        """The paths that are resampled together, and so make one sample."""
+        sampler = self.learned and self.learned.stream.sampler
+        if not isinstance(sampler, PopulationSampler):
+            return 1
+        return max(1, min(sampler.paths_per_sample, self.paths // _LEAST_POPULATIONS))
+
+    def _tilt(self, params: Any) -> dict[str, Any]:
+        if self.learned and self.is_guided:
+            return {name: _as_given(getattr(self.learned.stream.walk, name)) for name in _LEARNED}
+        if self._guide is not None:
+            return {"guide": _ParametricGuide(params, self._guide, self._timed)}
+        if not callable(self._proposal):
+            return {"proposal": copied(self._proposal)}
+        tilted = merge_params(params, self._proposal(params))
+        return {"proposal": self.model.dynamics.with_params(tilted)}
+
+    def summary(
+        self, params: Any, key: Array, varied: tuple[int, ...] = (), log_unit: Array | float = 0.0
+    ) -> Summary:
+        """The value, and its derivatives by the leaves of `params` at the positions `varied`.
+
+        Derivatives are added up in units of exp(`log_unit`), unless a learned guide has its own.
+        """
+        leaves, tree = jax.tree.flatten(params)
+
+        def on_leaves(function: Callable[..., Any] | None) -> Any:
+            """`function`, with a dictionary of the leaves in place of its last argument."""
+
+            def call(*given: Any) -> Any:
+                assert function is not None
+                ordered = [given[-1][str(position)] for position in range(len(leaves))]
+                return function(*given[:-1], jax.tree.unflatten(tree, ordered))
+
+            return function and Partial(call)
+
+        named = {str(position): leaf for position, leaf in enumerate(leaves)}
+        walk = Walk(
+            Dynamics(named, on_leaves(self.model.events), self.model.continuous),
+            replace(self._task, earn=on_leaves(self._task.earn), final=on_leaves(self._task.final)),
+            Starts.of(*self.model.starts),
+            self.max_steps,
+            slopes=ParameterSlopes(tuple(map(str, varied))) if varied else None,
+            log_unit=log_unit,
+        )
+        walk = replace(walk, **self._tilt(params))
+        if self.population > 1:
+            count = math.ceil(self.paths / self.population)
+            blank = blank_populations(walk, count, self.population)
+            return population_kernel((walk, ByWeight(), 2**30), key, jnp.int32(count), blank)[2]
+        lanes = int(np.clip(self.paths // _PATHS_PER_LANE, *_LANES))
+        return summarise(run_paths(walk, key, self.paths, lanes), jnp.ones(self.paths, bool))
+
+    def is_spoilt(self, summary: Summary) -> Array:
+        """Whether a path was cut, met invalid rates, or could never reach its `until`."""
+        mean = summary.mean
+        return (mean.cut > 0) | (mean.fault[..., 0] > 0) | (self._must_end & (mean.stuck > 0))
