@@ -1,6 +1,7 @@
 """Storm's direct encoding (.drn) of a DTMC or a CTMC."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ _STATE = rf"state[ \t]++(\d{{1,18}}+)(?:[ \t]++!({_NUMBER}))?{_REWARDS}((?:[ \t]
 _ACTION = rf"(action)[ \t]++[^\s\[]++{_REWARDS}"
 _MOVE = rf"(\d{{1,18}}+)[ \t]*+:[ \t]*+({_NUMBER})"
 _VALUES = r"//[ \t]*+\[(.*)\]"
+_TERM = re.compile(r"(!?)([A-Za-z_]\w*)(?:=(-?\d{1,9}))?")
 _LINE = re.compile(rf"^[ \t]*+(?:{_MOVE}|{_STATE}|{_ACTION}|{_VALUES})", re.M)
 
 
@@ -38,16 +40,22 @@ def _numbers(text: str) -> list[float]:
     return [float(each) for each in tabular.without_fractions(text).replace(",", " ").split()]
 
 
+def _column(terms: Sequence[str]) -> dict[str, np.ndarray]:
+    """One variable, unless it is no integer or its name never shows."""
+    found = {term: _TERM.fullmatch(term) for term in set(terms) - {""}}
+    names = {match and match[2] for match in found.values()}
+    values = {term: int(m[3]) if m[3] else not m[1] for term, m in found.items() if m}
+    if len(names) != 1 or None in names:
+        return {}
+    return {str(names.pop()): np.array([values.get(term, True) for term in terms])}
+
+
 def _variables(valuations: list[str], size: int) -> dict[str, np.ndarray] | None:
-    """From comments such as //[x=1 & !up], if every state has one with the same names."""
-    term = re.compile(r"(!?)([A-Za-z_]\w*)(?:=(-?\d{1,9})\b)?")
-    rows = [term.findall(text) for text in valuations]
-    if len(rows) != size or len({tuple(name for _, name, _ in row) for row in rows}) != 1:
-        return None
-    return {
-        column[0][1]: np.array([int(value) if value else not denied for denied, _, value in column])
-        for column in zip(*rows, strict=True)
-    }
+    """From comments such as //[x=1 & !up]. Storm may leave a blank for a boolean that is true."""
+    rows = [[term.strip() for term in text.split("&")] for text in valuations]
+    if len(rows) != size or len(set(map(len, rows))) != 1:
+        return {} if rows else None
+    return {k: v for terms in zip(*rows, strict=True) for k, v in _column(terms).items()}
 
 
 def _read(text: str, start: Any, rates: bool | None) -> Chain:
@@ -64,6 +72,11 @@ def _read(text: str, start: Any, rates: bool | None) -> Chain:
     earned: list[tuple[bool, int, list[float]]] = []
     for found in _LINE.finditer(text, body.end()):
         target, number, listed, leaving, in_state, labels, action, on_move, values = found.groups()
+        if target and state >= 0:
+            moves.append(
+                (state, int(target), _numbers(number)[0] if "/" in number else float(number))
+            )
+            continue
         if listed is not None:
             state, actions = state + 1, 0
             if int(listed) != state:
@@ -74,7 +87,6 @@ def _read(text: str, start: Any, rates: bool | None) -> Chain:
         actions += action is not None
         if actions > 1 or (state < 0 and values is None):
             raise InputError(f"state {max(state, 0)} must be declared, and have one action")
-        moves += [(state, int(target), _numbers(number)[0])] if target else []
         earned += (
             [(bool(action), state, _numbers(in_state or on_move))] if in_state or on_move else []
         )
@@ -89,7 +101,10 @@ def _read(text: str, start: Any, rates: bool | None) -> Chain:
         if not np.allclose(totals, 1, ROW_TOLERANCE, 0):
             raise InputError("the moves are neither probabilities nor rates that sum to exit rates")
         weights = weights * speeds[sources]
-    names = names or ["reward"] * bool(earned)
+    if earned and len(earned[0][2]) == len(names) + 1:  # Storm writes a space for one unnamed.
+        listed = re.search(r"@reward_models.*\n(.*)", text)
+        spaced = (listed[1] if listed else "").split(" ")
+        names.insert(spaced.index("") if "" in spaced else len(names), "reward")
     amounts = np.zeros((2, len(names), size))
     for on_action, state, own in earned:
         if len(own) != len(names):

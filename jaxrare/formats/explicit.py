@@ -190,7 +190,8 @@ def labelled_chain(
     initial = parts["labels"].get("init", False)
     start = initial / initial.sum() if start is None and np.any(initial) else start
     chain = tabular.make_chain(matrix, start, rates, matrix.row, **parts)
-    chain.parse_property = chain_properties(chain, variables or {"x": np.arange(chain.size)})
+    variables = {"x": np.arange(chain.size)} if variables is None else variables
+    chain.parse_property = chain_properties(chain, variables)
     return chain
 
 

@@ -22,8 +22,9 @@ LANGUAGES = {
     **dict.fromkeys((".xml", ".sbml"), "sbml"),
 }
 """The package for each, which has a function `read_...` and a function `outline_...`."""
+_TEXT_TABLES = (".csv", ".tsv", ".txt", ".edgelist")
 _CHAIN_READERS: dict[str, tuple[Callable[..., Model], tuple[str, ...]]] = {
-    **dict.fromkeys((".csv", ".tsv", ".txt"), (read_text_table, ("layout",))),
+    **dict.fromkeys(_TEXT_TABLES, (read_text_table, ("layout",))),
     **dict.fromkeys((".xlsx", ".xlsm"), (read_workbook, ("layout", "sheet"))),
     ".mtx": (read_matrix_market, ()),
     ".npy": (read_npy, ()),

@@ -116,6 +116,8 @@ def make_chain(
         return Chain(matrix, 0 if start is None else start, continuous=continuous, **options)
     except InputError as error:
         unsaid = rates is None and np.all(matrix.data > 0) and not continuous
+        if not continuous and np.allclose(matrix.sum(axis=1).max(), 100):
+            raise InputError(f"{error}. If these are per cent, put % in the header") from error
         if unsaid and np.any(np.abs(matrix.sum(axis=1) - 1) > ROW_TOLERANCE):
             raise InputError(f"{error}. If these are rates, pass rates=True (--rates)") from error
         raise

@@ -16,6 +16,7 @@ EDGES = [(i, j, MOVES[i, j].item()) for i, j in np.argwhere(MOVES).tolist()]
 NAMED = [(NAMES[i], NAMES[j], p) for i, j, p in EDGES]
 GRAPH = nx.DiGraph()
 GRAPH.add_weighted_edges_from(NAMED)
+LONG = pd.DataFrame(NAMED, columns=["from", "to", "probability"])
 
 
 def text(template, head="", rows=NAMED):
@@ -55,7 +56,23 @@ EXPORTS = {
         "{0},{1},{percent},3\n", "Current state,Next state,Move chance [%],Time to fix\n"
     ),
     "frame.xlsx": with_notes,
-    "edges.xlsx": pd.DataFrame(NAMED, columns=["from", "to", "probability"]).to_excel,
+    "edges.xlsx": LONG.to_excel,
+    "pivot.csv": LONG[:-1]
+    .pivot(index="from", columns="to", values="probability")
+    .loc[NAMES[:3]]
+    .to_csv,
+    "counted.csv": FRAME.rename_axis("state").reset_index().to_csv,
+    "totals.csv": FRAME.assign(Total=1.0).to_csv,
+    "titled.csv": lambda path: path.write_text(f"Moves (%)\n{(100 * FRAME).to_csv()}Source: me"),
+    "corner.csv": (100 * FRAME[sorted(NAMES)]).rename_axis("% of moves").to_csv,
+    "stacked.csv": FRAME.stack().to_csv,
+    "unnamed.csv": lambda path: pd.DataFrame(NAMED).to_csv(path, index=False),
+    "i and j.csv": text("{0},{1},{percent}\n", "i,j,%\n", EDGES),
+    "reversed.csv": text("{1};{0};{percent}\n", "to;from;%\n"),
+    "foreign.csv": text("{0};{1};{2}\n", "von;nach;Anteil\n"),
+    "remarks.txt": text("{0} {1} {2}\n# checked\n"),
+    "several.edgelist": text("{0}\t{1}\t{{'kind': 'x', 'age': 3, 'p': {2}}}\n"),
+    "merged.xlsx": LONG.set_index(["from", "to"]).to_excel,
     "storm.tra": text("{0} {1} {2}\n", "dtmc\n", EDGES),
     "exact.tra": text("{0} {1} {2}/40\n", "4 8\n", [(i, j, round(40 * p)) for i, j, p in EDGES]),
 }
@@ -87,12 +104,32 @@ def test_an_export(name, tmp_path):
         ("a,b,2\nb,a,3", {}, "rates=True"),
         ("from,to,failure rate,repair rate\na,b,1,2", {}, "'failure rate' and 'repair rate'"),
         (",a,b\na,0.5,0.5\nc,0,1", {}, "same labels"),
+        (",a,b,cost\na,0,2,9\nb,1,0,9", {"rates": True}, "lacks 'cost'.*--layout"),
+        ("from,to,rate (per 1000 h)\na,b,2", {}, "gives the rates a scale.*--rates"),
+        ("from,to,Failure rate [FIT]\na,b,2", {}, "gives the rates a scale"),
+        ("child,parent,rate\na,b,2", {}, "'child', 'parent'.*--layout"),
+        ("a,b,O.5\nb,a,1", {}, "line 1.*not a number"),
+        (",a,b\na,40,60\nb,0,100", {}, "per cent"),
     ],
 )
 def test_what_is_unclear_is_refused(content, options, cause, tmp_path):
     (tmp_path / "t.csv").write_text(content)
     with pytest.raises(jr.InputError, match=cause):
         jr.load(tmp_path / "t.csv", **options)
+
+
+def test_a_comment_may_name_the_columns(tmp_path):
+    np.savetxt(tmp_path / "e.txt", EDGES, header="i j rate")
+    assert jr.load(tmp_path / "e.txt").continuous
+    np.savetxt(tmp_path / "m.txt", MOVES, header=" ".join(NAMES))
+    chain = jr.load(tmp_path / "m.txt", start="hot")
+    assert jr.estimate(chain, jr.Reach("dead", within=1)).estimate == pytest.approx(0.125)
+
+
+def test_states_that_are_numbered_from_zero_keep_their_numbers(tmp_path):
+    (tmp_path / "t.csv").write_text("from,to,rate (1/h)\n2,0e+00,5\n0,1,7")
+    chain = jr.load(tmp_path / "t.csv")
+    assert chain.names == ["0", "1", "2"] and chain.start[2] == 1 and chain.matrix[2, 0] == 5
 
 
 def test_options_settle_a_layout_and_a_sheet(tmp_path):
@@ -130,6 +167,17 @@ def test_storms_files_and_several_rewards(tmp_path):
         assert found == pytest.approx([0.25, 7])
 
 
+def test_storm_leaves_out_true_booleans_and_the_name_of_one_reward(tmp_path):
+    (tmp_path / "m.drn").write_text(
+        "@type: DTMC\n@reward_models\n fee \n@nr_states\n2\n@model\n"
+        "state 0 [3, 8] init\n//[\t& x=4]\n\taction 0 [0, 0]\n\t\t1 : 1\n"
+        "state 1 [0, 0]\n//[!on\t& x=-2]\n\taction 0 [0, 0]\n\t\t1 : 1\n"
+    )
+    chain = jr.load(tmp_path / "m.drn")
+    texts = 'R{"fee"}=? [ F !on & x=-2 ]', "R=? [ F x<0 ]"
+    assert [jr.estimate(chain, text).estimate for text in texts] == [8, 3]
+
+
 def test_an_entry_that_is_negative_by_rounding_is_zero(tmp_path):
     np.save(tmp_path / "m.npy", MOVES - 6e-17 * np.diag([0, 0, 1, 0]))
     assert_is_the_chain(jr.load(tmp_path / "m.npy"))
@@ -150,6 +198,13 @@ def test_objects_are_matched_by_label():
     numbered = jr.Chain(nx.relabel_nodes(GRAPH, numbers), 7)
     assert_is_the_chain(numbered, ["7", "1", "3", "2"])
     assert jr.estimate(numbered, jr.Reach([1], within=1)).estimate == pytest.approx(0.3)
+    assert_is_the_chain(jr.Chain(LONG))
+    as_read = pd.DataFrame(MOVES, [1, 2, 3, 4], list("1234"))
+    assert_is_the_chain(jr.Chain(as_read, 1), list("1234"))
+    grid = jr.Chain(nx.relabel_nodes(GRAPH, {name: (numbers[name], 0) for name in NAMES}))
+    assert grid.select([(1, 0), (2, 0)]).tolist() == [False, True, False, True]
+    with pytest.raises(jr.InputError, match="'Hot' has no rows and looks like 'hot'"):
+        jr.Chain.from_rates(nx.DiGraph([*GRAPH.edges(data=True), ("idle", "Hot", {"weight": 1})]))
     cost = jr.InstantReward(pd.Series({"hot": 8.0, "busy": 10.0}), 1)
     assert jr.estimate(jr.Chain(FRAME), cost).estimate == pytest.approx(3)
 

@@ -28,6 +28,11 @@ _LIMITS = (
 )
 """They are counted before parsing, which takes seconds for a large file."""
 
+_NESTING = re.compile(
+    rf"[(),;?]|->|(?<!<)=>|(?P<run>(?<![-!\s])\s*+(?:[-!]\s*+){{{MAX_NESTING + 1}}}"
+    rf"|(?:\^[-\w.\s]*+){{{MAX_NESTING + 1}}})"
+)
+
 _origin: ContextVar[Place] = ContextVar("where the text being parsed begins")
 
 
@@ -238,6 +243,22 @@ def _lark() -> Lark:
     return Lark(grammar, parser="lalr", start=starts, transformer=_Builder())
 
 
+def _check_nesting(text: str, origin: Place) -> None:
+    """Brackets and operators that group from the right, whose depth the parser learns last."""
+    depth, outer = 0, []
+    for mark in _NESTING.finditer(text):
+        if mark[0] == "(":
+            outer.append(depth)
+        if mark[0] == ")":
+            depth = outer.pop() if outer else 0
+        elif mark[0] in (",", ";", "->"):
+            depth = outer[-1] + 1 if outer else 0
+        else:
+            depth += 1
+        if depth > MAX_NESTING or mark["run"]:
+            raise origin.plus(mark.start()).error(f"this is nested more than {MAX_NESTING:,} deep")
+
+
 def parse(
     source: Source, start: str, span: tuple[int, int] | None = None, names: Container[str] = ()
 ) -> Any:
@@ -253,13 +274,7 @@ def parse(
     for pattern, most, what in _LIMITS:
         if beyond := next(islice(pattern.finditer(text), most, None), None):
             raise origin.plus(beyond.start()).error(f"a model may have at most {most:,} {what}")
-    depth = 0
-    for bracket in re.finditer(r"[()]", text):
-        depth += 1 if bracket[0] == "(" else -1
-        if depth > MAX_NESTING:
-            raise origin.plus(bracket.start()).error(
-                f"this is nested more than {MAX_NESTING:,} deep"
-            )
+    _check_nesting(text, origin)
     token = _origin.set(origin)
     try:
         return _lark().parse(marked(text, names) if start == "property" else text, start=start)

@@ -17,7 +17,7 @@ from jaxrare.formats import tabular
 from jaxrare.formats.tables.headings import COMMENT, Header, rows_of
 from jaxrare.formats.tables.numerals import NumberColumn, is_number
 from jaxrare.models.chain import Chain
-from jaxrare.models.labels import numeral
+from jaxrare.models.labels import phantom
 from jaxrare.models.matrices import ROUNDING
 from jaxrare.models.queries import Rewards
 
@@ -40,7 +40,7 @@ Batch = tuple[Sequence[int], list[list[str]]]
 def _regular(block: str, header: Header) -> list[list[str]] | None:
     """The columns of whole lines, split all at once, unless some line needs a closer look."""
     width, mark, places = len(header.cells), header.delimiter, list(header.columns.values())
-    if any(sign in block for sign in "#%/") or (mark == " " and "  " in block):
+    if re.search(r'\n[ "]*+[#%/]', "\n" + block) or (mark == " " and "  " in block):
         return None
     if '"' in block:
         cell = rf'(?:"[^"\n{mark}]++"|[^"\n{mark}]*+)'
@@ -75,7 +75,7 @@ def _batches(text: str, header: Header) -> Iterator[Batch]:
 def _row_by_row(text: str, header: Header) -> Iterator[Batch]:
     source, _, number, *_ = header.columns.values()
     used, headings = itemgetter(*header.columns.values()), header.cells
-    width = max(index for index, cell in enumerate(headings) if cell.strip()) + 1
+    width = max(index for index, cell in enumerate(headings) if cell.strip(" ")) + 1
     rows = rows_of(tabular.lines_of(text), header.delimiter)
     line = header.line
     lines: list[int] = []
@@ -132,51 +132,31 @@ def tidy(name: str) -> str:
     return " ".join(name.split())
 
 
-def _looks(names: list[str]) -> list[str]:
-    """What is left of each name without its letter case, or its way of writing a number."""
-    text = unicodedata.normalize("NFKC", "\n".join(names)).casefold()
-    looks = text.split("\n")
-    return [numeral(look) or look.rstrip(".") for look in looks] if "." in text else looks
-
-
 def _named(spellings: list[str]) -> list[str]:
     """The state that each spelling names. Among numbers alone, 1 and 1.0 are one."""
     text = "\n".join(spellings)
     if not text.isascii() or re.search(r"[^\S\n]", text) or text.count("\n") >= len(spellings):
         spellings = list(map(tidy, spellings))
-    if "." not in text or not re.fullmatch(
-        rf"(?:{tabular.NUMBER}\n)*+", "\n".join(spellings) + "\n"
-    ):
+    text = "\n".join(spellings) + "\n"
+    if ("." not in text and "e+" not in text) or text.count(".0\n") == len(spellings):
         return spellings
-    numerals, shortest = [numeral(each) or each for each in spellings], {}  # type: ignore[var-annotated]
-    for spelling, number in zip(spellings, numerals, strict=True):
-        # One that is always written 2.0 keeps that name, and 2 finds it too.
-        plain = number not in shortest and spelling == f"{number}.0"
-        shortest[number] = spelling if plain or not number.lstrip("-").isdecimal() else number
-    pairs = zip(spellings, numerals, strict=True)
-    return [shortest[n] if n.lstrip("-").isdecimal() else spelling for spelling, n in pairs]
+    if not re.fullmatch(rf"(?:{tabular.NUMBER}\n)*+", text):
+        return spellings
+    codes = set(re.findall(r"^-?0[0-9].*", text, re.MULTILINE))
+    return [
+        str(int(value)) if value.is_integer() and abs(value) < 1e15 and own not in codes else own
+        for own, value in zip(spellings, map(float, spellings), strict=True)
+    ]
 
 
-def _check_phantoms(names: list[str], ends: np.ndarray, table: _Table) -> None:
-    """A stray capital would make a state that swallows paths, or takes rows from another."""
-    looks = _looks(names)
-    if len(set(looks)) == len(looks):
-        return
-    alike: defaultdict[str, list[int]] = defaultdict(list)
-    for index, look in enumerate(looks):
-        alike[look].append(index)
-    left, entered = (np.bincount(column, minlength=len(names)) > 0 for column in ends.T)
-    for look, group in alike.items():
-        if len(group) > 2 and re.fullmatch(r"(?:(.)\1)+", look):
-            continue  # AA, Aa and aa are how genotypes are written.
-        for index in (each for each in group if len(group) > 1 and not left[each] & entered[each]):
-            other = next(each for each in group if each != index)
-            lack = "has no row that enters it" if left[index] else "has no rows"
-            raise InputError(
-                f"line {_line_of(index, ends, table)}: {names[index]!r} {lack} and looks like "
-                f"{names[other]!r}; spell them alike or, if they are two states, give it a row to "
-                "itself"
-            )
+def _in_order(names: list[str], ends: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """States that are numbered from 0 without a gap take their numbers as their indices."""
+    if not re.fullmatch(r"(?:(?:0|[1-9][0-9]{0,8}+)(?:\.0)?+\n)*+", "\n".join(names) + "\n"):
+        return names, ends
+    numbers = np.fromiter(map(float, names), float, len(names)).astype(np.int32)
+    if numbers.max() >= len(names):
+        return names, ends
+    return np.array(names, object)[np.argsort(numbers)].tolist(), numbers[ends]
 
 
 def _line_of(index: int, ends: np.ndarray, table: _Table) -> int:
@@ -194,8 +174,9 @@ def _states(table: _Table) -> tuple[list[str], np.ndarray]:
         raise InputError(
             f"line {_line_of(names.index(''), ends, table)}: a state's name is missing"
         )
-    _check_phantoms(names, ends, table)
-    return names, ends
+    if found := phantom(names, *ends.T):
+        raise InputError(f"line {_line_of(found[0], ends, table)}: {found[1]}")
+    return _in_order(names, ends)
 
 
 def read_edges(text: str, header: Header, start: Any) -> Chain:
@@ -221,4 +202,5 @@ def read_edges(text: str, header: Header, start: Any) -> Chain:
         totals = matrix[sources, targets]
         shares = np.divide(weights, totals, out=np.zeros_like(weights), where=totals > 0)
         named["reward"] = Rewards(move=summed(shares * table.rewards))
+    start = int(sources[0]) if start is None else start
     return tabular.make_chain(matrix, start, header.rates, sources, names=names, rewards=named)

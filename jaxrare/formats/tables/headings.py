@@ -10,7 +10,7 @@ from jaxrare.formats import tabular
 
 DELIMITERS = ",;\t| "
 TITLE_LINES = 100
-COMMENT = re.compile(r"\s*(?:#|%(?=\s*\w)|//)\s*")
+COMMENT = re.compile(r"\s*(?:#|%(?= *\w)|//)\s*")
 _LONGEST_HEADER = 10_000
 _HEADINGS = {
     "from": ["from", "source", "src", "origin"],
@@ -34,10 +34,40 @@ _NOT_THE_NUMBER = {
 }  # fmt: skip
 _NUMBER_ROLES = {"probability": False, "rate": True, "weight": None}
 _PER_CENT = re.compile(r"%|(?<![^\W_])(?:per[ _]?cent(?:age)?|pct)(?![^\W_])", re.IGNORECASE)
+_ALL_PER_CENT = re.compile(r"[(\[] *%|\bin %|(?<!\d )\bper ?cent", re.IGNORECASE)
+_SCALE = re.compile(
+    r"(?:per|/|[x×*])[ _]*(?!1(?![\d.,e]))\d|\de[-+]?\d|10 *(?:\^|\*\*|[-−⁻])|‰|(?-i:FITs?)"
+    r"|\(fits?\)|(?<![a-z])(?:hundred|thousand|[mb]illion|mille|ppm|fpmh)",
+    re.IGNORECASE,
+)
+_TO_WORDS = re.compile("|".join(word for word, role in _LOOSE_ROLES.items() if role == "to"))
 
 
 def is_per_cent(heading: str) -> bool:
     return bool(_PER_CENT.search(heading))
+
+
+def has_words(heading: str) -> bool:
+    return bool(re.search(r"[^\W\d_]", _PER_CENT.sub("", heading)))
+
+
+class Title(NamedTuple):
+    """What the lines above a table say, for a table that has no header to say it."""
+
+    words: list[str]
+    """The cells of the last line, if that is a comment."""
+    mark: str
+    """What begins that comment."""
+    is_per_cent: bool
+
+    @classmethod
+    def of(cls, lines: list[str]) -> "Title":
+        last = next((line.strip() for line in reversed(lines) if line.strip()), "")
+        words = []
+        if comment := COMMENT.match(last):
+            delimiter = next((mark for mark in DELIMITERS if mark in last), " ")
+            words = [cell.strip() for cell in _cells(last[comment.end() :], delimiter)]
+        return cls(words, comment[0] if comment else "", any(map(_ALL_PER_CENT.search, lines)))
 
 
 class Header(NamedTuple):
@@ -54,6 +84,14 @@ class Header(NamedTuple):
 
 def rows_of(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    """Between spaces, a unit stays with the heading before it."""
+    cells: list[str] = next(rows_of([line], delimiter), [])
+    if delimiter != " ":
+        return cells
+    return re.sub(r"\0([(\[][^\0]*[)\]]|%)", r" \1", "\0".join(cells)).split("\0")
 
 
 def _words(cell: str) -> list[str]:
@@ -78,7 +116,7 @@ def _loose_role(cell: str) -> str | None:
     return named.pop() if named in ({"from"}, {"to"}) and others <= _OF_A_STATE else None
 
 
-def _roles(cells: list[str]) -> list[str | None]:
+def roles_of(cells: list[str]) -> list[str | None]:
     """A longer name counts only where no column has a plain one."""
     plain = [_role(cell) for cell in cells]
     taken = {*plain, *(_NUMBER_ROLES if set(_NUMBER_ROLES) & set(plain) else ())}
@@ -90,17 +128,27 @@ def _roles(cells: list[str]) -> list[str | None]:
     return roles
 
 
+def rates_of(line: int, heading: str, role: str | None, rates: bool | None) -> bool | None:
+    """Whether a column holds rates. A scale in its heading leaves the unit of time in doubt."""
+    if role == "rate" and rates is None and _SCALE.search(heading):
+        raise InputError(
+            f"line {line}: the heading {heading!r} gives the rates a scale; multiply it out, or "
+            "pass rates=True (--rates) to take them as written, with times in their unit"
+        )
+    return tabular.agreed(_NUMBER_ROLES.get(role or ""), rates)
+
+
 def _header(line: int, delimiter: str, cells: list[str], rates: bool | None) -> Header:
-    roles = _roles(cells)
+    roles = roles_of(cells)
     numbers: list[str] = [role for role in ("probability", "rate") if role in roles] or ["weight"]
     if len(numbers) > 1 and rates is None:
         raise InputError(
             f"line {line}: there are both probabilities and rates; {tabular.SAY_WHICH}"
         )
     number = numbers[-1] if rates else numbers[0]
-    rates = tabular.agreed(_NUMBER_ROLES[number], rates)
+    heading = cells[roles.index(number)]
+    rates = rates_of(line, heading, number, rates)
     if rates is None:
-        heading = cells[roles.index(number)]
         raise InputError(
             f"line {line}: the column {heading!r} may hold probabilities or rates; rename it, or "
             f"{tabular.SAY_WHICH}"
@@ -133,18 +181,18 @@ def find_header(text: str, rates: bool | None) -> Header | None:
     """One in a comment counts only if there is no other."""
     lines = text[: TITLE_LINES * _LONGEST_HEADER].split("\n", 2 * TITLE_LINES)
     lines = [line[:_LONGEST_HEADER] for line in lines[: 2 * TITLE_LINES]]
-    numbered = enumerate(lines[:TITLE_LINES], 1)
+    numbered = [
+        (number, line)
+        for number, line in enumerate(lines[:TITLE_LINES], 1)
+        if _TO_WORDS.search(line.casefold())
+    ]
     for number, line in sorted(numbered, key=lambda pair: bool(COMMENT.match(pair[1]))):
         comment = COMMENT.match(line)
         for delimiter in DELIMITERS:
             # A lone # may also head a column that numbers the rows.
             bare = comment and (delimiter == " " or not line.lstrip("# ").startswith(delimiter))
-            cells: list[str] = next(
-                rows_of([line[comment.end() :] if comment and bare else line], delimiter), []
-            )
-            if delimiter == " ":
-                cells = re.sub(r"\0([(\[][^\0]*[)\]]|%)", r" \1", "\0".join(cells)).split("\0")
-            roles = _roles(cells)
+            cells = _cells(line[comment.end() :] if comment and bare else line, delimiter)
+            roles = roles_of(cells)
             prose = delimiter == " " and 2 * roles.count(None) >= len(roles)
             if {"from", "to"} <= set(roles) and set(_NUMBER_ROLES) & set(roles) and not prose:
                 header = _header(number, delimiter, cells, rates)

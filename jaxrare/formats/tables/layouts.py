@@ -1,7 +1,6 @@
 """Telling how a table of text is laid out: as an edge list, or as a square matrix."""
 
 import csv
-import re
 from collections.abc import Callable
 from functools import partial
 from itertools import islice
@@ -10,19 +9,20 @@ from typing import Any
 
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.formats import tabular
+from jaxrare.formats.tables.attributes import with_columns
 from jaxrare.formats.tables.edge_list import read_edges
-from jaxrare.formats.tables.headings import COMMENT, TITLE_LINES, Header, find_header, rows_of
+from jaxrare.formats.tables.headings import COMMENT, TITLE_LINES, Title, find_header, rows_of
 from jaxrare.formats.tables.numerals import is_number
+from jaxrare.formats.tables.positions import header_at, positions_of
 from jaxrare.formats.tables.square import Row, read_square, squares
 from jaxrare.formats.text import read_text
 from jaxrare.models.chain import Chain
-from jaxrare.models.labels import numeral
 
 LAYOUTS = ("edges", "matrix")
 MOST_CELLS = 25_000_000
 """Of a matrix in text."""
 
-_ATTRIBUTE = re.compile(rf"[ \t,]+\{{'(\w+)': *(?:np\.float64\()?({tabular.NUMBER})\)?\}}$", re.M)
+Readings = list[tuple[str, Callable[[], Chain]]]
 
 
 def _rows(text: str, delimiter: str, most: int | None = None) -> list[Row]:
@@ -58,29 +58,34 @@ def _delimiter(text: str) -> str | None:
     return None
 
 
-def _readings(text: str, start: Any, rates: bool | None) -> list[tuple[str, Callable[[], Chain]]]:
-    """The layouts that the shape of a table with no header allows."""
+def _readings(text: str, start: Any, rates: bool | None, layout: str | None = None) -> Readings:
+    """The layouts that the shape of a table allows, where no header names its columns."""
     delimiter = _delimiter(text)
     if delimiter is None:
         return []
-    sample = _rows(text[: 2**22], delimiter, 2 * TITLE_LINES)
+    sample = _rows(text[: 2**20], delimiter, 2 * TITLE_LINES)
     first = next(place for place, row in enumerate(sample) if _has_numbers(row))
     width = max(len(row.cells) for row in sample[first:])
-    found: list[tuple[str, Callable[[], Chain]]] = []
     is_headed = first > 0 and len(sample[first - 1].cells) >= max(width - 1, 2)
-    if width == 3 and not is_headed:
-        names = [cell for row in sample[first:] for cell in row.cells[:2]]
-        if all(not is_number(name) or (numeral(name) or "").isdecimal() for name in names):
-            columns = {"from": 0, "to": 1, "number": 2}
-            header = Header(sample[first].line - 1, delimiter, ["\n"] * 3, columns, rates)
-            found.append(("edges", partial(read_edges, text, header, start)))
-    if len(sample) - first <= width + 1:
+    above = sample[first - is_headed].line - 1
+    title = Title.of(text[: 2**20].split("\n", above)[:above])
+    found: Readings = []
+    positions = positions_of(sample[first - 1] if is_headed else None, sample[first:])
+    if len(sample) - first <= 2 * width and not (positions and positions.is_named):
         if width * width > MOST_CELLS:
             raise InputError(f"a matrix in text may have at most {MOST_CELLS:,} cells; use .npy")
-        rows, mark = _rows(text, delimiter, first + width + 2), "," if delimiter == ";" else "."
-        for square in squares(rows[first - is_headed :]):
-            found.append(("matrix", partial(read_square, square, mark, start, rates)))
-    return found
+        rows, mark = _rows(text, delimiter, first + 2 * width + 1), ",."[delimiter != ";"]
+        for square in squares(rows[first - is_headed :], title):
+            read = partial(read_square, square, mark, start, rates, layout == "matrix")
+            found.append(("matrix", read))
+    if positions and (layout == "edges" or not (positions.head and found)):
+
+        def read_positions() -> Chain:
+            header = header_at(positions, delimiter, title, rates, layout == "edges")
+            return read_edges(text, header, start)
+
+        found.insert(0, ("edges", read_positions))
+    return [(kind, read) for kind, read in found if layout in (None, kind)]
 
 
 def looks_like_a_table(text: str) -> bool:
@@ -96,15 +101,11 @@ def read_table(text: str, start: Any, rates: bool | None, layout: str | None) ->
         raise unknown_name("layout", str(layout), LAYOUTS)
     if not text.strip():
         raise InputError("the file is empty")
-    if keys := {found[1] for found in _ATTRIBUTE.finditer(text[: 2**16])}:  # From networkx.
-        mark = "," if re.match(r"[^ \n]*,", text) else " "
-        heading = keys.pop() if len(keys) == 1 else "mixed"
-        bare = _ATTRIBUTE.sub(lambda found: mark + found[2 if found[1] == heading else 0], text)
-        text = bare if heading == "weight" else f"{mark.join(['from', 'to', heading])}\n{bare}"
+    text = with_columns(text)
     try:
         if layout != "matrix" and (header := find_header(text, rates)):
             return read_edges(text, header, start)
-        readings = [read for kind, read in _readings(text, start, rates) if layout in (None, kind)]
+        readings = [read for _, read in _readings(text, start, rates, layout)]
     except csv.Error as error:
         raise InputError(f"{error}; is a quotation mark left open?") from error
     if not readings:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from decimal import Decimal
@@ -16,6 +17,7 @@ from jaxrare.models.chain import Chain
 
 MAX_BYTES = 256 * 2**20
 """Unpacked."""
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):\1(\d+)"')
 
 
 def _text(cell: Any, written: Any) -> str:
@@ -33,7 +35,21 @@ def _text(cell: Any, written: Any) -> str:
     return repr(value) + "0" * (repr(value)[-4:-3] == "." and "e" not in repr(value))
 
 
-def _as_text(values: Any, formulas: Any) -> str:
+def _fill_merged(rows: list[list[str]], xml: bytes) -> None:
+    """A cell that is merged down a column stands in each of its rows, as in pandas' indices."""
+    from openpyxl.utils import column_index_from_string
+
+    for letters, first, last in _MERGED.findall(xml):
+        column, merged = (
+            column_index_from_string(letters.decode()),
+            rows[int(first) - 1 : int(last)],
+        )
+        for row in merged[1:]:
+            if min(len(row), len(merged[0])) >= column:
+                row[column - 1] = merged[0][column - 1]
+
+
+def _as_text(values: Any, formulas: Any, archive: zipfile.ZipFile) -> str:
     rows, count = [], 0
     for sheet in (values, formulas):
         sheet.reset_dimensions()
@@ -42,6 +58,7 @@ def _as_text(values: Any, formulas: Any) -> str:
         if count > MOST_CELLS:
             raise InputError(f"a sheet may have at most {MOST_CELLS:,} cells")
         rows.append(list(map(_text, cells, written)))
+    _fill_merged(rows, archive.read(values._worksheet_path))  # Read-only sheets omit merges.
     indents = (next(n for n, cell in enumerate(row) if cell) for row in rows if any(row))
     margin, text = min(indents, default=0), io.StringIO()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(row[margin:] for row in rows)
@@ -65,7 +82,8 @@ def _sheets(data: bytes, wanted: str | None) -> dict[str, str]:
             names = [sheet.title for sheet in values.worksheets]
             if wanted is not None and wanted not in names:
                 raise unknown_name("sheet", str(wanted), names)
-            return {n: _as_text(values[n], formulas[n]) for n in names if wanted in (None, n)}
+            chosen = names if wanted is None else [wanted]
+            return {name: _as_text(values[name], formulas[name], archive) for name in chosen}
     except InputError:
         raise
     except Exception as error:  # openpyxl lets every kind through from a damaged file.
