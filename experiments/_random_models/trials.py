@@ -1,6 +1,5 @@
 """Simulating draws as if they were too large to enumerate, and judging the answers."""
 
-import importlib
 import math
 import statistics
 import time
@@ -12,6 +11,7 @@ from unittest.mock import patch
 import jaxrare as jr
 from experiments._random_models.draws import Draw, draw
 from experiments.report import Report
+from jaxrare.estimation.study import Study
 
 _REFERENCE_ERROR = 1e-5
 
@@ -65,10 +65,8 @@ class Trial(NamedTuple):
 
 
 def never_enumerated() -> AbstractContextManager[Any]:
-    """While this holds, `jr.estimate` treats every event model as it does a large one."""
-    # `jaxrare.estimation.estimate`, as an attribute, may be the function and not its module.
-    module = importlib.import_module("jaxrare.estimation.estimate")
-    return patch.object(module, "enumerated_if_small", lambda model, *_: model)
+    """While this holds, every event model is treated as a large one is."""
+    return patch.object(Study, "is_too_large", lambda *_: True)
 
 
 def simulated(case: Draw, **options: Any) -> jr.Result:
