@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -87,6 +88,6 @@ def traced_afresh(function: Callable[..., Any], use: Use, *arguments: Any) -> An
     # A hash cannot see into a function that runs on the host.
     calls_back = any(isinstance(piece, bytes) and piece.endswith(b"callback") for piece in pieces)
     types = traced.in_tree, traced.out_tree, *jaxpr.in_avals, *jaxpr.out_avals
-    slot = [] if calls_back else _slot(_hashed(pieces), use, jax.config.jax_enable_x64, *types)
+    slot = [] if calls_back else _slot(_hashed(pieces), use, jnp.result_type(float), *types)
     slot += [] if slot else [traced.lower().compile(tuning(use if on_cpu() else None))]
     return slot[0]

@@ -22,9 +22,8 @@ from jaxrare.engine.starts import Starts
 from jaxrare.engine.tilt import Guide
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
-from jaxrare.estimation.options import DEFAULT_TIME_LIMIT, Options
 from jaxrare.estimation.session import Session
-from jaxrare.estimation.vetting import VETTING, Vetted, vetted
+from jaxrare.estimation.vetting import Vetted, vetted, vetting_options
 from jaxrare.models.event import Dynamics, EventModel
 from jaxrare.models.parameters import check_event_model, check_value_query, copied, merge_params
 from jaxrare.models.queries import TotalReward, ValueQuery, time_bound
@@ -74,10 +73,9 @@ def learned_guide(
     for part in proposal.parts.values() if proposal else ():
         if part.get("states", model.starts[0]).shape[1:] != model.starts[0].shape[1:]:
             raise InputError("the proposal was learned on another kind of model")
-    given = {"seed": 0, "max_steps": max_steps, "proposal": proposal}
-    session = Session(Options(**VETTING, **given, time_limit=DEFAULT_TIME_LIMIT), None)
+    session = Session(vetting_options(seed=0, max_steps=max_steps, proposal=proposal), None)
     model = replace(model, params=copied(model.params))
-    with jax.core.eval_context(), jax.enable_x64(True), resources(seconds=DEFAULT_TIME_LIMIT):
+    with jax.core.eval_context(), jax.enable_x64(True), resources(seconds=session.left):
         try:
             return vetted(model, query, session)
         except OutOfTime:

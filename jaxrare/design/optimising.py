@@ -199,10 +199,10 @@ def minimise(
             visits.append(here := descent.visit(point))
             if not np.all(np.isfinite(here.slope)) or len(visits) == len(seeds):
                 break
-            slope, value = jnp.asarray(here.open_slope), jnp.asarray(here.log_value)
+            grad, value = jnp.asarray(here.open_slope), jnp.asarray(here.log_value)
             with jax.disable_jit():  # A line search then loops on the host, where estimates run.
-                more = {"value": value, "grad": slope, "value_fn": descent.log_answer()}
-                step, state = update(slope, state, jnp.asarray(point), **more)
+                more = {"value": value, "grad": grad, "value_fn": descent.log_answer()}
+                step, state = update(grad, state, jnp.asarray(point), **more)
             point = descent.allowed(point + np.asarray(step))
 
     result, slope = here.result, here.slope

@@ -98,14 +98,13 @@ class Recorder:
         """Of round `number`, until every path has ended."""
         key = jax.random.fold_in(self._key, number)
         lanes = compiled(start_lanes, Use.ONCE, 3)(self.walk, key, 0, self.lanes)
-        advance, parents = compiled(_advance, Use.BRIEF, 5), []
-        self._parents[number] = parents
+        advance, self._parents[number] = compiled(_advance, Use.BRIEF, 5), []
         for counter in itertools.count(1):
             check_deadline()
             given = self.walk, self._event, lanes, key, np.int32(counter), self._resampled
             lanes, block = advance(*given)
             self.steps += self.lanes * _BLOCK
-            parents += [np.asarray(block.parents)] if self._resampled else []
+            self._parents[number] += [np.asarray(block.parents)] if self._resampled else []
             yield block
             if np.asarray(block.ended).all():
                 return

@@ -3,10 +3,11 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxrare.estimation.approaches import approach_for
 from jaxrare.estimation.judge.verdicts import judge
+from jaxrare.estimation.options import DEFAULT_TIME_LIMIT, Options
 from jaxrare.estimation.plan.planner import Planner
 from jaxrare.estimation.quantities import PROBABILITY, Plan, Quantity, Stream
 from jaxrare.estimation.sample.rounds import sample
@@ -19,8 +20,10 @@ from jaxrare.models.task import Task
 from jaxrare.resources import OutOfTime, resources
 from jaxrare.stats.tally import Tally
 
-VETTING = {"method": "simulate", "rel_error": 0.05, "paths": 2**17}
-"""The options of a session that vets."""
+
+def vetting_options(time_limit: float | None = None, **given: Any) -> Options:
+    limit = DEFAULT_TIME_LIMIT if time_limit is None else time_limit
+    return Options("simulate", 0.05, paths=2**17, time_limit=limit, **given)
 
 
 class Vetted(NamedTuple):

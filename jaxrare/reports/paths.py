@@ -15,11 +15,10 @@ from jaxrare.engine.recording import Recorder
 from jaxrare.engine.samplers import PopulationSampler
 from jaxrare.errors import InputError
 from jaxrare.estimation.answering import value_query
-from jaxrare.estimation.options import DEFAULT_TIME_LIMIT, Options
 from jaxrare.estimation.plan.enumerating import enumerated_if_small
 from jaxrare.estimation.prepare.chains import TableTooDear
 from jaxrare.estimation.session import Progress, Session
-from jaxrare.estimation.vetting import VETTING, Vetted, vetted
+from jaxrare.estimation.vetting import Vetted, vetted, vetting_options
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.queries import Query, Reach, Stay, TotalReward
 from jaxrare.proposals.learned import LearnedProposal
@@ -169,14 +168,15 @@ def sample_paths(
         raise InputError("the proposal for sampled paths must be an earlier result.proposal")
     for name in hints.keys() - {"distance", "features", "guide"}:
         raise InputError(f"{name} cannot apply to sampled paths")
-    limit = DEFAULT_TIME_LIMIT if time_limit is None else time_limit
-    given = {"seed": seed, "time_limit": limit, "max_steps": max_steps, "proposal": proposal}
-    options, asked = Options(**VETTING, **given, **hints), _event(model, query)
+    options = vetting_options(
+        time_limit, seed=seed, max_steps=max_steps, proposal=proposal, **hints
+    )
+    asked, limit = _event(model, query), options.time_limit
     with displayed(progress) as observer, jax.enable_x64(True):
         session = Session(options, observer)
         session.begin(model, asked)
         try:
-            with resources(seconds=limit):
+            with resources(seconds=session.left):
                 prepared = _prepared(model, asked, session)
         except OutOfTime:
             raise InputError(

@@ -63,7 +63,8 @@ def test_properties_by_text_name_number_or_alone(jaxrare):
     assert jaxrare(f"{ask} --properties two.props --property 2").json["verdict"] == "false"
     found = jaxrare(f"{ask} --properties two.props --property soon --gradient r").json
     assert found["gradient"]["r"]["estimate"] == pytest.approx(np.exp(-2))
-    assert "the properties are soon, rare" in jaxrare(f"{ask} --properties two.props").errors
+    both = jaxrare(f"{ask} --properties two.props").json
+    assert [each["property"] for each in both] == ["soon", "rare"]
 
 
 def test_a_learned_proposal_and_a_result_are_saved_and_used_again(jaxrare):

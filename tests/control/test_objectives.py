@@ -1,10 +1,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxrare as jr
 from jaxrare import control, design
+from tests.guides import farms
+from tests.oracles import transient
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
@@ -86,3 +89,63 @@ def test_sweeps_cover_a_grid_and_mark_the_points_that_fail():
         assert statuses.tolist() == [["ok"] * 2, ["ok"] * 2, ["non_finite"] * 2]
     with pytest.raises(jr.InputError, match="list of values"):
         design.sweep(model, OVERFLOW, {"arrival": 1.0})
+
+
+def test_an_objective_learns_its_own_guide_to_a_hidden_cause():
+    def exact(fan):
+        return np.log(transient(farms.twin_rates(fan), 50, True, farms.DOWN)[0, farms.DOWN].sum())
+
+    answer = control.objective(farms.FARM, jr.Reach(farms.down, within=50.0), paths=256, log=True)
+    fan, keys = farms.FAN_FAILURE, jax.random.split(jax.random.key(0), 8)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(answer), (None, 0)))({"fan": fan}, keys)
+    slope = (exact(1.001 * fan) - exact(0.999 * fan)) / (0.002 * fan)
+    for found, truth, unit in ((values, exact(fan), 1), (slopes["fan"], slope, slope)):
+        error = np.std(found, ddof=1) / np.sqrt(len(keys))
+        assert abs(np.mean(found) - truth) <= 4 * error < 0.08 * unit
+
+
+def test_a_result_s_proposal_is_taken_and_a_stale_guide_is_seen_and_refreshed():
+    model, key = jr.families.mm1(1.0, 2.0, buffer=40, start=1), jax.random.key(0)
+    learned = jr.estimate(model, OVERFLOW, paths=1000, seed=0).proposal
+    answer = control.objective(model, OVERFLOW, paths=256, proposal=learned)
+    near, far = {"arrival": 1.0, "service": 2.1}, {"arrival": 1.0, "service": 20.0}
+    assert_unbiased(answer, near, lambda params: jnp.exp(log_ruin(params, 40)), 0.03)
+    assert answer.check(far).is_stale and not answer.check(near).is_stale
+    assert answer.refresh(far).rel_error(far, key) < 0.05
+    with pytest.raises(jr.InputError, match="another kind of model"):
+        control.objective(farms.FARM, jr.Reach(farms.down, within=1.0), proposal=learned)
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_an_event_that_no_path_comes_to_gives_nan(log):
+    model = jr.families.mm1(1.0, 2.0, buffer=40, start=1)
+    answer = control.objective(model, OVERFLOW, paths=64, proposal=lambda same: same, log=log)
+    assert np.isnan(answer({}, jax.random.key(0)))
+
+
+def test_a_sweep_learns_guides_where_plain_paths_see_nothing():
+    model, rates = jr.families.mm1(1.0, 2.0, buffer=20, start=1), np.array([0.5, 2, 5])
+    found = design.sweep(model, OVERFLOW, {"service": rates}, paths=2048)
+    truth = (rates - 1) / (rates**20 - 1)
+    assert found.status.tolist() == ["ok"] * 3
+    assert np.all(np.abs(found.estimate - truth) <= found.ci_high - found.ci_low)
+    assert np.all(found.ci_high < 1.2 * truth)
+
+
+def test_a_smoothed_objective_learns_its_own_guide(x64):
+    queue = jr.families.mm1(1.0, 2.0, buffer=60, start=1)
+    queue = queue.with_params({**queue.params, "level": 25.5})
+    model, query = control.soft_reach(queue, lambda x, p: x[0] - p["level"], 0.3, avoid="empty")
+    answer, exact = (
+        control.objective(model, query, paths=512),
+        control.exact_objective(model, query),
+    )
+    assert_unbiased(answer, {"level": 25.5}, exact, 0.05)
+
+
+def test_a_line_search_climbs_an_objective():
+    def hill(params):
+        return -((params["a"] - 1) ** 2) - 30 * (params["b"] + 2) ** 2
+
+    found = control.maximise(hill, {"a": 0.0, "b": 0.0}, optax.lbfgs(), updates=6)
+    assert found.params == pytest.approx({"a": 1, "b": -2}, abs=1e-4)

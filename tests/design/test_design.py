@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -64,3 +65,10 @@ def test_the_projection_is_the_nearest_feasible_point(seed):
 def test_bad_constraints_name_their_cause(options, cause):
     with pytest.raises(jr.InputError, match=cause):
         design.minimise(MODEL, BREACH, **options)
+
+
+def test_a_line_search_finds_the_best_use_of_a_budget():
+    options = {"budget": 4.2, "updates": 5, "method": "exact"}
+    found = design.minimise(MODEL, BREACH, "guard", optimiser=optax.lbfgs(), **options)
+    assert found.status == "ok"
+    np.testing.assert_allclose(found.params["guard"], [0.2, 1.4, 2.6], atol=0.05)
