@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from jaxrare.errors import InputError
 from jaxrare.exact import solve
 from jaxrare.formats import load, tabular
+from jaxrare.formats.tables import blocks, edge_list
 from jaxrare.models.queries import Reach, TotalReward
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
@@ -115,6 +116,19 @@ def test_rates(read, text, rates):
 def test_bad_input_names_the_file_and_the_cause(read, text, message):
     with pytest.raises(InputError, match=f"chain.CSV.*{message}"):
         read(text)
+
+
+def test_blocks_of_rows_agree_with_single_rows(read, monkeypatch):
+    monkeypatch.setattr(edge_list, "_BLOCK", 200)
+    monkeypatch.setattr(blocks, "_MOST_WAITING", 1000)
+    names = [f'"({n}, é{"x" * (n % 23)})"' if n % 3 else f"s{n}" for n in range(60)]
+    pairs = np.random.default_rng(0).integers(60, size=(400, 2))
+    rows = [f"{names[i]},{names[j]},{1 + i / 8},{j or ''}\n" for i, j in pairs]
+    head, remark = "from,to,rate,reward\n", "# From here, rows are read one at a time.\n"
+    slow, mixed = (read(head + "".join([*rows[:n], remark, *rows[n:]])) for n in (0, 300))
+    assert mixed.names == slow.names and mixed.size == 60
+    assert (mixed.matrix != slow.matrix).nnz == 0
+    assert mixed.reward_rate("reward").tolist() == slow.reward_rate("reward").tolist()
 
 
 def test_options(read):

@@ -45,9 +45,19 @@ def elements_of(model: Json) -> list[Element]:
     return elements
 
 
+def _check_count(owner: Json) -> None:
+    """Before each variable is looked at, which takes seconds if there are very many."""
+    listed = owner.get("variables")
+    items = listed.expect(list) if listed else []
+    if sum(isinstance(item, dict) and not item.get("transient") for item in items) > MAX_VARIABLES:
+        raise owner.error(f"a model may have at most {MAX_VARIABLES:,} variables")
+
+
 def full_names(model: Json) -> dict[tuple[str, str], str]:
     """Each variable's name, by owner and name. A local name that is not unique gets a prefix."""
     owners = [("", model), *((element.name, element.automaton) for element in elements_of(model))]
+    for _, item in owners:
+        _check_count(item)
     pairs = [(owner, name) for owner, item in owners for name in item.by_name("variables")]
     uses = Counter([*(name for _, name in pairs), *model.by_name("constants")])
     return {(o, name): f"{o}.{name}" if o and uses[name] > 1 else name for o, name in pairs}

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from jaxrare.errors import InputError
 from jaxrare.formats import tabular
+from jaxrare.formats.tables.blocks import Cells, Spellings, split
 from jaxrare.formats.tables.headings import COMMENT, Header, rows_of
 from jaxrare.formats.tables.numerals import NumberColumn, is_number
 from jaxrare.models.chain import Chain
@@ -33,28 +34,8 @@ class _Table(NamedTuple):
     lines: np.ndarray
 
 
-Batch = tuple[Sequence[int], list[list[str]]]
-"""The line numbers of some rows of data, and the cells of each column that is used."""
-
-
-def _regular(block: str, header: Header) -> list[list[str]] | None:
-    """The columns of whole lines, split all at once, unless some line needs a closer look."""
-    width, mark, places = len(header.cells), header.delimiter, list(header.columns.values())
-    if re.search(r'\n[ "]*+[#%/]', "\n" + block) or (mark == " " and "  " in block):
-        return None
-    if '"' in block:
-        cell = rf'(?:"[^"\n{mark}]++"|[^"\n{mark}]*+)'
-        if not re.fullmatch(rf"(?:{cell}[\n{mark}])*+", block):
-            return None
-        block = block.replace('"', "")
-    codes = np.frombuffer(block.encode(), np.uint8)
-    breaks = codes[(codes == ord(mark)) | (codes == ord("\n"))]
-    if len(breaks) != width * block.count("\n") or np.any(breaks[width - 1 :: width] == ord(mark)):
-        return None
-    cells = block.replace("\n", mark).split(mark)
-    columns = [cells[place:-1:width] for place in places]
-    plain = re.fullmatch(r"(?: *+[-+.,0-9][-+.,0-9eE ]*+\n)*+", "\n".join(columns[2]) + "\n")
-    return columns if plain and (mark != " " or "" not in cells[:-1]) else None
+Batch = tuple[Sequence[int], Cells, list[list[str]]]
+"""The line numbers of some rows of data, their two states in turn, and their other columns."""
 
 
 def _batches(text: str, header: Header) -> Iterator[Batch]:
@@ -64,12 +45,19 @@ def _batches(text: str, header: Header) -> Iterator[Batch]:
     while start < len(text):
         end = text.find("\n", start + _BLOCK) + 1 or len(text)
         block = text[start:end].rstrip("\n") + "\n"
-        columns = _regular(block, header)
-        if columns is None:
+        parts = split(block, header)
+        if parts is None:
             yield from _row_by_row(text[start:], header._replace(line=line))
             return
-        yield range(line + 1, line + 1 + len(columns[0])), columns
+        yield range(line + 1, line + 1 + len(parts[1][0])), *parts
         line, start = line + text.count("\n", start, end), end
+
+
+def _batch(lines: list[int], rows: list[tuple[str, ...]]) -> Batch:
+    sources, targets, *others = map(list, zip(*rows, strict=True))
+    pairs = sources + targets
+    pairs[::2], pairs[1::2] = sources, targets
+    return lines, pairs, others
 
 
 def _row_by_row(text: str, header: Header) -> Iterator[Batch]:
@@ -98,32 +86,29 @@ def _row_by_row(text: str, header: Header) -> Iterator[Batch]:
                 lines.append(line)
                 cells.append(used(row))
                 if len(lines) == _BATCH:
-                    yield lines, list(map(list, zip(*cells, strict=True)))
+                    yield _batch(lines, cells)
                     lines, cells = [], []
     except csv.Error as error:
         raise InputError(f"line {line + 1}: {error}; is a quotation mark left open?") from error
     if lines:
-        yield lines, list(map(list, zip(*cells, strict=True)))
+        yield _batch(lines, cells)
 
 
 def _read_table(text: str, header: Header) -> _Table:
-    spellings: defaultdict[str, int] = defaultdict(count().__next__)
-    ends, all_lines, mark = [], [], "," if header.delimiter == ";" else "."
+    spellings, all_lines, mark = Spellings(), [], "," if header.delimiter == ";" else "."
     role = {True: "rate", False: "probability", None: "number"}[header.rates]
     weights = NumberColumn(role, None if header.rates is False else mark, header.is_per_cent(2))
     rewards = NumberColumn("reward", mark, "reward" in header.columns and header.is_per_cent(3))
-    for lines, (sources, targets, numbers, *earned) in _batches(text, header):
-        pairs = sources + targets
-        pairs[::2], pairs[1::2] = sources, targets
-        ends.append(np.fromiter(map(spellings.__getitem__, pairs), np.int32, len(pairs)))
+    for lines, pairs, (numbers, *earned) in _batches(text, header):
+        spellings.extend(pairs)
         weights.extend(numbers, lines)
         for cells in earned:
             rewards.extend([cell.strip() or "0" for cell in cells], lines)
         all_lines.append(np.arange(lines[0], lines[-1] + 1) if isinstance(lines, range) else lines)
     if not all_lines:
         raise InputError("there are no transitions below the header")
-    pairs_of, lines_of = np.concatenate(ends).reshape(-1, 2), np.concatenate(all_lines)
-    return _Table(list(spellings), pairs_of, weights.finish(), rewards.finish(), lines_of)
+    (texts, ends), lines_of = spellings.finish(), np.concatenate(all_lines)
+    return _Table(texts, ends.reshape(-1, 2), weights.finish(), rewards.finish(), lines_of)
 
 
 def tidy(name: str) -> str:
@@ -135,7 +120,8 @@ def tidy(name: str) -> str:
 def _named(spellings: list[str]) -> list[str]:
     """The state that each spelling names. Among numbers alone, 1 and 1.0 are one."""
     text = "\n".join(spellings)
-    if not text.isascii() or re.search(r"[^\S\n]", text) or text.count("\n") >= len(spellings):
+    is_spaced = "  " in f" {text} ".replace("\n", " ") or re.search(r"[^\S\n ]", text)
+    if not text.isascii() or is_spaced or text.count("\n") >= len(spellings):
         spellings = list(map(tidy, spellings))
     text = "\n".join(spellings) + "\n"
     if ("." not in text and "e+" not in text) or text.count(".0\n") == len(spellings):

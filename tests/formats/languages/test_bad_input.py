@@ -73,6 +73,7 @@ SQUARING = "const c0 = 9;" + "".join(f"const c{i + 1} = c{i} * c{i};" for i in r
         (module("", SQUARING), "not an integer in range"),
         (module("[] " + "(" * 50_000 + "b" + ")" * 50_000 + " -> true;"), "nested more than"),
         (module("[] " + "!" * 5_000 + "b -> true;"), "nested more than"),
+        (module("[] " + "b => " * 300_000 + "b -> true;"), "nested more than"),
         (module("//" + " " * 2**21), "larger than the limit"),
         (
             module("[a] true -> (g'=1);", "global g : [0..1];")
