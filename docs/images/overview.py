@@ -2,18 +2,20 @@
 
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
 import jaxrare as jr
+from jaxrare.examples import FOLDER
 
-network = jr.families.tandem(arrival=1.0, service=[4.0, 2.0], buffer=80, start=[1, 0])
-overflow = jr.Reach("full", avoid="empty")
-result = jr.estimate(network, overflow, method="simulate", rel_error=1e-4, seed=0)
+tree, year = jr.load(FOLDER / "plant.dft"), jr.Reach("failed", within=8760)
+times, repairs = np.geomspace(1, 8760, 12), {"MainPump.repair": [0.025, 0.25]}
 
-figure = Figure(figsize=(10, 3.6), layout="constrained")
-left, right = figure.subplots(1, 2)
-jr.plots.convergence(result, exact=jr.estimate(network, overflow).estimate, ax=left)
-left.set_title("Chance that two queues overflow", loc="left", size="medium", weight="bold")
-jr.plots.values(network, overflow, result, ax=right)
-right.set(xlabel="jobs in the first queue", ylabel="jobs in the second queue")
-figure.savefig(Path(__file__).with_suffix(".png"), dpi=120)
+figure = Figure(figsize=(13, 3.6), layout="constrained")
+left, middle, right = figure.subplots(1, 3)
+jr.plots.curve(jr.curve(tree, year, within=times, params=repairs), ax=left)
+left.set_title("Chance of overheating", loc="left", size="medium", weight="bold")
+left.set(xlabel="hours", ylabel="unreliability")
+jr.plots.modes(jr.explain(tree, year, seed=0), ax=middle)
+jr.plots.sensitivities(jr.estimate(tree, year, gradient=True), tree, ax=right)
+figure.savefig(Path(__file__).with_suffix(".png"), dpi=110)

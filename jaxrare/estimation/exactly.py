@@ -12,6 +12,7 @@ from jaxrare.estimation.session import Session
 from jaxrare.models.chain import Chain
 from jaxrare.models.matrices import with_data
 from jaxrare.models.queries import SETS, InstantReward, Reach, Rewards, Stay, ValueQuery
+from jaxrare.solvers.adjoint import entry_slopes
 from jaxrare.solvers.solver import solve
 
 _STEP = 1e-4
@@ -36,11 +37,14 @@ def solved_gradient(
     effort: float,
     wanted: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Central differences along the exact slopes of the rates, and a bound on their error.
+    """The derivatives, and a bound on their error. Both are zero outside the mask `wanted`.
 
-    Both are zero outside the mask `wanted`.
+    Unless an adjoint serves, they are central differences along the exact slopes of the rates.
     """
     bare, slopes = _on_arrays(chain, query), parameters.rate_slopes(chain)
+    wanted = np.ones(slopes.shape[1], bool) if wanted is None else wanted
+    if (by_entry := entry_slopes(chain, bare, 4 * int(wanted.sum()))) is not None:
+        return wanted * (by_entry[0] @ slopes), wanted * (by_entry[1] @ np.abs(slopes))
     rewards, reward_slopes = np.ones(1), np.zeros((1, slopes.shape[1]))
     if not isinstance(query, Reach | Stay):
         rewards = bare.reward.state  # type: ignore[union-attr]
@@ -53,7 +57,7 @@ def solved_gradient(
             np.abs(by_rate / chain.matrix.data).max(initial=0),
             np.abs(by_reward).max() / (np.abs(rewards).max() or 1),
         )
-        if not fastest or (wanted is not None and not wanted[column]):
+        if not fastest or not wanted[column]:
             continue
         step, values, errors = _STEP / fastest, [], []
         for shift in (step, -step, step / 2, -step / 2):

@@ -16,6 +16,7 @@ from scipy.sparse import csgraph
 from jaxrare.backend import Use
 from jaxrare.digests import traced_afresh
 from jaxrare.errors import TooLargeError
+from jaxrare.models import factors
 from jaxrare.models.chain import Chain, Origin
 from jaxrare.models.event import UNSCHEDULED, Dynamics, EventModel, Predicate, is_faulty
 from jaxrare.models.queries import Query, Reach, StateSet, Stay, Threshold, TotalReward
@@ -26,6 +27,7 @@ STATE_LIMIT = 3_000_000
 _EDGES_PER_STATE = 25
 _ELEMENTS_PER_STATE = 2_000
 _SMALLEST_ALLOWANCE = 200_000
+_FACTORED_SAVING = 8
 
 _ELEMENTS_PER_CALL = 2**17
 _FIRST_CALLS = 400  # Unoptimised, they take about as long as optimising would.
@@ -103,6 +105,11 @@ def _expand(stop: Predicate, dynamics: Dynamics, states: Array, starts: Array) -
     return successors, rates, stopped
 
 
+def _factor(stop: Predicate, dynamics: Any, states: Array, starts: Array) -> tuple[Any, Array]:
+    products = jax.vmap(dynamics.events.factored, (0, None))(states, dynamics.params)
+    return products, jax.vmap(stop)(states) & (jnp.arange(len(states)) >= starts)
+
+
 def _scout(
     stop: Predicate, dynamics: Dynamics, distinct: Array, queue: Array, head: Array, tail: Array
 ) -> tuple[Array, Array]:
@@ -166,6 +173,7 @@ class Listing:
         if model.schedule:
             raise TooLargeError(UNSCHEDULED)
         self.model, self._steps, self._batch = model, steps, batch_size_for(model)
+        self._is_factored = model.width >= factors.WIDE and hasattr(model.events, "factored")
         self.distinct = np.ones(len(model.variables), bool) if distinct is None else distinct
         with jax.enable_x64(True):
             self._stop = _union(model, [stop])
@@ -212,6 +220,21 @@ class Listing:
         )
         return successors, np.where(stopped[:, None], 0, rates)
 
+    def _edges(self, states: np.ndarray, starts: int) -> factors.Edges:
+        if not self._is_factored:
+            successors, rates = self.moves(states, starts)
+            check_rates(self.model, states, rates)
+            source, move = np.nonzero(rates)
+            return factors.Edges(source, move, successors[source, move], rates[source, move])
+        with jax.enable_x64(True):
+            given = padded_states(states, self._batch), np.int32(starts)
+            products, stopped = jax.device_get(self._run(_factor, Use.BRIEF, *given))
+        edges = factors.multiplied_out(states, jax.tree.map(lambda a: a[: len(states)], products))
+        edges = factors.Edges(*(part[~stopped[edges.source]] for part in edges))
+        totals = np.bincount(edges.source, np.where(edges.rates < 0, np.nan, edges.rates))
+        check_rates(self.model, states, totals[:, None].astype(float))
+        return edges
+
     def _run_ahead(self) -> None:
         recent = self.states[-_SCOUT_QUEUE // 8 :]
         head = len(recent) - (len(self._table) - self.expanded)
@@ -228,14 +251,12 @@ class Listing:
             if self._thin_calls > _THIN_CALLS:
                 self._run_ahead()
         states = table.states[done : done + batch]
-        successors, rates = self.moves(states, self._starts - done)
-        check_rates(self.model, states, rates)
-        source, move = np.nonzero(rates)
-        destination = table.add(successors[source, move])
+        source, move, successors, rates = self._edges(states, self._starts - done)
+        destination = table.add(successors)
         places = done + source.astype(np.int32), move.astype(np.int32)
-        self._found.append((*places, destination, rates[source, move]))
+        self._found.append((*places, destination, rates))
         self.expanded, self.edges = done + len(states), self.edges + len(source)
-        self.fastest = max(self.fastest, rates.sum(axis=1).max())
+        self.fastest = max(self.fastest, np.bincount(source, rates).max(initial=0))
         self.finished = self.expanded == len(table) or self._is_deep_enough()
 
     def graph(self) -> tuple[np.ndarray, ...]:
@@ -261,7 +282,7 @@ class Listing:
             return f"the model has more than {limit:,} reachable states"
         if self.edges > allowance * _EDGES_PER_STATE:
             return f"the model has more than {allowance * _EDGES_PER_STATE:,} transitions"
-        if self.elements > allowance * _ELEMENTS_PER_STATE:
+        if self.elements > allowance * _ELEMENTS_PER_STATE * _FACTORED_SAVING**self._is_factored:
             return (
                 f"the model has at least {size:,} reachable states, too many to list with "
                 f"{model.width:,} moves of {len(model.variables)} variables each"

@@ -160,18 +160,21 @@ def sensitivities(result: Result, model: Model | None = None, *, ax: Axes | None
 
 
 def modes(explanation: Explanation, *, ax: Axes | None = None) -> Figure:
-    """The failure modes with the largest shares, and their intervals."""
+    """The failure modes with the largest shares, and their intervals; of a tree, the cut sets."""
     if not isinstance(explanation, Explanation):
         raise InputError(f"expected what jr.explain returns; got {type(explanation).__name__}")
     if not explanation.modes:
         raise NothingToPlot("this explanation found no failure mode")
-    names, *numbers = zip(*explanation.modes[:_MOST_BARS], strict=True)
+    listed: Any = [(str(each).partition(" (")[0], *each[2:]) for each in explanation.cut_sets]
+    listed = listed or explanation.modes
+    names, *numbers = zip(*listed[:_MOST_BARS], strict=True)
     share, low, high = np.array(numbers)
     ax = axes_for(ax)
     errors = [share - low, high - share]
     ax.barh(range(len(names)), share, 0.7, xerr=errors, color=BLUE, ecolor="black")
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     name_rows(ax, names)
-    hidden = len(explanation.modes) - len(names)
-    title = f"Failure modes ({hidden} smaller left out)" if hidden else "Failure modes"
-    return finished(ax, title, f"share of {explanation.measure}", "mode")
+    hidden, kind = len(listed) - len(names), "cut set" if explanation.cut_sets else "mode"
+    title = "Cut sets" if explanation.cut_sets else "Failure modes"
+    title += f" ({hidden} smaller left out)" * bool(hidden)
+    return finished(ax, title, f"share of {explanation.measure}", kind)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxrare.estimation.result import Result
 
 _MOST_DIGITS = 12
+_DERIVATIVE_DIGITS = 6
 _MOST_DERIVATIVES_SHOWN = 24
 _MOST_DERIVATIVES_IN_TABLE = 3
 _WIDTH = 88
@@ -64,8 +65,8 @@ def _derivative_rows(result: "Result") -> list[tuple[str, str]]:
         for index in np.ndindex(np.shape(derivative.estimate)):
             value, low, high = (float(np.asarray(part, float)[index]) for part in derivative)
             digits = _digits((high - low) / 2 / abs(value) if value else math.inf)
-            shown = [_number(number, digits) for number in (value, low, high)]
-            text = shown[0] if low == high else "{} ({} to {})".format(*shown)
+            shown = [_number(n, min(digits, _DERIVATIVE_DIGITS)) for n in (value, low, high)]
+            text = shown[0] if shown[1] == shown[2] else "{} ({} to {})".format(*shown)
             text += "" if ranked.get(name) is None else f", elasticity {ranked[name]:.2g}"
             rows.append((f"d/d {name}{list(index) or ''}", text))
     hidden = len(rows) - _MOST_DERIVATIVES_SHOWN

@@ -43,7 +43,7 @@ def test_paths_that_wander_for_long_begin_again(never_enumerate, monkeypatch):
     """A queue that is drawn to a level far from both ends. Its cells are passed over as rough."""
 
     def drawn(x, params):
-        return x + np.array([[1], [-1]]), jnp.array([jnp.where(x[0] < 10, 2.0, 0.7), 1.0])
+        return x + np.array([[1], [-1]]), jnp.array([jnp.where(x[0] < 7, 2.0, 0.7), 1.0])
 
     def circuit(population):
         return population.search._circuit_rungs._features[0]
@@ -53,7 +53,7 @@ def test_paths_that_wander_for_long_begin_again(never_enumerate, monkeypatch):
     model, query = jr.EventModel(drawn, [3]), jr.Reach(lambda x: x[0] >= 50, avoid=[0])
     result = jr.estimate(model, query, rel_error=0.15, seed=0)
     assert "stationary population" in result.details["recipe"]
-    resistances = np.cumprod(np.append(1, 1 / np.where(np.arange(1, 50) < 10, 2, 0.7)))
+    resistances = np.cumprod(np.append(1, 1 / np.where(np.arange(1, 50) < 7, 2, 0.7)))
     assert_right(result, resistances[:3].sum() / resistances.sum(), 0.15)
 
 
