@@ -7,7 +7,7 @@ sets no variable either: its dependents count as failed while its trigger is.
 """
 
 import itertools
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from jaxrare.formats.galileo.loops import least_solution, loops
@@ -22,6 +22,11 @@ def disorders(tree: Tree, gate: str) -> Iterator[tuple[str, str, str]]:
     for place in range(1, len(children)):
         name = gate if len(children) == 2 else f"{gate}#{place}"
         yield name, children[place - 1 if by_pairs else 0], children[place]
+
+
+def awake(module: str) -> str:
+    """The variable which tells that a spare module has been in use."""
+    return f"{module}#used"
 
 
 @dataclass(frozen=True)
@@ -90,12 +95,11 @@ class Instant:
         return ex.all_of([*earlier, ~own])
 
     def is_active(self, name: str) -> Expr:
-        """A spare that has failed stays awake, since its parts may still trigger others."""
+        """Without repairs, a spare that has been used stays awake after it fails."""
         waking = []
         for gate, place in self.tree.modules.get(name, ()):
-            earlier = (self.failed[child] for child in self.tree.children[gate][:place])
-            in_use = self.uses(gate, place) if gate in self.tree.rivals else ex.all_of(earlier)
-            waking.append(in_use & self.is_active(gate))
+            waking.append(self.uses(gate, place) & self.is_active(gate))
+            waking.append(self.values.get(awake(self.tree.children[gate][place]), ex.FALSE))
         return ex.any_of(waking) if waking else ex.TRUE
 
     def _claim(self, gate: str) -> Expr:
@@ -107,16 +111,21 @@ class Instant:
             cases.append((~self.failed[child] & ~ex.any_of(taken), literal(place)))
         return ex.first_of(cases, literal(len(cases)))
 
-    def changed(self, values: Mapping[str, Expr], reached: Collection[str]) -> "Instant":
-        """With new values for basic events, whose effect climbs through the gates `reached`."""
-        tree, now = (
-            self.tree,
-            replace(self, values={**self.values, **values}, failed={**self.failed}),
-        )
-        order = [name for name in tree.order if name in reached]
+    def changed(
+        self, values: Mapping[str, Expr], reached: set[str], mending: bool = False
+    ) -> "Instant":
+        """With new values for basic events, whose effect climbs through the gates `reached`.
+
+        It climbs only as far as some variable can tell, so other gates' conditions go stale.
+        """
+        tree = self.tree
+        now = replace(self, values={**self.values, **values}, failed={**self.failed})
+        watched = reached & tree.timed | (reached & tree.triggering if self.repairable else set())
+        order = [name for name in tree.order if name in watched]
         # A spare that one gate gives back is then there for another that has already looked.
-        for name in order * (1 + (self.repairable and not tree.rivals.keys().isdisjoint(order))):
+        for name in order * max(mending * len(tree.rivals.keys() & order), 1):
             kind = tree.elements[name].kind
+            tree.count_work(name)
             for variable, first, then in disorders(tree, name) if kind in PRIORITIES else ():
                 early = now.values[variable] | ~now.failed[first]
                 if kind.endswith("<"):
@@ -125,10 +134,23 @@ class Instant:
             if name in tree.rivals:
                 now.values[name] = now._claim(name)
             now.failed[name] = now._condition(name)
+        for module in () if self.repairable else tree.exposed:
+            now.values[awake(module)] |= now._is_in_use(module)
         return now
+
+    def _is_in_use(self, module: str) -> Expr:
+        children = self.tree.children
+        users = (
+            (g, place) for g, place in self.tree.modules[module] if children[g][place] == module
+        )
+        return ex.any_of(self.uses(gate, place) & self.is_active(gate) for gate, place in users)
 
     def with_event(self, event: str, value: Expr) -> "Instant":
         return self.changed({event: value}, self.tree.above(event))
+
+    def repaired(self, event: str) -> "Instant":
+        sound = ex.ZERO if event in self.phases else ex.FALSE
+        return self.changed({event: sound}, self.tree.above(event), mending=True)
 
     def is_allowed(self, event: str) -> Expr:
         """Whether the restrictions on which `event` bears all hold."""
@@ -174,22 +196,27 @@ class Instant:
         tree, now = self.tree, self
         rules = [rule for rule in tree.of_kind(*DEPENDENCIES) if self.dependents(rule)]
         seen = {rule: before._grounds(rule) for rule in rules}
-        forced: set[str] = set()
-        for turn in itertools.count():
-            waiting = False
+        firings: dict[str, int] = {}
+        for turn in itertools.count(1):
             for rule in rules:
                 if now._grounds(rule) == seen[rule]:
                     continue
-                seen[rule], waiting = now._grounds(rule), True
+                seen[rule] = now._grounds(rule)
                 trigger, dependents = tree.children[rule][0], self.dependents(rule)
                 if tree.elements[rule].kind == "pdep":
                     met.add(rule)
                     fresh = ~before.failed[trigger] & literal(passed.get(rule, True))
                     holding = now.failed[trigger] & (before.values[rule] | fresh)
                     now = replace(now, values={**now.values, rule: holding})
+                forces = now.forces(rule)
                 for event in dependents:
-                    now = now.failing(event, now.forces(rule))
-                forced.update(dependents)
-            if not waiting or turn >= len(forced):
+                    now = now.failing(event, forces)
+                # Unless a restriction holds a dependent back, one firing does all that there is.
+                is_free = not any(map(tree.restrictions, dependents))
+                firings[rule] = 1 if is_free else len(dependents)
+                if is_free:
+                    seen[rule] = now._grounds(rule)
+            waiting = {rule for rule in rules if now._grounds(rule) != seen[rule]}
+            if not waiting or (waiting <= firings.keys() and turn >= sum(firings.values())):
                 break
         return now

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrare.formats.compiling import compile_network, declare_constants
-from jaxrare.formats.galileo.gates import Instant, disorders
+from jaxrare.formats.galileo.gates import Instant, awake, disorders
 from jaxrare.formats.galileo.merging import merging
 from jaxrare.formats.galileo.statements import Statements, parse_galileo
 from jaxrare.formats.galileo.tree import DEPENDENCIES, PRIORITIES, Tree
@@ -114,6 +114,7 @@ class _Builder:
             yield from ((name, gate, 0) for name, _, _ in disorders(tree, gate))
         yield from ((gate, gate, len(tree.children[gate])) for gate in tree.rivals)
         yield from ((rule, rule, 0) for rule in tree.of_kind("pdep"))
+        yield from ((awake(module), module, 0) for module in tree.exposed if not self.repairs)
 
     def _outcomes(self, before: Instant, after: Instant) -> Iterator[tuple[Expr, Instant]]:
         """Each way in which the probabilistic dependencies may fall, with its chance."""
@@ -147,7 +148,7 @@ class _Builder:
                 for other in tree.rivals[gate]
             )
             sound.values[gate] = sound.values[gate] if taken else ex.ZERO
-        reached = [(1.0, sound.read().changed({}, tree.order))]
+        reached = [(1.0, sound.read().changed({}, set(tree.order)))]
         for name in certain:
             chance, before = self.chances[name], reached
             reached = [(weight * (1 - chance), now) for weight, now in before if chance < 1]
@@ -178,7 +179,7 @@ class _Builder:
                 yield name, name, guard, apply("*", rate, factor), after
         for name in (name for name in self.repairs if name in self.variables):
             rules = (r for r in tree.of_kind(*DEPENDENCIES) if name in tree.children[r][1:])
-            after = now.with_event(name, ex.ZERO if name in self.phases else ex.FALSE)
+            after = now.repaired(name)
             held = ex.any_of(after.failed[tree.children[r][0]] & now.forces(r) for r in rules)
             guard = now.failed[name] & ~held & after.is_allowed(name)
             yield f"{name}.repair", name, guard, self.repairs[name], after

@@ -1,5 +1,6 @@
 """Parsing a Galileo file into its elements."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,9 +12,9 @@ from jaxrare.formats.prism.tree import Name
 from jaxrare.formats.tabular import NUMBER, underflows
 
 MAX_ELEMENTS = 5_000
+MAX_WORDS = 200_000
 
 _TOKEN = re.compile(r'"[^"\n]*+"|[;=]|[^\s";=]++|"')
-_STATEMENT = re.compile(r'(?:"[^"\n]*+"|[^;])++')
 _VOTING = re.compile(r"vot([0-9]{1,9})|([0-9]{1,9})of([0-9]{1,9})")
 _KINDS = {
     **{kind: kind for kind in ("and", "or", "seq", "mutex", "fdep", "pdep", "csp", "wsp", "hsp")},
@@ -86,10 +87,10 @@ def _element(name: Name, tokens: list[Name]) -> Element:
     if has_value and kind in ("pand<", "por<"):
         kind, rest, has_value = f"{kind}=", rest[1:], False
     if has_value and kind != "pdep":
-        values = list(_attributes(tokens))
-        if len(dict(values)) < len(values):
+        keys = [key.text.lower() for key, sign in itertools.pairwise(tokens) if sign.text == "="]
+        if len(set(keys)) < len(keys):
             raise name.place.error(f"{name.text} has an attribute twice; is a semicolon missing?")
-        return Element(name.place, "event", (), dict(values))
+        return Element(name.place, "event", (), dict(_attributes(tokens)))
     chance = {}
     if kind == "pdep":
         chance, rest = {"prob": _value(rest[1:2] if has_value else [], tokens[0])}, rest[2:]
@@ -108,18 +109,39 @@ def _element(name: Name, tokens: list[Name]) -> Element:
     return Element(name.place, _KINDS[kind], children, chance)
 
 
+def _opens_statement(words: list[str]) -> bool:
+    """Whether a line begins with a name that is being declared. `words` has the one before."""
+    before, first, second, third = (word.lower() for word in [*words, "", ""][:4])
+    is_gate = second in _KINDS or _VOTING.fullmatch(second) is not None
+    declares = is_gate or (second in _ATTRIBUTES and third == "=")
+    return first in ("toplevel", "param") or (before != "=" and declares)
+
+
+def _statements(source: Source) -> list[list[Name]]:
+    """As in Storm, the end of a line will do for a semicolon, if the next begins a statement."""
+    text, end = without_comments(source), 0
+    found = list(itertools.islice(_TOKEN.finditer(text), MAX_WORDS + 1))
+    words = [token[0] for token in found]
+    statements: list[list[Name]] = [[]]
+    for number, token in enumerate(found[:MAX_WORDS]):
+        on_new_line = number and "\n" in text[end : token.start()]
+        if token[0] == ";" or (on_new_line and _opens_statement(words[number - 1 : number + 3])):
+            statements.append([])
+        statements[-1] += [Name(token[0], Place(source, token.start()))] * (token[0] != ";")
+        end = token.end()
+    statements = [tokens for tokens in statements if tokens]
+    if len(found) > MAX_WORDS or len(statements) > MAX_ELEMENTS:
+        raise Place(source, 0).error(
+            f"a tree may have at most {MAX_ELEMENTS:,} statements, of {MAX_WORDS:,} words in all"
+        )
+    return statements
+
+
 def parse_galileo(source: Source) -> Statements:
-    text = without_comments(source)
     tops: list[Name] = []
     parameters: list[Name] = []
     elements: dict[str, Element] = {}
-    if text.count(";") > MAX_ELEMENTS:
-        raise Place(source, 0).error(f"a tree may have at most {MAX_ELEMENTS:,} statements")
-    for statement in _STATEMENT.finditer(text):
-        found = _TOKEN.finditer(text, *statement.span())
-        tokens = [Name(token[0], Place(source, token.start())) for token in found]
-        if not tokens:
-            continue
+    for tokens in _statements(source):
         word, is_pair = tokens[0].text.lower(), len(tokens) == 2
         if word in ("toplevel", "param") and not is_pair:
             raise tokens[0].place.error(f"expected one name after {word}, and then a semicolon")

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Iterable
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
@@ -10,6 +11,8 @@ from jaxrare.formats.galileo.statements import Element, Statements
 from jaxrare.formats.language import expressions as ex
 
 MAX_DEPTH = 200
+MAX_WORK = 200_000
+"""Inputs of gates that may be looked at, in writing out what every failure and repair sets off."""
 
 SPARES, DEPENDENCIES, RESTRICTIONS = ("csp", "wsp", "hsp"), ("fdep", "pdep"), ("seq", "mutex")
 PRIORITIES = ("pand", "por", "pand<", "por<")
@@ -22,6 +25,7 @@ class Tree:
         self.top, self.elements = statements.top.text, statements.elements
         self._kinds: dict[tuple[str, ...], list[str]] = {}
         self._above: dict[str, set[str]] = {}
+        self._work = 0
         named = [statements.top, *(c for e in self.elements.values() for c in e.children)]
         for name, place in named:
             if name not in self.elements:
@@ -62,6 +66,15 @@ class Tree:
             place = self.elements[cycle[0]].place
             raise place.error(f"the gates make a cycle: {' -> '.join(cycle[:12])}") from None
         return sorted(graph, key=heights.__getitem__)
+
+    def count_work(self, name: str) -> None:
+        """Of looking at an element once."""
+        self._work += (1 + len(self.children[name])) * (1 + len(self.rivals.get(name, ())))
+        if self._work > MAX_WORK:
+            raise self.elements[name].place.error(
+                f"the tree is too tangled near {name}: writing out what its dependencies, shared "
+                f"spares and priority gates do takes more than {MAX_WORK:,} steps"
+            )
 
     def of_kind(self, *kinds: str) -> list[str]:
         if kinds not in self._kinds:
@@ -108,9 +121,16 @@ class Tree:
         return found
 
     @cached_property
+    def triggering(self) -> set[str]:
+        """The triggers of dependencies, with all under them."""
+        triggers = (self.children[rule][0] for rule in self.of_kind(*DEPENDENCIES))
+        return set(ex.postorder(triggers, self.children.__getitem__))
+
+    @cached_property
     def timed(self) -> set[str]:
         """The elements of which it can matter in what order they fail, and not only whether."""
         watchers = [*self.of_kind(*PRIORITIES), *self.rivals]
+        watchers += self.of_kind(*SPARES) if self.exposed else []
         watchers += [self.children[rule][0] for rule in self.of_kind("pdep")]
         watchers += [child for n in self.of_kind(*RESTRICTIONS) for child in self.children[n]]
         return set(ex.postorder(watchers, self.causes(*DEPENDENCIES).__getitem__))
@@ -118,14 +138,11 @@ class Tree:
     @cached_property
     def rivals(self) -> dict[str, list[str]]:
         """For each spare gate that shares a child, those with which it does."""
-        spares = self.of_kind(*SPARES)
-        found = {
-            gate: [
-                p for c in self.children[gate] for p in self.parents[c] if p != gate and p in spares
-            ]
-            for gate in spares
-        }
-        return {gate: list(dict.fromkeys(others)) for gate, others in found.items() if others}
+        spares, found = self.of_kind(*SPARES), {}
+        for gate in spares:
+            others = set().union(*map(self.parents.__getitem__, self.children[gate])) - {gate}
+            found[gate] = [other for other in spares if other in others]
+        return {gate: others for gate, others in found.items() if others}
 
     @cached_property
     def modules(self) -> dict[str, list[tuple[str, int]]]:
@@ -141,6 +158,25 @@ class Tree:
                 for member in members if members.isdisjoint(always) else ():
                     modules.setdefault(member, []).append((gate, place))
         return modules
+
+    @cached_property
+    def exposed(self) -> list[str]:
+        """The spare modules with parts that still matter once the module has failed."""
+        watched = {self.children[rule][0] for rule in self.of_kind(*DEPENDENCIES)}
+        watched.update(*(self.children[rule] for rule in self.of_kind(*RESTRICTIONS)))
+
+        def is_exposed(module: str) -> bool:
+            inside = self.below(module)
+            return any(p in watched or {*self.parents[p]} - inside for p in inside - {module})
+
+        modules = (child for gate in self.of_kind(*SPARES) for child in self.children[gate])
+        return [
+            name for name in dict.fromkeys(modules) if name in self.modules and is_exposed(name)
+        ]
+
+    def _overlap(self, names: Iterable[str]) -> bool:
+        """Whether one element is under two of these."""
+        return max(Counter(itertools.chain(*map(self.below, names))).values()) > 1
 
     def _forced(self) -> set[frozenset[str]]:
         """For each basic event, the others that may fail at the instant at which it does."""
@@ -158,17 +194,15 @@ class Tree:
             n: list(map(self.below, self.children[n])) for n in self.of_kind(*PRIORITIES, "mutex")
         }
         sides |= {n: list(map(self.below, [n, *others])) for n, others in self.rivals.items()}
-        if not sides:
-            return []
-        events, found = self.of_kind("event"), set()
+        events = self.of_kind("event")
+        found = {name for name in self.of_kind(*RESTRICTIONS) if self._overlap(self.children[name])}
         certain = {name for name in events if "prob" in self.elements[name].values}
-        for forced in [*self._forced(), certain]:
+        for forced in [*self._forced(), certain] if sides else ():
             for name, groups in sides.items():
                 touched = [group & forced for group in groups]
                 if any(a and b and len(a | b) > 1 for a, b in itertools.combinations(touched, 2)):
                     found.add(name)
         for gate, others in self.rivals.items():  # One event may bring down two modules at once.
             own = set(itertools.chain(*(self.children[each] for each in (gate, *others))))
-            uses = Counter(itertools.chain(*map(self.below, own)))
-            found |= {gate} if max(uses.values()) > 1 else set()
+            found |= {gate} if self._overlap(own) else set()
         return [name for name in self.elements if name in found]
