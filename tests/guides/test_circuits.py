@@ -26,7 +26,7 @@ def test_levels_that_follow_the_changes_are_those_of_the_successors():
     (formula,) = program.formulas
     costs = random.uniform(4, 9, len(atoms_in(formula))).astype(np.float32)
     cuts = cut_sets(formula, costs).astype(np.float32)
-    circuit = Circuit(program.condition(formula), None, costs, np.float32(0.25), cuts)
+    circuit = Circuit(program.condition(formula), None, costs, np.float32(0.1), cuts)
     written = np.array([random.permutation(SIZE)[:2] for _ in range(50)], np.int32)
     assert circuit.follows(written)
 
