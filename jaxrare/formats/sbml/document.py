@@ -99,7 +99,25 @@ def open_document(path: str | Path) -> Document:
             and not idle
         ):
             raise document.place(sbml).error(f"the SBML package {name!r} is not supported")
+    _check_ids(document)
     return document
+
+
+def _check_ids(document: Document) -> None:
+    """libsbml leaves this to its validator, which is slow, and strict about much else."""
+    model = document.model
+    declared = [*model.getListOfFunctionDefinitions(), *model.getListOfCompartments()]
+    declared += [*model.getListOfSpecies(), *model.getListOfParameters()]
+    rules = [rule for rule in model.getListOfRules() if not rule.isAlgebraic()]
+    for elements, words in (
+        ([*declared, *model.getListOfReactions()], "is declared twice"),
+        ([*rules, *model.getListOfInitialAssignments()], "is assigned twice"),
+    ):
+        seen = set()
+        for element in elements:  # The id of a rule or an assignment is that of what it sets.
+            if element.getId() in seen:
+                raise document.place(element).error(f"{element.getId()} {words}")
+            seen.add(element.getId())
 
 
 def _is_harmless(error: Any) -> bool:

@@ -12,6 +12,7 @@ from jaxrare.formats.sbml.mathml import TIME
 
 MOST_ROUNDS = 4
 """Of events that trigger each other at one instant."""
+JUST_AFTER_ZERO = math.nextafter(0, 1)
 
 
 class Event(NamedTuple):
@@ -25,6 +26,10 @@ class Event(NamedTuple):
     reads_early: bool
     """Whether values are worked out when it is triggered, and not when its turn comes."""
 
+    def without_time(self, tests: Mapping[Expr, Expr], place: Place) -> "Event":
+        assignments = {v: timeless(value, tests, place) for v, value in self.assignments.items()}
+        return self._replace(trigger=timeless(self.trigger, tests, place), assignments=assignments)
+
 
 def _crossings(test: Expr) -> list[float] | None:
     """The times at which a comparison of the time with a constant changes."""
@@ -34,7 +39,8 @@ def _crossings(test: Expr) -> list[float] | None:
     moment = float(ex.bind(others[0]).value)
     times = math.nextafter(moment, -math.inf), moment, math.nextafter(moment, math.inf)
     truths = [_holds(test, time) for time in times]
-    return [times[n] for n in (1, 2) if truths[n] != truths[n - 1] and 0 < times[n] < math.inf]
+    changes = (times[n] for n in (1, 2) if truths[n] != truths[n - 1])
+    return [time for time in changes if JUST_AFTER_ZERO < time < math.inf]
 
 
 def _holds(test: Expr, time: float) -> bool:
@@ -50,9 +56,13 @@ def by_epoch(tests: Iterable[Expr], times: Sequence[float], epoch: Expr) -> dict
     """Each test of the time as a test of `epoch`, which counts the `times` that have passed."""
     found = {}
     for test in tests:
-        holding = [n for n, time in enumerate([0.0, *times]) if _holds(test, time)]
+        holding = [n for n, time in enumerate([JUST_AFTER_ZERO, *times]) if _holds(test, time)]
         found[test] = ex.any_of(apply("=", epoch, literal(n)) for n in holding)
     return found
+
+
+def at_zero(tests: Iterable[Expr]) -> dict[Expr, Expr]:
+    return {test: literal(_holds(test, 0.0)) for test in tests}
 
 
 def timeless(value: Expr, tests: Mapping[Expr, Expr], place: Place) -> Expr:

@@ -15,7 +15,7 @@ from jaxrare.formats.language.outline import Declared, Outline
 from jaxrare.formats.language.syntax import Place
 from jaxrare.formats.prism.properties import PropertiesFile, read_properties_file
 from jaxrare.formats.sbml.document import Document, open_document
-from jaxrare.formats.sbml.events import Event, by_epoch, fired, time_tests, timeless
+from jaxrare.formats.sbml.events import Event, at_zero, by_epoch, fired, time_tests, timeless
 from jaxrare.formats.sbml.mathml import TIME, number, truth
 from jaxrare.formats.sbml.reversible import directions
 from jaxrare.formats.sbml.symbols import Symbols, constants_of
@@ -188,14 +188,15 @@ class _Builder:
         )
         self.network.syncs.append(Sync(name, None, [[command]]))
 
-    def _begin(self) -> None:
-        """Events whose triggers turn true at time zero have fired at the start."""
-        was = [
-            ex.substitute(e.trigger, self.start) if e.held_before else ex.FALSE for e in self.events
-        ]
-        values, refusals = fired(self.events, self.start, was)
-        for words in (words for condition, words in refusals if ex.bind(condition).value):
-            raise self.network.place.error(f"the start {words}")
+    def _begin(self, events: list[Event]) -> None:
+        """The `events` of time zero, and then those of just after it, have fired at the start."""
+        values = self.start
+        was = [ex.substitute(e.trigger, values) if e.held_before else ex.FALSE for e in events]
+        for own in (events, self.events):
+            values, refusals = fired(own, values, was)
+            for words in (words for condition, words in refusals if ex.bind(condition).value):
+                raise self.network.place.error(f"the start {words}")
+            was = [ex.substitute(event.trigger, values) for event in own]
         for variable in self.network.variables:
             count = self.symbols.whole(values[variable.stored], variable.place, variable.name)
             self.network.initial.append(apply("=", variable.stored, literal(count)))
@@ -226,21 +227,11 @@ class _Builder:
         network.scope.fixed.update(leaf.value[0] for leaf in ex.parameters_of(tests))
         epoch = self._add("time.epoch", network.place, 0, len(times), 0) if times else ex.ZERO
         replacements = by_epoch(tests, times, epoch)
-
-        def plain(value: Expr, place: Place = network.place) -> Expr:
-            return timeless(value, replacements, place)
-
-        self.events = [
-            e._replace(
-                trigger=plain(e.trigger),
-                assignments={v: plain(f) for v, f in e.assignments.items()},
-            )
-            for e in events
-        ]
+        self.events = [event.without_time(replacements, network.place) for event in events]
         for name, place, rate, changes in moves:
             guard = ex.all_of(apply(">=", v, literal(-n)) for v, n in changes.items() if n < 0)
             after = {variable: apply("+", variable, literal(n)) for variable, n in changes.items()}
-            self._command(name, place, guard, plain(rate, place), after)
+            self._command(name, place, guard, timeless(rate, replacements, place), after)
         if times:
             gaps = [max(end - start, end / 1000) for start, end in pairwise([0, *times])]
             pace = apply("pick", epoch, *(literal(1 / gap) for gap in gaps), literal(0.0))
@@ -251,7 +242,7 @@ class _Builder:
                 pace,
                 {epoch: apply("+", epoch, ex.ONE)},
             )
-        self._begin()
+        self._begin([event.without_time(at_zero(tests), network.place) for event in events])
         named = {n: ex.substitute(value, replacements) for n, value in named.items()}
         named = {name: value for name, value in named.items() if TIME not in ex.walk([value])}
         for name, value in named.items():
