@@ -16,6 +16,7 @@ from jaxrare.formats.language.expressions import Expr, apply
 from jaxrare.formats.language.moves import WIDE, Alternative, Choice, MoveList
 from jaxrare.formats.language.network import Composition
 from jaxrare.models.event import Moves, Shortlist
+from jaxrare.models.factors import Factor
 
 _MOST_SELECTS = 8
 
@@ -143,6 +144,20 @@ class Events:
 
     def __call__(self, x: Array, params: Any, uniforms: Array | None = None) -> Moves:
         return self._traced(x, params, uniforms)
+
+    def factored(self, x: Array, params: Any) -> list[list[Factor]]:
+        """The same moves, with synchronised commands kept apart."""
+        emit = self._emitter(x, params)
+        products = [
+            [Factor(side.changes, side.weights, side.faulty) for side in (p(emit) for p in product)]
+            for product in self._products
+        ]
+        if self._rates:
+            rates = emit.stack(self._rates, emit.real)
+            products.insert(0, [Factor(self._successors(emit) - x, rates, jnp.isnan(rates))])
+        share = jnp.ones(1) / emit(self._sharers, emit.real)
+        shared = Factor(jnp.zeros_like(x)[None], share, jnp.zeros(1, bool))
+        return [[shared, *product] for product in products]
 
     def _moves(self, x: Array, params: Any, uniforms: Array | None) -> Moves:
         emit = self._emitter(x, params)

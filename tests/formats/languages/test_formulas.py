@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrare as jr
+from jaxrare.models import factors
 from jaxrare.solvers.qualitative import extremes
 from jaxrare.solvers.solver import solve
 from tests.support import is_right
@@ -94,6 +95,22 @@ def test_several_starts(prism):
     found = [jr.estimate(model, f'filter({f}, P=? [ F s=2 ], "init")') for f in ("min", "max")]
     assert [result.estimate for result in found] == pytest.approx([0.36, 0.6])
     assert jr.estimate(model, "P>0.4 [ F s=2 ]").verdict == "false"
+
+
+def test_synchronised_moves_are_listed_alike_from_their_factors(prism, monkeypatch):
+    text = """dtmc module m0 a0 : [0..2];
+        [tick] a0<2 -> 0.2 : (a0'=a0+1) + 0.8 : true; [tick] a0>0 -> 0.5 : (a0'=0) + 0.5 : true;
+        [] a0=2 -> (a0'=1); endmodule"""
+    text += "".join(f" module m{n} = m0 [a0=a{n}] endmodule" for n in range(1, 5))
+    model = prism(text)
+    dense = jr.enumerate_states(model, stop=lambda x: x.sum() >= 7)
+    monkeypatch.setattr(factors, "WIDE", 1)
+    sparse = jr.enumerate_states(model, stop=lambda x: x.sum() >= 7)
+    for one, other in zip(dense.origin[1:], sparse.origin[1:], strict=True):
+        np.testing.assert_array_equal(one, other)
+    np.testing.assert_allclose(sparse.matrix.data, dense.matrix.data, rtol=1e-14)
+    with pytest.raises(jr.InputError, match="a0"):
+        jr.enumerate_states(prism(text.replace("a0<2 ->", "a0<3 ->")))
 
 
 def test_letters_that_prism_reserves_may_name_variables(prism):
