@@ -99,7 +99,8 @@ def run(report: Report) -> None:
         model, query = jr.load(path), jr.Reach("stopped", within=MISSION)
     if report.quick:
         return
-    truth, paths = _truth(MISSION), jr.sample_paths(model, query, paths=200, seed=report.seed)
+    truth, sound = _truth(MISSION), PUMP / 100  # Such pumps leave room for the other cause.
+    paths = jr.sample_paths(model.with_params(pump=sound), query, paths=200, seed=report.seed)
     dry = np.mean([path["dry"].max() == PUMPS for path in paths])
     objective = jax.jit(jax.value_and_grad(jr.control.objective(model, query, log=True)))
     value, slope = objective(model.params, jax.random.key(report.seed))
@@ -110,7 +111,7 @@ def run(report: Report) -> None:
             Row(
                 "share of 200 paths that lose every pump",
                 dry,
-                1 - _truth(MISSION, PUMP, True) / truth,
+                1 - _truth(MISSION, sound, True) / _truth(MISSION, sound),
                 key="share",
             ),
             Row("log probability", value, np.log(truth), key="log"),

@@ -25,10 +25,12 @@ from jaxrare.errors import InputError
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.vetting import Vetted, vetted, vetting_options
 from jaxrare.models.event import Dynamics, EventModel
+from jaxrare.models.fingerprints import traced_in_present_precision
 from jaxrare.models.parameters import check_event_model, check_value_query, copied, merge_params
 from jaxrare.models.queries import TotalReward, ValueQuery, time_bound
 from jaxrare.models.questions import task_of
 from jaxrare.models.reweighting import proposed_dynamics
+from jaxrare.models.task import Task, holds
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.pytrees import STATIC, pytree
 from jaxrare.resources import OutOfTime, resources
@@ -57,6 +59,16 @@ class _ParametricGuide(Guide):
         )
 
 
+def _settle_precision(model: EventModel, task: Task) -> None:
+    """A guide is learned in float64, and the caller's function may run in float32."""
+
+    def step(x: Array, params: Any) -> Any:
+        moves = model.dynamics.with_params(params).moves(x)
+        return moves, holds(task.target, x), holds(task.avoid, x), task.rewards(x, moves, params)
+
+    traced_in_present_precision(model, step, copied(model.params))
+
+
 def is_unaided(proposal: Any, guide: Any) -> bool:
     return guide is None and isinstance(proposal, LearnedProposal | None)
 
@@ -76,6 +88,7 @@ def learned_guide(
     session = Session(vetting_options(seed=0, max_steps=max_steps, proposal=proposal), None)
     model = replace(model, params=copied(model.params))
     with jax.core.eval_context(), jax.enable_x64(True), resources(seconds=session.left):
+        _settle_precision(model, task_of(model, query))
         try:
             return vetted(model, query, session)
         except OutOfTime:
@@ -145,6 +158,7 @@ class Simulation:
 
         Derivatives are added up in units of exp(`log_unit`), unless a learned guide has its own.
         """
+        _settle_precision(self.model, self._task)
         leaves, tree = jax.tree.flatten(params)
 
         def on_leaves(function: Callable[..., Any] | None) -> Any:

@@ -57,15 +57,19 @@ class _Checker:
     def _exact(self, values: np.ndarray) -> Values:
         return Values(values, np.zeros(len(values)))
 
+    def _members(self, condition: Any) -> np.ndarray:
+        """As vectors where there are any, since counters go on the model behind the chain."""
+        mask = self.of(condition).values
+        return self.chain.vectors()[mask] if self.chain.origin else mask
+
     def _plain(self, query: Any) -> tuple[Chain, Any]:
         """A chain whose first states stand for this one's, and a query with no question in it."""
         if not isinstance(query, Recast):
             sets = {name: self.of(part).values for name, part in nested_sets(query).items()}
             return self.chain, replace(query, **sets)
         if isinstance(query, Counted) and nested_sets(query.query):
-            if self.chain.origin:
-                raise InputError("nested operators under a reward bound are not supported")
-            query = replace(query, query=self._plain(query.query)[1])
+            sets = {name: self._members(part) for name, part in nested_sets(query.query).items()}
+            query = replace(query, query=replace(query.query, **sets))
         model, query = recast(self.chain, query)
         return _listed(model), query
 

@@ -5,6 +5,7 @@ that two models are the same; `behaviour` decides when they are not equal.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
@@ -29,6 +30,18 @@ def traced(model: Model, function: Callable[..., Any], *more: Any) -> Any:
     return jax.make_jaxpr(lambda *arguments: function(*arguments))(state, *more)
 
 
+def traced_in_present_precision(model: Model, function: Callable[..., Any], *more: Any) -> Any:
+    """As `traced`. If traces in the other precision hold on to its arrays, they are dropped."""
+    with suppress(TypeError):
+        jaxpr = traced(model, function, *more)
+        literals = (v.aval for equation in jaxpr.eqns for v in equation.invars)
+        types = {aval.dtype for aval in literals if jnp.issubdtype(aval.dtype, jnp.number)}
+        if all(jax.dtypes.canonicalize_dtype(each) == each for each in types):
+            return jaxpr
+    jax.clear_caches()
+    return traced(model, function, *more)
+
+
 def model_fingerprint(model: Model) -> str:
     """A hash of the moves, the parameters and the start. Names of states play no part."""
     if isinstance(model, Chain):
@@ -38,7 +51,7 @@ def model_fingerprint(model: Model) -> str:
         model.width  # noqa: B018  # Checks the model's shapes.
         leaves = jax.tree_util.tree_leaves_with_path(model.params)
         params = [(jax.tree_util.keystr(path), np.asarray(leaf)) for path, leaf in leaves]
-        moves = traced(model, model.events, model.params)
+        moves = traced_in_present_precision(model, model.events, model.params)
         return digest(model.continuous, moves, params, model.starts, *(model.schedule or ()))
 
 

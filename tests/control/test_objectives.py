@@ -149,3 +149,11 @@ def test_a_line_search_climbs_an_objective():
 
     found = control.maximise(hill, {"a": 0.0, "b": 0.0}, optax.lbfgs(), updates=6)
     assert found.params == pytest.approx({"a": 1, "b": -2}, abs=1e-4)
+
+
+def test_a_model_that_indexes_by_arrays_goes_between_float64_and_float32():
+    line = jr.families.tandem(1.0, [3.0, 2.0], buffer=12, start=[1, 0])
+    answer = control.objective(line, OVERFLOW, paths=256)
+    value, error = (f({}, jax.random.key(0)) for f in (answer, answer.rel_error))
+    truth = jr.estimate(line, OVERFLOW, method="exact").estimate
+    assert abs(value - truth) <= (4 * error + 1e-5) * truth < 0.05 * truth
