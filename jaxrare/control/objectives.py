@@ -6,7 +6,7 @@ Nothing is stored for a backward pass, so paths may be of any length.
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -15,19 +15,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrare.checks import seed_key
-from jaxrare.control.simulation import Simulation, is_unaided, learned_guide
-from jaxrare.engine.outcome import Summary, tally_of
+from jaxrare.checks import check_counts, seed_key
+from jaxrare.control.simulation import Simulation, is_unaided, learned_paths
 from jaxrare.errors import InputError
 from jaxrare.estimation.answering import value_query
 from jaxrare.estimation.vetting import Vetted
 from jaxrare.models.event import EventModel
-from jaxrare.models.parameters import check_event_model, merge_params
+from jaxrare.models.parameters import check_event_model, check_value_query, merge_params
 from jaxrare.models.queries import ValueQuery
 from jaxrare.products import dot
 from jaxrare.proposals.learned import LearnedProposal
-from jaxrare.stats.intervals import percentage
-from jaxrare.stats.tally import Tally
+from jaxrare.stats.intervals import Term, percentage
 
 _PILOT_PATHS = 256
 _FEW_PATHS, _FEW_PLAIN_PATHS = 32, 256
@@ -69,23 +67,34 @@ class Objective(Protocol):
         """The same objective, with a guide learned at `params`. This one does not change."""
 
 
-def _rel_error(summary: Summary, samples: int) -> Array:
-    error = jnp.sqrt(summary.comoments[0, 0]) / samples / jnp.abs(summary.mean.values[0])
-    return jnp.where(summary.hits > 1, error, jnp.inf)
+def _moments(simulation: Simulation, params: Any, key: Array) -> tuple[Array, Array, Array]:
+    """The log of the estimate's size, its sign, and its relative standard error."""
+    summary = simulation.summary(merge_params(simulation.model.params, params), key)
+    value, samples = summary.mean.values[0], math.ceil(simulation.paths / simulation.population)
+    error = jnp.sqrt(summary.comoments[0, 0]) / samples / jnp.abs(value)
+    is_known = (summary.hits > 1) & ~simulation.is_spoilt(summary)
+    log_size = summary.mean.log_scale + jnp.log(jnp.abs(value))
+    return log_size, jnp.sign(value), jnp.where(is_known, error, jnp.inf)
 
 
-def _moments(tally: Tally) -> tuple[float, float]:
-    """The log of the estimate's size, and its relative standard error."""
-    size = abs(float(tally.mean[0]))
-    if tally.hits < 2 or not size > 0:
-        return -math.inf, math.inf
-    return tally.log_scale + math.log(size), math.sqrt(tally.comoments[0, 0]) / tally.samples / size
+def _combined(terms: list[Term], values: Any) -> Array:
+    """In logarithms, since the derivative of a ratio squares a divisor that may be tiny."""
+
+    def total(divides: bool) -> Any:
+        own = [term for term in terms if term.divides == divides] or [Term(1.0, {})]
+        return sum(term.coefficient * product(term.powers) for term in own)
+
+    def product(powers: dict[int, int]) -> Array:
+        logs = sum(power * jnp.log(jnp.abs(values[i])) for i, power in powers.items())
+        return jnp.exp(logs) * math.prod(jnp.sign(values[i]) for i in powers)
+
+    return total(False) / total(True)
 
 
-def _compared(own: Tally, fresh: Tally, doubts: tuple[str, ...]) -> GuideCheck:
-    (value, error), (reference, fresh_error) = _moments(own), _moments(fresh)
+def _compared(own: Any, fresh: Any, doubts: tuple[str, ...]) -> GuideCheck:
+    (value, error), (reference, fresh_error) = map(float, own), map(float, fresh)
     found = []
-    if error == math.inf:
+    if not error < math.inf:
         found.append("its paths no longer come to the event")
     elif error > _STALE_NOISE * max(fresh_error, _LEAST_NOISE):
         found.append(
@@ -153,40 +162,51 @@ class _Recipe:
     log: bool
     max_steps: int
 
-    def _simulation(self, paths: int) -> Simulation:
-        return Simulation(self.model, self.query, paths, self.proposal, self.guide, self.max_steps)
+    def _simulation(self, paths: int, learned: Vetted | None) -> Simulation:
+        given = self.proposal, self.guide, self.max_steps, learned
+        return Simulation(self.model, self.query, paths, *given)
 
-    def _learned(self, params: Any) -> Vetted | None:
-        model = self.model.with_params(merge_params(self.model.params, params))
-        return learned_guide(model, self.query, self.proposal, self.max_steps)
+    def _functions(self, terms: list[Term], parts: Sequence[Vetted | None]) -> tuple[Any, Any]:
+        """The objective, and the function that gives the log of its size and its relative error."""
+        simulations = [self._simulation(self.paths, part) for part in parts]
+        if len(parts) == 1:
+            pilot = self._simulation(min(self.paths, _PILOT_PATHS), parts[0])
+            whole = _differentiable(simulations[0], pilot, self.log)
+            return whole, lambda *given: _moments(simulations[0], *given)[::2]
+        means = [_differentiable(each, each, False) for each in simulations]
+
+        def answer(params: Any, key: Array) -> Array:
+            values = [mean(params, jax.random.fold_in(key, i)) for i, mean in enumerate(means)]
+            return jnp.log(_combined(terms, values)) if self.log else _combined(terms, values)
+
+        def moments(params: Any, key: Array) -> tuple[Array, Array]:
+            each = [
+                _moments(s, params, jax.random.fold_in(key, i)) for i, s in enumerate(simulations)
+            ]
+            logs, signs, errors = jnp.array(each).T
+            value, slopes = jax.value_and_grad(lambda x: _combined(terms, signs * jnp.exp(x)))(logs)
+            return jnp.log(jnp.abs(value)), jnp.linalg.norm(slopes / value * errors)
+
+        return jax.jit(answer), moments
 
     def built(self, params: Any = None) -> Any:
-        simulation, usual = self._simulation(self.paths), self.model.params
+        terms: list[Term] = []
+        parts: Sequence[Vetted | None] = [None]
+        unaided = replace(self, proposal=None, guide=None)
         if is_unaided(self.proposal, self.guide):
-            simulation.learned = self._learned(params)
-        function = _differentiable(
-            simulation, self._simulation(min(self.paths, _PILOT_PATHS)), self.log
-        )
-        samples, each = math.ceil(self.paths / simulation.population), simulation.population
-        summary = jax.jit(lambda params, key: simulation.summary(merge_params(usual, params), key))
-        unaided = (
-            self
-            if is_unaided(self.proposal, self.guide)
-            else replace(self, proposal=None, guide=None)
-        )
+            unaided, model = self, self.model.with_params(merge_params(self.model.params, params))
+            terms, parts = learned_paths(model, self.query, self.proposal, self.max_steps)
+        function, moments = self._functions(terms, parts)
 
         def check(params: Any, seed: int = 0) -> GuideCheck:
-            fresh, key = unaided.built(params), seed_key(seed)
-            return _compared(
-                function._tally(params, key),
-                fresh._tally(params, jax.random.fold_in(key, 1)),
-                fresh.warnings,
-            )
+            fresh, (first, second) = unaided.built(params), jax.random.split(seed_key(seed))
+            own = function._moments(params, first)
+            return _compared(own, fresh._moments(params, second), fresh.warnings)
 
-        function._tally = lambda *given: tally_of(jax.device_get(summary(*given)), samples, each)
-        function.rel_error = jax.jit(lambda params, key: _rel_error(summary(params, key), samples))
+        function._moments = jax.jit(moments)
+        function.rel_error = lambda params, key: function._moments(params, key)[1]
         function.check, function.refresh = check, lambda params: _announced(unaided.built(params))
-        function.warnings = tuple(simulation.learned.doubts if simulation.learned else ())
+        function.warnings = tuple(text for part in parts if part for text in part.doubts)
         return function
 
 
@@ -209,7 +229,8 @@ def objective(
     """`f(params, key)`, an unbiased estimate of the answer whose gradient is unbiased too.
 
     `params` are the model's, or a dictionary of some of them. With `log`, the result is the
-    estimate's logarithm, which cannot underflow.
+    estimate's logarithm, which cannot underflow. A long-run average, or a mean time to a rare
+    failure, is a ratio of means over cycles, whose bias falls as 1 / `paths`.
 
     It learns a guide now, at the model's parameters, going on from any `result.proposal`. Or give
     a `proposal` of your own (another model, or a function from the parameters to those to sample
@@ -221,4 +242,6 @@ def objective(
     """
     check_event_model(model)
     asked = value_query(model, query) if isinstance(query, str) else query
+    check_value_query(asked)
+    check_counts(paths=paths, max_steps=max_steps)
     return _announced(_Recipe(model, asked, paths, proposal, guide, log, max_steps).built())

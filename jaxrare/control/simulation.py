@@ -1,7 +1,7 @@
 """A fixed number of a query's paths, as a pure function of the parameters and a key."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import field, replace
 from typing import Any
 
@@ -23,17 +23,18 @@ from jaxrare.engine.tilt import Guide
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
 from jaxrare.estimation.session import Session
-from jaxrare.estimation.vetting import Vetted, vetted, vetting_options
+from jaxrare.estimation.vetting import Vetted, vetted_terms, vetting_options
 from jaxrare.models.event import Dynamics, EventModel
 from jaxrare.models.fingerprints import traced_in_present_precision
 from jaxrare.models.parameters import check_event_model, check_value_query, copied, merge_params
-from jaxrare.models.queries import TotalReward, ValueQuery, time_bound
+from jaxrare.models.queries import LongRun, TotalReward, ValueQuery, time_bound
 from jaxrare.models.questions import task_of
 from jaxrare.models.reweighting import proposed_dynamics
 from jaxrare.models.task import Task, holds
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.pytrees import STATIC, pytree
 from jaxrare.resources import OutOfTime, resources
+from jaxrare.stats.intervals import Term
 
 _PATHS_PER_LANE = 4
 _LANES = (32, 1024)
@@ -73,30 +74,30 @@ def is_unaided(proposal: Any, guide: Any) -> bool:
     return guide is None and isinstance(proposal, LearnedProposal | None)
 
 
-def learned_guide(
+def learned_paths(
     model: EventModel, query: ValueQuery, proposal: Any, max_steps: int
-) -> Vetted | None:
-    """The paths that `estimate` would draw at the model's parameters, or None if those are traced.
+) -> tuple[list[Term], Sequence[Vetted | None]]:
+    """What `estimate` would draw at the model's parameters; plain paths if those are traced.
 
     It may be called while JAX traces the caller.
     """
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model.params)):
-        return None
+        return [Term(1.0, {0: 1})], [None]
     for part in proposal.parts.values() if proposal else ():
         if part.get("states", model.starts[0]).shape[1:] != model.starts[0].shape[1:]:
             raise InputError("the proposal was learned on another kind of model")
     session = Session(vetting_options(seed=0, max_steps=max_steps, proposal=proposal), None)
     model = replace(model, params=copied(model.params))
     with jax.core.eval_context(), jax.enable_x64(True), resources(seconds=session.left):
-        _settle_precision(model, task_of(model, query))
+        _settle_precision(model, Task() if isinstance(query, LongRun) else task_of(model, query))
         try:
-            return vetted(model, query, session)
+            return vetted_terms(model, query, session)
         except OutOfTime:
             raise InputError("no guide was learned in time; give a guide or a proposal") from None
 
 
 class Simulation:
-    """With no `proposal` or `guide` of the user's, paths are plain until it is given `learned`."""
+    """Paths are those that were `learned`, or under the user's `proposal` or `guide`, or plain."""
 
     def __init__(
         self,
@@ -106,6 +107,7 @@ class Simulation:
         proposal: Any,
         guide: Callable[..., Array] | None,
         max_steps: int,
+        learned: Vetted | None = None,
     ) -> None:
         check_event_model(model)
         check_value_query(query)
@@ -122,11 +124,13 @@ class Simulation:
                 f"parameters to those to sample with; got {proposal!r}"
             )
         self.model, self.paths, self.max_steps = model, paths, max_steps
-        self._task, self._proposal, self._guide = task_of(model, query), proposal, guide
-        self.learned: Vetted | None = None
+        self.learned, self._proposal, self._guide = learned, proposal, guide
+        self._task = learned.stream.walk.task if learned else task_of(model, query)
         self._timed = time_bound(query) is not None
         self._must_end = (
-            isinstance(query, TotalReward) and not self._timed and query.until is not None
+            learned.stream.quantity.if_stuck != "ends"
+            if learned
+            else isinstance(query, TotalReward) and not self._timed and query.until is not None
         )
 
     @property
@@ -142,8 +146,9 @@ class Simulation:
         return max(1, min(sampler.paths_per_sample, self.paths // _LEAST_POPULATIONS))
 
     def _tilt(self, params: Any) -> dict[str, Any]:
-        if self.learned and self.is_guided:
-            return {name: _as_given(getattr(self.learned.stream.walk, name)) for name in _LEARNED}
+        if self.learned:
+            names = _LEARNED if self.is_guided else ("starts",)
+            return {name: _as_given(getattr(self.learned.stream.walk, name)) for name in names}
         if self._guide is not None:
             return {"guide": _ParametricGuide(params, self._guide, self._timed)}
         if not callable(self._proposal):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.checks import check_confidence, seed_key
-from jaxrare.control.simulation import Simulation, is_unaided, learned_guide
+from jaxrare.control.simulation import Simulation, is_unaided, learned_paths
 from jaxrare.design.curves import parameter_axes
 from jaxrare.engine.outcome import Summary, tally_of
 from jaxrare.errors import InputError, unknown_name
@@ -18,7 +18,7 @@ from jaxrare.estimation.options import Options
 from jaxrare.estimation.points import Point
 from jaxrare.models.event import EventModel
 from jaxrare.models.parameters import check_event_model, merge_params
-from jaxrare.models.queries import Reach, Stay, ValueQuery
+from jaxrare.models.queries import Reach, Stay, TotalReward, ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.solvers.differentiable import exact_objective
 from jaxrare.stats import diagnostics
@@ -85,8 +85,13 @@ def _needing_guides(
         return sound & (summaries.hits < min(_AMPLE_HITS, simulation.paths / 16))
     places = np.flatnonzero(sound)
     probes = dict.fromkeys(places[[0, len(places) // 2, -1]] if len(places) else ())
-    found = (learned_guide(models[k], query, None, simulation.max_steps) for k in probes)
-    return sound & any(each and not each.stream.plain for each in found)
+    found = (learned_paths(models[k], query, None, simulation.max_steps)[1] for k in probes)
+    is_rare = any(part and not part.stream.plain for parts in found for part in parts)
+    mean = summaries.mean  # A time to failure whose paths were cut can be had from cycles.
+    too_long = (
+        isinstance(query, TotalReward) & (mean.cut > 0) & (mean.fault[:, 0] + mean.stuck == 0)
+    )
+    return sound & is_rare | too_long
 
 
 def sweep(

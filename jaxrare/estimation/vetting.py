@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from jaxrare.errors import InputError
 from jaxrare.estimation.approaches import approach_for
 from jaxrare.estimation.judge.verdicts import judge
 from jaxrare.estimation.options import DEFAULT_TIME_LIMIT, Options
@@ -15,10 +16,11 @@ from jaxrare.estimation.sample.totals import RunningTotals
 from jaxrare.estimation.session import Session
 from jaxrare.models import questions
 from jaxrare.models.chain import Model
-from jaxrare.models.queries import Reach, Stay, ValueQuery
+from jaxrare.models.event import EventModel
+from jaxrare.models.queries import LongRun, Reach, Stay, TotalReward, ValueQuery
 from jaxrare.models.task import Task
 from jaxrare.resources import OutOfTime, resources
-from jaxrare.stats.tally import Tally
+from jaxrare.stats.intervals import Term
 
 
 def vetting_options(time_limit: float | None = None, **given: Any) -> Options:
@@ -28,19 +30,14 @@ def vetting_options(time_limit: float | None = None, **given: Any) -> Options:
 
 class Vetted(NamedTuple):
     stream: Stream
-    tally: Tally
-    """Of the paths by which it was judged. Plain ones need no judging."""
     doubts: list[str]
 
 
 def _goes_in_cycles(planner: Planner, task: Task) -> bool:
-    """Whether paths come back to one state many times, and nothing but the event ends them."""
-    ends = task.target if task.earn is None else task.avoid
-    if task.timed or ends is None or (task.earn is None and task.avoid is not None):
+    """Whether paths come back to one state many times, and nothing but the target ends them."""
+    if task.timed or task.target is None or task.avoid is not None or planner.may_miss(task.target):
         return False
-    if planner.may_miss(ends):
-        return False
-    waiting = Task(avoid=ends, earn=questions.constant(planner.model, 1.0), avoid_start=True)
+    waiting = Task(avoid=task.target, earn=questions.constant(planner.model, 1.0), avoid_start=True)
     return len(planner.until_failure(Quantity("time", waiting), PROBABILITY).quantities) > 1
 
 
@@ -50,25 +47,53 @@ def _judged(stream: Stream, session: Session) -> Vetted:
         sample(plan, [stream], totals, session)
     verdict = judge(plan, [stream], totals.tallies, session.options)
     doubts = verdict.warnings if verdict.status in ("unreliable", "no_hits") else []
-    return Vetted(stream, totals.tallies[0], doubts)
+    return Vetted(stream, doubts)
 
 
-def vetted(model: Model, query: ValueQuery, session: Session) -> Vetted | None:
-    """The stream that `estimate` would check and trust. None if the answer is proved to be zero."""
-    approach, task = approach_for(model), questions.task_of(model, query)
-    if isinstance(query, Reach | Stay):
-        quantity = Quantity("target", task, ceiling=1)
-    else:
-        quantity = Quantity("reward", task, signed=True, rewarded="earn" if task.earn else "final")
-    if _goes_in_cycles(approach.planner(model, session), task):
-        quantity = replace(quantity, plain=True)
-    builder = approach.streams(model, query, quantity, None, session, True)
+def _vetted(model: Model, query: ValueQuery, quantity: Quantity, session: Session) -> Vetted | None:
+    builder = approach_for(model).streams(model, query, quantity, None, session, True)
     if builder.known_value() == 0:
         return None
     stream = builder.stream()
     if stream.plain:
-        return Vetted(stream, Tally(), [])
+        return Vetted(stream, [])
     found = _judged(stream, session)
     if found.doubts and session.has_time and (other := stream.successor and stream.successor()):
         return _judged(other, session)
     return found
+
+
+def vetted(model: Model, query: ValueQuery, session: Session) -> Vetted | None:
+    """The stream that `estimate` would check and trust. None if the answer is proved to be zero."""
+    task = questions.task_of(model, query)
+    if isinstance(query, Reach | Stay):
+        quantity = Quantity("target", task, ceiling=1)
+    else:
+        quantity = Quantity("reward", task, signed=True, rewarded="earn" if task.earn else "final")
+    if isinstance(query, TotalReward) and query.until is not None and query.within is None:
+        quantity = replace(quantity, if_stuck="infinite")
+    elif _goes_in_cycles(approach_for(model).planner(model, session), task):
+        quantity = replace(quantity, plain=True)
+    return _vetted(model, query, quantity, session)
+
+
+def vetted_terms(
+    model: EventModel, query: ValueQuery, session: Session
+) -> tuple[list[Term], list[Vetted]]:
+    """The answer as a formula in the means of streams: cycles, or else the question's own paths."""
+    is_endless = isinstance(query, TotalReward) and query.within is None
+    if isinstance(query, LongRun) or is_endless:
+        plan = approach_for(model).planner(model, session).plan(query)
+        parts = plan.quantities
+        if any(part.home or part.stream or part.task.timed for part in parts):
+            raise InputError(
+                "no state of this model recurs often, so its long run is no pure function of a "
+                "few paths; use estimate with a gradient, or design.minimise"
+            )
+        if len(parts) > 1:
+            found: Any = [_vetted(model, query, part, session) for part in parts]
+            found[0].doubts.extend(plan.doubts)
+            return plan.terms, found
+    whole = vetted(model, query, session)
+    assert whole is not None  # Only a chain's graph proves a zero.
+    return [Term(1.0, {0: 1})], [whole]

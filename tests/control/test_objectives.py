@@ -157,3 +157,15 @@ def test_a_model_that_indexes_by_arrays_goes_between_float64_and_float32():
     value, error = (f({}, jax.random.key(0)) for f in (answer, answer.rel_error))
     truth = jr.estimate(line, OVERFLOW, method="exact").estimate
     assert abs(value - truth) <= (4 * error + 1e-5) * truth < 0.05 * truth
+
+
+@pytest.mark.parametrize("query", [jr.LongRun("full"), jr.TotalReward(1, until="full")])
+def test_a_long_run_and_a_time_to_a_rare_failure_come_from_cycles(query):
+    def exact(params):
+        weights = (1 / params["service"]) ** jnp.arange(26)
+        if isinstance(query, jr.LongRun):
+            return jnp.log(weights[-1] / weights.sum())
+        return jnp.log(jnp.sum(jnp.cumsum(weights)[:-1] / weights[:-1]))
+
+    answer = control.objective(jr.families.mm1(1.0, 3.0, 25, start=0), query, paths=2048, log=True)
+    assert_unbiased(answer, {"service": 3.1}, exact, 0.02)
