@@ -36,8 +36,8 @@ _NUMBER_ROLES = {"probability": False, "rate": True, "weight": None}
 _PER_CENT = re.compile(r"%|(?<![^\W_])(?:per[ _]?cent(?:age)?|pct)(?![^\W_])", re.IGNORECASE)
 _ALL_PER_CENT = re.compile(r"[(\[] *%|\bin %|(?<!\d )\bper ?cent", re.IGNORECASE)
 _SCALE = re.compile(
-    r"(?:per|/|[x×*])[ _]*(?!1(?![\d.,e]))\d|\de[-+]?\d|10 *(?:\^|\*\*|[-−⁻])|‰|(?-i:FITs?)"
-    r"|\(fits?\)|(?<![a-z])(?:hundred|thousand|[mb]illion|mille|ppm|fpmh)",
+    r"(?:(?<![a-z])(?:per|x)|[/×*])[ _]*(?!1(?![\d.,e]))\d|\de[-+]?\d|10 *(?:\^|\*\*|[-−⁻])|‰"
+    r"|(?-i:FIT)|\(fits?\)|(?<![a-z])(?:hundred|thousand|[mb]illion|mille|ppm|fpmh)",
     re.IGNORECASE,
 )
 _TO_WORDS = re.compile("|".join(word for word, role in _LOOSE_ROLES.items() if role == "to"))
