@@ -57,7 +57,7 @@ class _Checker:
     def _exact(self, values: np.ndarray) -> Values:
         return Values(values, np.zeros(len(values)))
 
-    def _members(self, condition: Any) -> np.ndarray:
+    def _members(self, condition: Any) -> Any:
         """As vectors where there are any, since counters go on the model behind the chain."""
         mask = self.of(condition).values
         return self.chain.vectors()[mask] if self.chain.origin else mask
