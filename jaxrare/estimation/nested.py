@@ -57,7 +57,7 @@ class _Checker:
     def _exact(self, values: np.ndarray) -> Values:
         return Values(values, np.zeros(len(values)))
 
-    def _members(self, condition: Any) -> Any:
+    def _members(self, condition: Any) -> np.ndarray:
         """As vectors where there are any, since counters go on the model behind the chain."""
         mask = self.of(condition).values
         return self.chain.vectors()[mask] if self.chain.origin else mask
@@ -69,7 +69,8 @@ class _Checker:
             return self.chain, replace(query, **sets)
         if isinstance(query, Counted) and nested_sets(query.query):
             sets = {name: self._members(part) for name, part in nested_sets(query.query).items()}
-            query = replace(query, query=replace(query.query, **sets))
+            reach: Any = query.query
+            query = replace(query, query=replace(reach, **sets))
         model, query = recast(self.chain, query)
         return _listed(model), query
 
