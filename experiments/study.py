@@ -96,7 +96,7 @@ def run(report: Report) -> None:
         path = Path(folder) / "works.sm"
         path.write_text(_text())
         _curves(report, path)
-        model, query = jr.load(path), jr.Reach("stopped", within=MISSION)
+        model, query = jr.load(path).event_model, jr.Reach("stopped", within=MISSION)
     if report.quick:
         return
     truth, sound = _truth(MISSION), PUMP / 100  # Such pumps leave room for the other cause.

@@ -65,7 +65,7 @@ class _Checker:
     def _plain(self, query: Any) -> tuple[Chain, Any]:
         """A chain whose first states stand for this one's, and a query with no question in it."""
         if not isinstance(query, Recast):
-            sets = {name: self.of(part).values for name, part in nested_sets(query).items()}
+            sets: Any = {name: self.of(part).values for name, part in nested_sets(query).items()}
             return self.chain, replace(query, **sets)
         if isinstance(query, Counted) and nested_sets(query.query):
             sets = {name: self._members(part) for name, part in nested_sets(query.query).items()}

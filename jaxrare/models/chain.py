@@ -1,6 +1,7 @@
 """Tabular models: the moves out of a state are looked up."""
 
 import reprlib
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, cached_property
 from numbers import Integral, Real
@@ -152,6 +153,9 @@ class Chain:
             state = int(state)
         if not isinstance(state, Integral) or not 0 <= int(state) < self.size:
             raise InputError(f"there is no state {state!r}; indices run from 0 to {self.size - 1}")
+        if self.names and self._indices.get(str(state), state) != state:
+            meant = f"the index {state} is the state {self.names[int(state)]!r}"
+            warnings.warn(f'{meant}; for the state named {state}, write "{state}"', stacklevel=2)
         return int(state)
 
     def ordered(self, values: Any) -> Any:

@@ -126,10 +126,16 @@ def test_a_comment_may_name_the_columns(tmp_path):
     assert jr.estimate(chain, jr.Reach("dead", within=1)).estimate == pytest.approx(0.125)
 
 
-def test_states_that_are_numbered_from_zero_keep_their_numbers(tmp_path):
-    (tmp_path / "t.csv").write_text("from,to,rate (1/h)\n2,0e+00,5\n0,1,7")
-    chain = jr.load(tmp_path / "t.csv")
+def test_numbered_states_keep_their_numbers_unless_a_header_fixes_their_order(tmp_path):
+    rows = "2,0e+00,5\n0,1,7\n1,2,1\n1,0,1\n0,2,1"
+    (tmp_path / "bare.csv").write_text(rows)
+    chain = jr.load(tmp_path / "bare.csv", rates=True)
     assert chain.names == ["0", "1", "2"] and chain.start[2] == 1 and chain.matrix[2, 0] == 5
+    (tmp_path / "headed.csv").write_text(f"from,to,rate (1/h)\n{rows}")
+    chain = jr.load(tmp_path / "headed.csv")
+    assert chain.names == ["2", "0", "1"] and chain.start[0] == 1
+    with pytest.warns(UserWarning, match='write "1"'):
+        assert chain.select(1).tolist() == [False, True, False]
 
 
 def test_options_settle_a_layout_and_a_sheet(tmp_path):

@@ -162,13 +162,15 @@ def _states(table: _Table) -> tuple[list[str], np.ndarray]:
         )
     if found := phantom(names, *ends.T):
         raise InputError(f"line {_line_of(found[0], ends, table)}: {found[1]}")
-    return _in_order(names, ends)
+    return names, ends
 
 
 def read_edges(text: str, header: Header, start: Any) -> Chain:
     """Rows between the same two states add up. A state with no rows is absorbing."""
     table = _read_table(text, header)
     names, ends = _states(table)
+    # Under a header, stored checkpoints and proposals rely on the order of first appearance.
+    names, ends = _in_order(names, ends) if header.is_positional else (names, ends)
     weights, (sources, targets) = table.weights, ends.T
     sizes = np.bincount(sources, np.abs(weights))[sources]
     may_be = (sources == targets) & (header.rates is not False)
@@ -188,5 +190,5 @@ def read_edges(text: str, header: Header, start: Any) -> Chain:
         totals = matrix[sources, targets]
         shares = np.divide(weights, totals, out=np.zeros_like(weights), where=totals > 0)
         named["reward"] = Rewards(move=summed(shares * table.rewards))
-    start = int(sources[0]) if start is None else start
+    start = names[sources[0]] if start is None else start
     return tabular.make_chain(matrix, start, header.rates, sources, names=names, rewards=named)

@@ -77,6 +77,8 @@ class Header(NamedTuple):
     cells: list[str]
     columns: dict[str, int]  # From, to, the number, and perhaps the reward, in that order.
     rates: bool | None
+    is_positional: bool = False
+    """Whether the columns are known by their places, and not by their headings."""
 
     def is_per_cent(self, place: int) -> bool:
         return is_per_cent(self.cells[list(self.columns.values())[place]])

@@ -84,4 +84,5 @@ def header_at(
         cells,
         dict(zip(("from", "to", "number"), places, strict=True)),
         rates,
+        is_positional=True,
     )
