@@ -1,6 +1,7 @@
 """The simulated route: plan the question, set up its streams, sample them, and report."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,8 @@ from jaxrare.estimation.sample.rounds import sample
 from jaxrare.estimation.sample.totals import RunningTotals
 from jaxrare.estimation.sensitivities import Parameters
 from jaxrare.estimation.session import Session
-from jaxrare.models.chain import Model
+from jaxrare.guides.threads import one_blas_thread
+from jaxrare.models.chain import Chain, Model
 from jaxrare.models.queries import LongRun, Reach, Stay, ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.resources import OutOfTime
@@ -138,7 +140,8 @@ def simulate(
     """Simulate until done, out of time or interrupted, and return what has been gathered."""
     plan, streams, totals, stopped = unanswered(query), None, RunningTotals.empty(0), None
     try:
-        prepared = _prepare(model, query, parameters, session)
+        with nullcontext() if isinstance(model, Chain) else one_blas_thread():
+            prepared = _prepare(model, query, parameters, session)
         (plan, streams), totals = prepared, session.totals_for(*prepared)
         if streams:
             sample(plan, streams, totals, session)
