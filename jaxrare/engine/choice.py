@@ -23,6 +23,13 @@ def once(value: Array) -> Array:
     return value / jnp.where(value == value, 1, 2).astype(value.dtype)
 
 
+def together(index: Array, *flags: Array) -> tuple[Array, ...]:
+    """An index below 2**20 and up to four flags, worked out `once` in one loop that they share."""
+    code = reduce(lambda code, flag: 2 * code + flag, flags, index.astype(jnp.int32))
+    code = once(code).astype(jnp.int32)
+    return code >> len(flags), *((code >> bit) & 1 == 1 for bit in reversed(range(len(flags))))
+
+
 def _items(values: Array) -> list[Array]:
     return [values[k] for k in range(len(values))]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrare.engine import scores, successors
-from jaxrare.engine.choice import least_of, sum_of
+from jaxrare.engine.choice import least_of, sum_of, together
 from jaxrare.engine.clock import Clock, next_stop, visit_ending
 from jaxrare.engine.kernel import Transition, transition
 from jaxrare.engine.noise import uniform
@@ -297,6 +297,11 @@ class Walk:
             rate = jnp.where(stuck, 0, visit.rate)
             visit = visit._replace(rate=rate, earning=visit.earning & ~stuck)
         running, invalid = lane.phase <= Phase.EARNING, self._is_invalid(x, moves)
+        if self.by_columns:
+            move, jumped, can_move, stuck, invalid = together(
+                drawn.move, drawn.jumped, drawn.can_move, stuck, invalid
+            )
+            drawn = drawn._replace(move=move, jumped=jumped, can_move=can_move)
         log_weight = lane.log_weight if self._plain else lane.log_weight.plus(drawn.log_ratio)
         if task.discount is not None and self._spends:
             log_weight = log_weight.plus(jnp.log(visit.survival + 1e-30))
