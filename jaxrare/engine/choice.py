@@ -75,12 +75,12 @@ def _passing(weights: Array, level: Array) -> tuple[Array, Array]:
 
     If rounding keeps it below, that is the last place with any weight.
     """
-    index, before, total = jnp.int32(0), jnp.zeros_like(level), jnp.zeros_like(level)
-    for place, weight in enumerate(_items(weights)):
-        reached = (total <= level) & (weight > 0)
-        index, before = jnp.where(reached, place, index), jnp.where(reached, total, before)
-        total = total + weight
-    return index, level - before
+    *inner, total = accumulate(_items(weights))
+    passed = (((part <= level) & (part < total)).astype(jnp.int32) for part in inner)
+    # Read as unsigned, a negative number is the larger. A select would be a branch on a CPU.
+    bits = jnp.dtype(f"uint{8 * level.dtype.itemsize}")
+    left = reduce(jnp.minimum, ((level - part).view(bits) for part in inner), level.view(bits))
+    return sum(passed, jnp.int32(0)), left.view(level.dtype)
 
 
 def _passing_in_blocks(weights: Array, level: Array) -> Array:
