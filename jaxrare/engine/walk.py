@@ -1,11 +1,13 @@
 """Paths of any model under any tilt, with the moves computed at each step."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrare.backend import kept_apart
 from jaxrare.engine import scores, successors
 from jaxrare.engine.choice import least_of, sum_of, together
 from jaxrare.engine.clock import Clock, next_stop, visit_ending
@@ -271,7 +273,7 @@ class Walk:
         """The moves in the quickest order, unless they must match a proposal's."""
         return self.dynamics if self.proposal else self.dynamics.regrouped
 
-    @property
+    @cached_property
     def changes(self) -> Changes | None:
         return None if self.draws else changes_of(self.stepped, self.starts.states.shape[1])
 
@@ -290,6 +292,9 @@ class Walk:
         task, x = self.task, lane.state
         moves = self.stepped.moves(x, uniform(noise[-self.draws :]) if self.draws else None)
         moves = self._unscheduled(moves)
+        if self.guide is None and successors.is_sparse(self.changes, len(x)):
+            # Fused with the short loops that sum them, the rates would not be vectorised.
+            moves = moves._replace(rates=kept_apart(self.max_steps < 0, moves.rates))
         visit, drawn = self._draw(lane, moves, noise)
         stuck = sum_of(moves.rates) == 0
         if task.until_absorbed and not self.draws:

@@ -82,12 +82,34 @@ def test_cells_and_corrections_from_differences_are_those_of_whole_states(name, 
     np.testing.assert_allclose(whole[1], sparse[1], atol=1e-4)
 
 
-def test_a_files_regrouped_moves_are_its_moves(tmp_path):
-    (tmp_path / "parts.sm").write_text(_parts.prism_text(_parts.failure_rates(30, 1.0), 4))
-    dynamics, x = jr.load(tmp_path / "parts.sm").dynamics, np.arange(30, dtype=np.int32) % 3 // 2
-    listed, regrouped = (np.column_stack(each.moves(x)) for each in (dynamics, dynamics.regrouped))
-    assert not np.array_equal(listed, regrouped)
-    assert sorted(listed.tolist()) == sorted(regrouped.tolist())
+PARTS = {
+    "two states": "d# : bool; [f#] !d# -> a*(#+1) : (d#'=true); [r#] d# -> 2 : (d#'=false);",
+    "stages": "d# : [0..2]; [f#] d#<2 -> a/(d#+1) : (d#'=d#+1); [] d#=2 -> 3 : (d#'=0);"
+    "[] d#=1 -> 0.5 : (d#'=0); [] d#=0 -> 0.1 : (d#'=2);",
+    "a shared crew": "d# : [0..1]; [] d#=0 & n<3 -> a : (d#'=1)&(n'=n+1);"
+    "[] d#>0 & n>0 & mod(3, d#)=0 -> 1/d#/n : (d#'=0)&(n'=n-1);",
+    "a dead state": "d# : [0..2]; [] d#=0 & d0=0 -> a : (d#'=1); [] d#=1 -> a+n : (d#'=2);",
+    "out of range": "d# : [0..1]; [] d#=0 -> a : (d#'=1); [] d#=1 -> a : (d#'=n);",
+}
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_a_files_regrouped_moves_are_fewer_and_the_same(tmp_path, part):
+    modules = (f"module m# {PARTS[part]} endmodule".replace("#", str(n)) for n in range(SIZE))
+    text = "\n".join(["ctmc const double a = 0.25; global n : [0..3];", *modules])
+    (tmp_path / "parts.sm").write_text(text)
+    model, random = jr.load(tmp_path / "parts.sm"), np.random.default_rng(0)
+    tops = [4 if name == "n" else 2 + ("[0..2]" in text) for name in model.variables]
+    states = random.integers(0, tops, (24, len(tops)), np.int32)
+    listed, regrouped = (
+        np.concatenate([moves.successors, np.stack(moves[1:], axis=-1)], axis=-1)
+        for each in (model.dynamics, model.dynamics.regrouped)
+        for moves in [jax.jit(jax.vmap(each.moves))(states)]
+    )
+    assert 2 * regrouped.shape[1] == listed.shape[1]
+    for pair in zip(listed, regrouped, strict=True):
+        rows = [sorted(np.nan_to_num(own[own[:, -2] != 0], nan=-1).tolist()) for own in pair]
+        np.testing.assert_allclose(*rows, rtol=1e-14)
 
 
 def test_plain_paths_of_many_parts_and_their_gradient(tmp_path):

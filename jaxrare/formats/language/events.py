@@ -1,6 +1,5 @@
 """A list of moves as the `events` function of an event model."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -11,10 +10,11 @@ from jax import Array
 
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language import ranges
-from jaxrare.formats.language.emit import MOST_STACKED, Emitter, RunEmitter, alike, traced_once
+from jaxrare.formats.language.emit import MOST_STACKED, Emitter, RunEmitter, traced_once
 from jaxrare.formats.language.expressions import Expr, apply
 from jaxrare.formats.language.moves import WIDE, Alternative, Choice, MoveList
 from jaxrare.formats.language.network import Composition
+from jaxrare.formats.language.regrouping import Command, regroup
 from jaxrare.models.event import Moves, Shortlist
 from jaxrare.models.factors import Factor
 
@@ -43,8 +43,15 @@ class _Updater:
     def __call__(self, emit: Emitter) -> Array:
         table = (emit.x if self.kept.all() else jnp.where(self.kept, emit.x, 0)) + self.added
         if len(self.computed) > _MOST_SELECTS:
-            values = emit.stack(self.computed, np.int32)[np.maximum(self.source, 0)]
-            return jnp.where(self.source < 0, table, values)
+            single = (self.source >= 0).sum(axis=1).max() == 1
+            places = np.maximum(
+                self.source.max(axis=1, keepdims=True) if single else self.source, 0
+            )
+            values = emit.stack(self.computed, np.int32)
+            in_order = np.array_equal(places.ravel(), np.arange(len(values)))
+            return jnp.where(
+                self.source < 0, table, values[:, None] if in_order else values[places]
+            )
         for number, value in enumerate(self.computed):
             table = jnp.where(self.source == number, emit(value, np.int32), table)
         return table
@@ -97,21 +104,10 @@ class _Participant:
         )
 
 
-def _rate(guard: Expr, outcome: Alternative) -> Expr:
+def _command(guard: Expr, outcome: Alternative) -> Command:
     faulty = outcome.invalid | (outcome.escapes & apply("!=", outcome.weight, ex.ZERO))
-    return apply("?", guard, apply("?", faulty, ex.NAN, outcome.weight), ex.ZERO)
-
-
-def _side_by_side(cases: list[tuple[Expr, Alternative]]) -> list[tuple[Expr, Alternative]]:
-    """Moves with rates of one shape together; among those, each variable's first, and so on."""
-    rates = [_rate(*case) for case in cases]
-    shapes = {rate: number for number, group in enumerate(alike(rates)) for rate in group}
-    turns: Counter[tuple[int, ...]] = Counter()
-    keys = []
-    for rate, (_, outcome) in zip(rates, cases, strict=True):
-        turns[shapes[rate], *outcome.updates] += 1
-        keys.append((shapes[rate], turns[shapes[rate], *outcome.updates]))
-    return [cases[place] for place in sorted(range(len(cases)), key=keys.__getitem__)]
+    weight = apply("?", faulty, ex.NAN, outcome.weight)
+    return Command(guard, weight, outcome.updates, outcome.action)
 
 
 class Events:
@@ -125,10 +121,11 @@ class Events:
         cases = [(choice.guard, outcome) for choice in moves.choices for outcome in choice.outcomes]
         if not cases and not moves.products:
             cases = [(ex.FALSE, Alternative(ex.ZERO, {}, ex.ZERO, ex.FALSE, ex.FALSE))]
-        cases = _side_by_side(cases) if regrouped else cases
-        self._successors = _Updater(network, [outcome.updates for _, outcome in cases])
-        self._rates = [_rate(*case) for case in cases]
-        self._actions = [outcome.action for _, outcome in cases]
+        commands = [_command(*case) for case in cases]
+        commands = regroup(commands, network.variables) if regrouped else commands
+        self._successors = _Updater(network, [command.updates for command in commands])
+        self._rates = [command.rate for command in commands]
+        self._actions = [command.action for command in commands]
         self._products = [[_Participant(network, c) for c in each] for each in moves.products]
         # In discrete time, each enabled choice is taken with equal probability.
         self._sharers = ex.ONE if network.continuous else moves.enabled_choices()
