@@ -180,13 +180,21 @@ class Searched:
         trial.stream.cross_check = check
         return trial
 
+    @property
+    def _is_consulted(self) -> bool:
+        return "best" in vars(self) or self._search.seen.has_rare_move
+
+    @property
+    def has_no_opinion(self) -> bool:
+        """Whether no trial could show a `lack`."""
+        return self.findings.rough and not self.findings.landmarks and not self._is_consulted
+
     def lack(self, trial: Trial) -> str | None:
         """A route that the trial's paths miss.
 
         Rough cells are consulted on suspicion, and where some move is too rare to be met by chance.
         """
-        consulted = "best" in vars(self) or self._search.seen.has_rare_move
-        if self.findings.rough and not consulted and not trial.suspicion():
+        if self.findings.rough and not self._is_consulted and not trial.suspicion():
             return None
         shortfall = trial.shortfall(self.best)
         return shortfall or (self.best.suspicion() and trial.suspicion())

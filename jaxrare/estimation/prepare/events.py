@@ -164,6 +164,8 @@ class EventStreams(Streams):
         searched = self._searched
         if not self.quantity.has_target or self.quantity.task.after is not None:
             return searched.adopted()
+        if searched.has_no_opinion:
+            return self._guided.learned()
         if searched.findings.rough:
             keep = not searched.lack(self._network) or not searched.best.is_usable
         elif not searched.best.is_usable and self.session.has_time:

@@ -90,8 +90,22 @@ def _column(exprs: Iterable[Expr]) -> _Column:
     return column[:1] if len(set(column)) == 1 else column
 
 
+def _terms(expr: Expr) -> list[Expr]:
+    """Of a long sum of integers, which XLA compiles sooner as a vector's; otherwise none."""
+    terms = []
+    while expr.op == "+" and expr.fits_int32 and expr.args[1].fits_int32:
+        expr, last = expr.args
+        terms.append(last)
+    return [expr, *reversed(terms)] if len(terms) >= MOST_STACKED and expr.fits_int32 else []
+
+
+def _is_whole(expr: Expr) -> bool:
+    """Whether it is computed apart, and not from its operands' columns."""
+    return expr.op in _LOOKUPS or (expr.depth >= MOST_STACKED and bool(_terms(expr)))
+
+
 def _operands(column: _Column) -> list[_Column]:
-    if column[0].op in _LOOKUPS:
+    if _is_whole(column[0]):
         return []
     return [_column(operands) for operands in zip(*(e.args for e in column), strict=True)]
 
@@ -100,10 +114,10 @@ def alike(roots: Sequence[Expr]) -> list[_Column]:
     """The distinct roots, in groups that differ only in their leaves' values."""
     numbers: dict[Hashable, int] = {}
     shapes: dict[Expr, int] = {}
-    for expr in ex.walk(roots, lambda e: e.op not in _LOOKUPS):
+    for expr in ex.walk(roots, lambda e: not _is_whole(e)):
         exponent = expr.args[1].value if expr.op == "pow" else None
         shape = (expr.op, expr.type, expr.fits_int32, exponent, *map(shapes.get, expr.args))
-        shapes[expr] = numbers.setdefault(expr if expr.op in _LOOKUPS else shape, len(numbers))
+        shapes[expr] = numbers.setdefault(expr if _is_whole(expr) else shape, len(numbers))
     groups: dict[int, list[Expr]] = {}
     for root in dict.fromkeys(roots):
         groups.setdefault(shapes[root], []).append(root)
@@ -191,6 +205,8 @@ class Emitter:
         expr, operands = column[0], _operands(column)
         if expr.op in _LOOKUPS:
             return self._look_up(expr)
+        if terms := _terms(expr):
+            return jnp.sum(self.stack(terms, np.int32), dtype=np.int32)
         op, last = expr.op, expr.args[-1]
         floating = op == "pow" or any(self._dtype(e) == self.real for e in (expr, *expr.args))
         args = [
@@ -222,7 +238,7 @@ class RunEmitter(Emitter):
 
     def stack(self, roots: Sequence[Expr], dtype: Any) -> Array:
         groups = alike(roots)
-        if list(itertools.chain(*groups)) != list(roots) or not roots[0].args:
+        if list(itertools.chain(*groups)) != list(roots) or roots[0].op == "literal":
             return super().stack(roots, dtype)
         return jnp.concatenate([self._evaluate(group, dtype).reshape(-1) for group in groups])
 
@@ -246,7 +262,7 @@ def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
 def predicate(condition: Expr) -> Callable[[Array], Array]:
     """A condition as a function of the state, with parameters at their values in the file."""
     bound = ex.bind(condition)
-    return traced_once(lambda x: jnp.asarray(Emitter(x)(bound, np.bool_)))
+    return traced_once(lambda x: jnp.asarray(RunEmitter(x)(bound, np.bool_)))
 
 
 def on_arrays(value: Expr, symbols: Sequence[Expr] = ()) -> Callable[..., np.ndarray]:
