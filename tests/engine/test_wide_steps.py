@@ -8,6 +8,7 @@ import pytest
 import jaxrare as jr
 from experiments import _parts
 from jaxrare.engine import successors
+from jaxrare.engine.choice import invert
 from jaxrare.engine.scores import ParameterSlopes
 from jaxrare.guides.cells import LEFT_OUT, Cells
 from jaxrare.guides.correction import TERMS, Correction
@@ -110,6 +111,33 @@ def test_a_files_regrouped_moves_are_fewer_and_the_same(tmp_path, part):
     for pair in zip(listed, regrouped, strict=True):
         rows = [sorted(np.nan_to_num(own[own[:, -2] != 0], nan=-1).tolist()) for own in pair]
         np.testing.assert_allclose(*rows, rtol=1e-14)
+
+
+def test_one_move_that_computes_every_variable_from_a_long_sum(tmp_path):
+    names = [f"v{n}" for n in range(30)]
+    terms = [f"({a}>1?1:0)" if n % 3 else a for n, a in enumerate(names)]
+    (tmp_path / "turn.sm").write_text(
+        f"ctmc formula all = {'+'.join(terms)}; module m "
+        + "".join(f"{name} : [0..99];" for name in names)
+        + "[] true -> 1+all : "
+        + "&".join(f"({name}'=mod(all+{n},7))" for n, name in enumerate(names))
+        + '; endmodule label "even" = mod(all,2)=0;'
+    )
+    model = jr.load(tmp_path / "turn.sm")
+    for x in np.random.default_rng(0).integers(0, 4, (4, 30), np.int32):
+        total, moves = np.where(np.arange(30) % 3, x > 1, x).sum(), model.dynamics.moves(x)
+        assert moves.successors.tolist() == [((total + np.arange(30)) % 7).tolist()]
+        assert moves.rates.tolist() == [1 + total] and model.labels["even"](x) == (total % 2 == 0)
+
+
+@pytest.mark.parametrize("width", [25, 40, 97])
+def test_a_draw_among_many_moves_inverts_their_law(width):
+    random = np.random.default_rng(width)
+    weights = np.float32(random.integers(1, 9, width) * (random.random(width) < 0.4))
+    fractions = np.float32([0, *(np.arange(weights.sum()) + 0.5) / weights.sum(), 1])
+    picks = np.asarray(jax.jit(jax.vmap(invert, (None, 0)))(weights, fractions))
+    assert np.bincount(picks[1:-1], minlength=width).tolist() == weights.tolist()
+    assert weights[picks].all()
 
 
 def test_plain_paths_of_many_parts_and_their_gradient(tmp_path):

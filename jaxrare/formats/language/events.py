@@ -40,18 +40,19 @@ class _Updater:
                     self.source[move, index] = computed.setdefault(value, len(computed))
         self.computed = list(computed)
 
+    def _spread(self, values: Array) -> Array:
+        """The computed values where they belong. One a move needs no table of its own."""
+        if (self.source >= 0).sum(axis=1).max() > 1:
+            return values[np.maximum(self.source, 0)]
+        places = np.maximum(self.source.max(axis=1), 0)
+        in_order = np.array_equal(places, np.arange(len(values)))
+        return (values if in_order else values[places])[:, None]
+
     def __call__(self, emit: Emitter) -> Array:
         table = (emit.x if self.kept.all() else jnp.where(self.kept, emit.x, 0)) + self.added
         if len(self.computed) > _MOST_SELECTS:
-            single = (self.source >= 0).sum(axis=1).max() == 1
-            places = np.maximum(
-                self.source.max(axis=1, keepdims=True) if single else self.source, 0
-            )
-            values = emit.stack(self.computed, np.int32)
-            in_order = np.array_equal(places.ravel(), np.arange(len(values)))
-            return jnp.where(
-                self.source < 0, table, values[:, None] if in_order else values[places]
-            )
+            values = self._spread(emit.stack(self.computed, np.int32))
+            return jnp.where(self.source < 0, table, values)
         for number, value in enumerate(self.computed):
             table = jnp.where(self.source == number, emit(value, np.int32), table)
         return table

@@ -93,7 +93,8 @@ def _exclusive_merged(commands: Sequence[Command], variables: Sequence[Variable]
     for changed, own in groups.items():
         pivots = [variables[i].stored for i in changed if _values(variables[i].stored)]
         ways = [_packed(own, pivot) for pivot in pivots[:2] if len(own) > 1]
-        fewer += min([own, *ways], key=len)
+        fewest = min([own, *ways], key=len)
+        fewer += fewest
     return fewer
 
 
