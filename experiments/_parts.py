@@ -1,7 +1,6 @@
 """Many repairable parts with unlike rates: as PRISM text, as a Python model, and in Numba."""
 
 import jax.numpy as jnp
-import numba
 import numpy as np
 
 import jaxrare as jr
@@ -46,9 +45,8 @@ def before_repair(rates: np.ndarray, down_at: int) -> float:
     return 1 / np.sum(1 / (REPAIR * np.arange(1, down_at + 1) * weights)) / rates.sum()
 
 
-@numba.njit(nogil=True)
 def gillespie(failures: np.ndarray, down_at: int, horizon: float, paths: int) -> tuple[int, float]:
-    """The direct method, with every rate worked out at every step."""
+    """The direct method, with every rate worked out at every step. It is for Numba to compile."""
     steps, hits = 0, 0.0
     down, rates = np.zeros(len(failures), np.bool_), np.zeros(len(failures))
     for _ in range(paths):

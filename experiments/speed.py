@@ -12,6 +12,8 @@ from statistics import geometric_mean
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numba
+
 import jaxrare as jr
 from experiments import _parts, kernel, large
 from experiments.report import Report
@@ -19,6 +21,7 @@ from jaxrare.examples import FOLDER
 
 RELEASE = "6ec313d"
 _ROOT = Path(__file__).parents[1]
+_gillespie = numba.njit(nogil=True)(_parts.gillespie)
 _SMALL = {
     "tandem": ("tandem.sm", {"N": 40, "arrival": 1}, 'P=? [ !"empty" U "full" ]'),
     "retry": ("retry.jani", {}, "gives_up"),
@@ -88,7 +91,7 @@ def _plain_parts(count: int, report: Report) -> float:
         return jr.estimate(model, query, method="naive", paths=paths, seed=report.seed).steps
 
     def theirs(paths: int) -> int:
-        return kernel.in_threads(lambda own: _parts.gillespie(rates, 10, 50.0, own), paths)
+        return kernel.in_threads(lambda own: _gillespie(rates, 10, 50.0, own), paths)
 
     return kernel.speed(ours, paths) / kernel.speed(theirs, paths // 2)
 

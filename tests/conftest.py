@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,8 @@ import pytest
 
 # Parallel test workers already use every core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# JAX keeps every trace, and the collector would look through them all again and again.
+gc.set_threshold(50_000, 20, 1000)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

@@ -96,7 +96,7 @@ def _terms(expr: Expr) -> list[Expr]:
     while expr.op == "+" and expr.fits_int32 and expr.args[1].fits_int32:
         expr, last = expr.args
         terms.append(last)
-    return [expr, *reversed(terms)] if len(terms) >= MOST_STACKED and expr.fits_int32 else []
+    return [expr, *reversed(terms)] if len(terms) > MOST_STACKED and expr.fits_int32 else []
 
 
 def _is_whole(expr: Expr) -> bool:
