@@ -123,6 +123,8 @@ class PathSampler(Sampler):
     process: TableWalk | Walk
     length: float = math.inf
     """The mean steps of a path, given where a few paths are likely to be enough."""
+    narrow: bool = False
+    """Whether its paths are so few and long that most lanes would wait for the last ones."""
     paths_per_sample = 1
 
     def use_for(self, batch: tuple[int, int]) -> Use:
@@ -136,11 +138,11 @@ class PathSampler(Sampler):
         return self.process
 
     def walking(self, walk: Walk) -> "PathSampler":
-        return PathSampler(walk)
+        return PathSampler(walk, narrow=self.narrow)
 
     def _shape(self) -> tuple[int, int, int]:
         cost = step_cost(self.process)
-        lanes = lane_count(cost)
+        lanes = lane_count(cost * (_LONG_BATCH if self.narrow else 1))
         room = _MOST_OUTCOME_ELEMENTS * width_factor() // (4 * cost)
         room *= _LONG_BATCH if getattr(self.process, "by_columns", False) else 1
         return cost, lanes, int(np.clip(room, 8 * lanes, 2**19))

@@ -78,6 +78,7 @@ class Session:
         """By quantity, since a plan and a stream may both need one."""
         self.listed: Chain | None = None
         self.pilots: dict[Any, Any] = {}
+        self.reversals: dict[Any, Stream | None] = {}
         self.steepest: Any = 0.0
         """For each parameter, the largest slope of a log rate that a search has met."""
         self.checkpoint = Checkpoint()

@@ -283,3 +283,17 @@ def read_predicate(predicate: Callable[[Array], Array], size: int) -> tuple[Form
 
     jax.eval_shape(gaps, state)
     return read[0], Atoms(gaps, np.array(read[1], str), np.array(read[2], bool))
+
+
+def thresholds_in(function: Callable[..., Any], size: int, context: Any) -> set[tuple[int, float]]:
+    """Each variable that `function(x, context)` compares with a constant, with that constant."""
+    state, reader = jax.ShapeDtypeStruct((size,), jnp.int32), Reader()
+    closed = jax.make_jaxpr(function)(state, context)
+
+    def read(x: Array, context: Any) -> None:
+        reader.run(
+            closed, [Value(x, places=np.arange(size)), *map(Value, jax.tree.leaves(context))]
+        )
+
+    jax.eval_shape(read, state, context)
+    return {(int(variable), float(bound)) for variable, bound in reader.thresholds.values()}

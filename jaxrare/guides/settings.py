@@ -155,6 +155,22 @@ class NetworkSettings:
 
 
 @dataclass(frozen=True)
+class ReversalSettings:
+    """Finding a product form, and trying it."""
+
+    most_counts: int = 64  # each move's rate is traced on its own
+    newton_steps: int = 40  # of at most 4 in logs, for loads down to 1e-50
+    probes: int = 8192  # about as dear as scouting
+    widest: int = 4096  # values of a count that no sum bounds
+    most_entries: int = 2**23  # in the tables of a draw, which then take under a second
+    negligible: float = 30.0  # in logs of π; below the chances that a draw can hold
+    trial_paths: int = 2048  # about one batch
+    least_hits: int = 24  # of those; with fewer, a guide's dearer steps would pay
+    longest_path: int = 2**17  # in the trial; a longer one is circling the start
+    least_paths: int = 4096  # each of which checks the form on its way
+
+
+@dataclass(frozen=True)
 class PopulationSettings:
     """The stationary population, and its importance function."""
 
@@ -181,4 +197,5 @@ class PopulationSettings:
 SEARCH = SearchSettings()
 TABLE = TableSettings()
 NETWORK = NetworkSettings()
+REVERSAL = ReversalSettings()
 POPULATION = PopulationSettings()

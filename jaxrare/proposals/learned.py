@@ -23,7 +23,7 @@ class LearnedProposal:
     @property
     def is_network(self) -> bool:
         """Whether it is a function of the state vector, and not a table of states."""
-        return any("parameters" in part for part in self.parts.values())
+        return any("parameters" in part or "loads" in part for part in self.parts.values())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         arrays = {

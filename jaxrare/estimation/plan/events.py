@@ -10,6 +10,7 @@ from jaxrare.estimation.plan.homes import recurring
 from jaxrare.estimation.plan.long_runs import LongRunPlanner
 from jaxrare.estimation.plan.planner import Planner
 from jaxrare.estimation.plan.renewals import by_renewal
+from jaxrare.estimation.plan.reversal import reversed_stream
 from jaxrare.estimation.quantities import Plan, Quantity
 from jaxrare.guides.search.search import variables_of
 from jaxrare.models.event import EventModel, state_reward
@@ -26,7 +27,8 @@ class EventPlanner(Planner):
         return recurring(self.model, task, matters, self.session)
 
     def reaching(self, target: Quantity) -> Plan:
-        return by_renewal(self.model, target, self.session) or super().reaching(target)
+        parts = self.model, target, self.session
+        return (not reversed_stream(*parts) and by_renewal(*parts)) or super().reaching(target)
 
     def long_run(self, query: LongRun) -> Plan:
         return LongRunPlanner(self.model, query, self.session).plan()

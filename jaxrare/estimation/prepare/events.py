@@ -18,6 +18,7 @@ from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
 from jaxrare.estimation.plan.pilots import MAX_STEPS
+from jaxrare.estimation.plan.reversal import reversed_stream
 from jaxrare.estimation.plan.searching import search_for
 from jaxrare.estimation.prepare.cells import Searched, better
 from jaxrare.estimation.prepare.networks import Guided
@@ -184,6 +185,11 @@ class EventStreams(Streams):
         return self._mended(given)
 
     def learned(self) -> Stream:
+        """Backwards if that serves, until a path shows that the model has no product form."""
+        stream = not self.keeps_states and reversed_stream(self.model, self.quantity, self.session)
+        return replace(stream, successor=self._forwards) if stream else self._forwards()
+
+    def _forwards(self) -> Stream:
         quantity = self.quantity
         if quantity.has_target and self.session.options.guide is not None:
             return self._settled(self._with_users_guide())
