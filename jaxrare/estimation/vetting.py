@@ -5,6 +5,9 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
+
 from jaxrare.errors import InputError
 from jaxrare.estimation.approaches import approach_for
 from jaxrare.estimation.judge.verdicts import judge
@@ -14,6 +17,7 @@ from jaxrare.estimation.quantities import PROBABILITY, Plan, Quantity, Stream
 from jaxrare.estimation.sample.rounds import sample
 from jaxrare.estimation.sample.totals import RunningTotals
 from jaxrare.estimation.session import Session
+from jaxrare.guides.threads import one_blas_thread
 from jaxrare.models import questions
 from jaxrare.models.chain import Model
 from jaxrare.models.event import EventModel
@@ -97,3 +101,14 @@ def vetted_terms(
     whole = vetted(model, query, session)
     assert whole is not None  # Only a chain's graph proves a zero.
     return [Term(1.0, {0: 1})], [whole]
+
+
+def learned_forwards(model: Model, query: ValueQuery, name: str) -> dict[str, np.ndarray]:
+    """The guide of a quantity that `estimate` samples backwards in time, and so with none."""
+    approach, session = approach_for(model), Session(vetting_options(seed=0), None)
+    with jax.enable_x64(True), one_blas_thread():
+        for quantity in approach.planner(model, session).plan(query).quantities:
+            if quantity.name == name:
+                session.learned.clear()
+                approach.streams(model, query, quantity, None, session, True).stream()
+    return session.learned.get(name, {})

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrare.errors import InputError, TooLargeError, unknown_name
 from jaxrare.estimation.plan.enumerating import SMALL_MODEL
+from jaxrare.estimation.vetting import learned_forwards
 from jaxrare.guides.modes import failure_modes
 from jaxrare.guides.networks.network import Network, blank_network
 from jaxrare.guides.networks.scaling import Scaling
@@ -130,12 +131,17 @@ def learned(
     name = next(name for name in (*_PREFERRED, *proposal.parts) if name in proposal.parts)
     part = proposal.parts[name]
     label = "learned value" if name in ("target", "reward") else f"learned value ({name})"
+    fits = isinstance(model, EventModel) and len(model.variables) == len(part.get("start", ()))
+    if "loads" in part and fits:
+        part = learned_forwards(model, query, name)
+        if not part:
+            raise NothingToPlot("paths that run forwards need no guide here")
     if "states" in part:
         values = part.get("timed_log_values", part["log_values"])
         if "timed_log_values" in part:
             values = np.where(values > _UNLEARNED, values, -np.inf)
         return Surface(part["states"], values, label)
-    if not isinstance(model, EventModel) or len(model.variables) != len(part["start"]):
+    if not (fits and isinstance(model, EventModel)):
         raise InputError("this result was learned on another model")
     with jax.enable_x64(True):
         return Surface(*_of_network(model, query, part, axes, distance, features), label)

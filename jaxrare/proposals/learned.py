@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxrare.archives import read_archive, write_archive
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""A part of version 2 may hold the loads of a product form. Version 1 needs no migration."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
