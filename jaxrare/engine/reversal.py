@@ -7,7 +7,7 @@ time reversal and fluid approximation"; Kelly, "Reversibility and Stochastic Net
 """
 
 import math
-from dataclasses import field
+from dataclasses import field, replace
 from functools import reduce
 from operator import add, and_, mul
 from typing import Any, NamedTuple
@@ -102,7 +102,7 @@ def _drawn(thresholds: Array, row: Any, word: Array) -> Array:
         return found + step * (gather(thresholds, (row, found + step - 1)) <= word >> 1), None
 
     steps = 2 ** np.arange(int(math.log2(thresholds.shape[1])), dtype=np.int32)[::-1]
-    return jax.lax.scan(halve, jnp.int32(0), steps)[0]
+    return jax.lax.scan(halve, jnp.int32(0), jnp.asarray(steps))[0]
 
 
 class Brink(NamedTuple):
@@ -129,7 +129,8 @@ class Brink(NamedTuple):
         taken, log_weights = np.maximum(-kinds, 0), form.log_weights(width)
         tables, ways = [], []
         for number, (weights, level) in enumerate(zip(*overflow, strict=True)):
-            later, own = np.where(np.arange(level) == 0, 0, -np.inf), []
+            later = np.where(np.arange(level) == 0, 0, -np.inf)
+            own: list[np.ndarray] = []
             for weight, log_weight in zip(weights[::-1], log_weights[::-1], strict=True):
                 left = np.arange(level if weight else 1)[:, None] - weight * counts
                 joint = np.where(left < 0, -np.inf, later[left.clip(0)]) if weight else 0 * left
@@ -188,4 +189,5 @@ def _ends(task: Task, x: Array) -> Array:
 def reversed_task(task: Task, start: np.ndarray, is_avoided: bool) -> Task:
     """The time spent in the `start`; or its one visit, if coming back to it `is_avoided`."""
     at_start, ends = Partial(_is_at, start), Partial(_ends, task)
-    return Task(avoid=ends, avoid_start=True, **{"target" if is_avoided else "earn": at_start})
+    ending = Task(avoid=ends, avoid_start=True)
+    return replace(ending, target=at_start) if is_avoided else replace(ending, earn=at_start)

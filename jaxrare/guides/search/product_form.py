@@ -106,7 +106,8 @@ class Survey:
 
     def _paced(self, states: np.ndarray) -> np.ndarray:
         """The rates of each kind and of the loops that are avoided, over that of all arrivals."""
-        kinds, members = self._kinds or ()
+        assert self._kinds is not None
+        kinds, members = self._kinds
         rates = self._listed(states).rates[:, 1:] @ np.vstack([members, ~members.any(axis=0)]).T
         with np.errstate(all="ignore"):
             return rates / rates[:, :-1][:, kinds.min(axis=1) == 0].sum(axis=1, keepdims=True)
