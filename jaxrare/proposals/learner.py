@@ -27,7 +27,7 @@ class ProposalLearner(Protocol):
     def begin(self) -> Iterate: ...
 
     def improve(self, iterate: Iterate, key: Array) -> Iterate:
-        """One round of learning. Its work is budgeted in steps, never in seconds."""
+        """A round of learning, or a few. Its work is budgeted in steps, never in seconds."""
 
 
 def log_mean(log_results: np.ndarray) -> float:

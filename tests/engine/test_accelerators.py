@@ -18,8 +18,8 @@ from jaxrare.engine import ensemble, samplers, spread
 from jaxrare.engine.outcome import Outcome, step_limbs, summarise, tally_of
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
-from jaxrare.guides.networks.fitting import Fitting
 from jaxrare.guides.networks.rollouts import roll_out
+from jaxrare.guides.networks.rounds import scanned
 from jaxrare.guides.networks.training import NetworkLearner
 from jaxrare.models.task import Task
 from jaxrare.values import gradient_td
@@ -88,11 +88,12 @@ def test_estimates_lower_with_no_64_bit_float_in_float32(route, kernels):
     assert [kernel for kernel, module in kernels if has_float64(module)] == []
 
 
-def test_a_networks_learner_and_sampler_lower_with_no_64_bit_float(kernels, monkeypatch):
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_a_networks_scanned_rounds_and_sampler_lower(precision, kernels, monkeypatch):
     lower, improve = spread._in_threads, NetworkLearner.improve
 
     def answer_with_zeros(kernel, args, key, batches, blank):
-        """A whole round of learning, with nothing compiled."""
+        """One call of the learner, with nothing compiled."""
         if kernel not in shapes:
             with suppress(spread.OutOfTime):
                 lower(kernel, args, key, batches, blank)
@@ -111,11 +112,22 @@ def test_a_networks_learner_and_sampler_lower_with_no_64_bit_float(kernels, monk
     monkeypatch.setattr(spread, "_in_threads", answer_with_zeros)
     monkeypatch.setattr(spread, "_on_mesh", answer_with_zeros)
     model, query = jr.load(examples.FOLDER / "repair.sm"), 'P=? [ F<=10 "down" ]'
-    result = jr.estimate(model, query, features=lambda x: x, precision="float32", seed=0)
+    result = jr.estimate(model, query, features=lambda x: x, precision=precision, seed=0)
     assert result.details["learning"]["target"]
     learning = [kernel.kernel for kernel in shapes]
     assert {samplers.path_kernel, samplers.population_kernel} & set(learning)
-    assert roll_out in learning and any(isinstance(kernel, Fitting) for kernel in learning)
+    assert roll_out in learning and scanned in learning
+    assert iterates[0].rounds > 1
+    assert {has_float64(module) for _, module in kernels} == {precision == "float64"}
+
+
+def test_a_reversed_network_lowers_with_no_64_bit_float(kernels):
+    with never_enumerated():
+        line = jr.families.tandem(0.1, [0.45, 0.3], buffer=30, start=[1, 0])
+        stages = []
+        options = {"precision": "float32", "progress": lambda note: stages.append(str(note))}
+        jr.estimate(line, FULL, method="simulate", seed=0, **options)
+    assert any("time reversal" in stage for stage in stages) and kernels
     assert [kernel for kernel, module in kernels if has_float64(module)] == []
 
 

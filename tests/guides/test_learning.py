@@ -1,15 +1,17 @@
 """Learned and given guides. Small models stand in for large ones, by never being enumerated."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxrare as jr
 from jaxrare.estimation.prepare.events import EventStreams
-from jaxrare.guides.networks import training
+from jaxrare.guides.networks import places, rounds, training
 from tests import oracles
 from tests.oracles import assert_right
 
@@ -146,14 +148,43 @@ def test_failures_just_before_a_deadline_are_not_missed():
 
 
 def test_a_steep_start_that_loses_the_target_gives_way_at_once(monkeypatch, by_network):
-    def wreck_once(walk, samples, lengths, solver, count, key, fit=training.fit):
-        weights, solver = fit(walk, samples, lengths, solver, count, key)
+    def wreck_once(place, walk, *others, fit=rounds.fit):
+        weights, solver = fit(place, walk, *others)
         wrecked.append(wrecked[-1] and not walk.guide.levels.any())
         return (walk.guide.weights.times(np.zeros(2)) if wrecked[-1] else weights), solver
 
     wrecked = [True]
-    monkeypatch.setattr(training, "fit", wreck_once)
+    monkeypatch.setattr(rounds, "fit", wreck_once)
     result = jr.estimate(POOLS, BEFORE_REPAIR, **OPTIONS)
     assert_right(result, before_repair(FAILURES), 0.02)
     assert not wrecked[-1]
     assert len(result.details["learning"]["target"]) < 50
+
+
+def test_rounds_scanned_on_the_device_learn_as_the_hosts_do(monkeypatch):
+    """With the same random numbers, the first two rounds are the host's up to rounding."""
+
+    def on_device(one, progress, key):
+        one = replace(one, lanes=replace(one.lanes, shards=2))
+        after, reports = run_rounds(one, progress, key)
+        if not pairs:
+            keys, own = jax.random.split(jax.random.fold_in(key, 0), len(reports.steps)), progress
+            for number in range(2):
+                with np.errstate(all="ignore"):
+                    own, report = one(places.HOST, own, keys[number])
+                pairs.append(
+                    (np.array(report.performance), np.array(reports.performance)[:, number])
+                )
+        return after, reports
+
+    pairs, run_rounds = [], rounds.run_rounds
+    monkeypatch.setattr(rounds, "on_cpu", lambda: False)
+    monkeypatch.setattr(training, "run_rounds", on_device)
+    monkeypatch.setattr(places.Host, "uniforms", lambda _, *own: np.array(jax.random.uniform(*own)))
+    rates = np.diag(np.ones(12), 1) + np.diag(np.full(12, 2.0), -1)
+    query = jr.Reach(lambda x: x[0] >= 12, within=3)
+    options = OPTIONS | {"features": lambda x: x, "precision": "float32"}
+    result = jr.estimate(jr.families.mm1(1.0, 2.0), query, **options)
+    assert_right(result, oracles.transient(rates, 3, True, [12])[0, 12], 0.02)
+    assert result.details["learning"]["target"][-1]["spread"] < 0.5
+    np.testing.assert_allclose(*zip(*pairs, strict=True), rtol=1e-3)

@@ -24,10 +24,9 @@ from jaxrare.estimation.quantities import Quantity, Stream
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.settings import GUIDED
 from jaxrare.guides.modes import failure_modes
-from jaxrare.guides.networks.episodes import Fault
 from jaxrare.guides.networks.network import Network, blank_network
 from jaxrare.guides.networks.scaling import Scaling, probe_scales
-from jaxrare.guides.networks.training import NetworkLearner
+from jaxrare.guides.networks.training import Fault, NetworkLearner
 from jaxrare.guides.settings import NETWORK
 from jaxrare.models.event import EventModel
 from jaxrare.proposals.learner import Iterate

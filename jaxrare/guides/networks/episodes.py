@@ -8,24 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import logsumexp
 
-from jaxrare.backend import Use, steps_per_turn, width_factor
+from jaxrare.backend import width_factor
 from jaxrare.engine.outcome import Phase
-from jaxrare.engine.spread import joined_batches
 from jaxrare.engine.walk import Walk
 from jaxrare.guides.networks.fitting import SHARDS, Samples
+from jaxrare.guides.networks.places import Place
 from jaxrare.guides.networks.rollouts import SNAPSHOTS, Behaviour, Rollout, roll_out
 from jaxrare.guides.settings import NETWORK
 from jaxrare.proposals.cross_entropy import tempering_power
-from jaxrare.proposals.learner import spread_of
 
 HARD = 100.0
 """The softness at which a path that expires is paid nothing."""
-
-
-class Fault(Exception):
-    """A training path met an invalid state, which is this exception's argument."""
 
 
 class Performance(NamedTuple):
@@ -47,6 +41,7 @@ class Roles:
     count: int  # of modes
     timed: bool
     shards: int = SHARDS
+    turn: int = 1  # the steps that they make between two tests of a loop
 
     @property
     def each(self) -> int:
@@ -74,51 +69,105 @@ class Roles:
 class Episodes:
     """Paths whose `potentials` include what a soft target pays those that expire."""
 
+    place: Place
     lanes: Roles
     seen: Rollout
-    detours: np.ndarray
+    detours: Any
+
+    def _by_mode(self, values: Any, axis: int = 0) -> Any:
+        """With the lanes' `axis` cut down to one mode's, and a first axis of modes."""
+        shape = (*values.shape[:axis], -1, self.lanes.count, *values.shape[axis + 1 :])
+        return self.place.numbers.moveaxis(values.reshape(shape), axis + 1, 0)
 
     @property
-    def steps(self) -> int:
-        return int(self.seen.steps[-1].sum())
+    def steps(self) -> Any:
+        return self.seen.steps[-1].sum()
 
     @property
-    def lengths(self) -> np.ndarray:
+    def fault(self) -> tuple[Any, Any]:
+        """Whether a path met an invalid state, and the first such state."""
+        faulty = (self.seen.phases == Phase.FAULT).ravel()
+        return faulty.any(), self.seen.states.reshape(len(faulty), -1)[faulty.argmax()]
+
+    @property
+    def lengths(self) -> Any:
         """The mean number of steps in each mode's paths."""
-        modes = self.lanes.modes
-        return np.maximum(np.bincount(modes, self.seen.steps[-1]) / np.bincount(modes), 1)
+        steps = self._by_mode(self.seen.steps[-1]).astype(float)
+        return self.place.numbers.maximum(steps.mean(axis=1), 1)
 
     @property
-    def stretch(self) -> float:
+    def stretch(self) -> Any:
         """The factor on the interval between snapshots at which nearly all paths would fit."""
-        longest = np.quantile(np.sum(self.seen.phases == Phase.SEEKING, axis=0), 0.9)
-        return longest / (0.8 * SNAPSHOTS) if longest < SNAPSHOTS else 1.5
+        numbers = self.place.numbers
+        longest = numbers.quantile((self.seen.phases == Phase.SEEKING).sum(axis=0), 0.9)
+        return numbers.where(longest < SNAPSHOTS, longest / (0.8 * SNAPSHOTS), 1.5)
 
-    def latest(self, latest: np.ndarray) -> np.ndarray:
+    def latest(self, latest: Any) -> Any:
         """The next least share of the time to start with: less, if these starts still mattered.
 
         A guide that has given up on late starts cannot be the judge of that, so the paths' results
         count too, and all modes share the verdict.
         """
-        seen = self.seen
-        values = np.maximum(seen.potentials[0], seen.potentials[-1]) - seen.log_weights[0]
-        values = np.nan_to_num(values, neginf=-1e30).reshape(-1, self.lanes.count)
-        drop = np.median(np.median(values, axis=0) - values.min(axis=0))
-        return np.clip(latest ** (1.4 if drop < NETWORK.remote else 0.8), 2e-3, 0.9)
+        seen, numbers = self.seen, self.place.numbers
+        values = numbers.maximum(seen.potentials[0], seen.potentials[-1]) - seen.log_weights[0]
+        values = self._by_mode(numbers.nan_to_num(values, neginf=-1e30))
+        drop = numbers.median(numbers.median(values, axis=1) - values.min(axis=1))
+        return numbers.clip(latest ** numbers.where(drop < NETWORK.remote, 1.4, 0.8), 2e-3, 0.9)
 
-    def performance(self, counted: np.ndarray | bool) -> Performance:
-        rows = []
-        for mode in range(self.lanes.count):
-            lanes = counted & (self.lanes.modes == mode)
-            phases, results = self.seen.phases[-1, lanes], self.seen.potentials[-1, lanes]
-            hits = results[phases == Phase.HIT]
-            ended = results[np.isin(phases, (Phase.HIT, Phase.EXPIRED)) & (results > -np.inf)]
-            share, best = len(hits) / len(results), np.sort(hits)[len(hits) // 8 :]
-            floor = best.mean() + math.log(len(best) / len(results)) if share else -math.inf
-            estimate = logsumexp(ended) - math.log(len(results)) if len(ended) else -math.inf
-            spread = spread_of(np.where(phases == Phase.HIT, results, -np.inf))
-            rows.append((share, estimate, floor, _scatter(ended), spread))
-        return Performance(*np.array(rows).T)
+    def _performance(self, phases: Any, results: Any) -> Performance:
+        numbers, log_sum, size = self.place.numbers, self.place.log_sum, len(results)
+        hit = phases == Phase.HIT
+        ended = (hit | (phases == Phase.EXPIRED)) & (results > -np.inf)
+        hits, ranks = numbers.where(hit, results, -np.inf), np.arange(size)
+        kept = hit.sum() - hit.sum() // 8
+        best = numbers.where(ranks >= size - kept, numbers.sort(hits), 0).sum() / kept
+        effective = numbers.exp(2 * log_sum(hits) - log_sum(2 * hits))
+        spread = numbers.sqrt(numbers.maximum(size / effective - 1, 0))
+        # The upper quantiles, since a few worthless paths do no harm.
+        low, high = _quantiles(numbers, results, ended, np.array([0.25, 0.95]))
+        return Performance(
+            hit.sum() / size,
+            log_sum(numbers.where(ended, results, -np.inf)) - math.log(size),
+            numbers.where(kept > 0, best + numbers.log(kept / size), -np.inf),
+            numbers.where(ended.sum() < 3, np.inf, (high - low) / 2.32),
+            numbers.where(hits.max() > -np.inf, spread, np.inf),
+        )
+
+    def performance(self, counted: np.ndarray) -> Performance:
+        ends = self.seen.phases[-1, counted], self.seen.potentials[-1, counted]
+        return self.place.each(self._performance, *map(self._by_mode, ends))
+
+    def _samples(self, seen: Rollout, detours: Any, uniforms: Any) -> Samples:
+        numbers, running, width = self.place.numbers, seen.phases == Phase.SEEKING, len(detours)
+        potentials, most = seen.potentials, NETWORK.largest_increment
+        jumps = numbers.nan_to_num(numbers.diff(potentials, axis=0).clip(-most, most))
+        jumps = numbers.where(potentials[1:] > -np.inf, jumps, NETWORK.miss)
+        times = np.arange(SNAPSHOTS + 1)[:, None]
+        fading = NETWORK.trace**times
+        coming = numbers.pad(running[:-1] * jumps, ((0, 1), (0, 0))) * fading
+        advantages = coming[::-1].cumsum(axis=0)[::-1] / fading
+        expired = numbers.roll(running, 1, axis=0) & (seen.phases == Phase.EXPIRED)
+        usable = (running & (times < SNAPSHOTS)) | expired | (times == 0)
+
+        def over_mean(values: Any, least: float = 0.0) -> Any:
+            return values / ((usable * values).sum() / usable.sum() + least)
+
+        results = potentials[-1]
+        heavy = numbers.exp(tempering_power(results) * (results - results.max()))
+        chances = 1 + numbers.where(results.max() > -np.inf, over_mean(heavy), 0)
+        worth = numbers.nan_to_num(potentials, neginf=-1e30)
+        usual = _quantiles(numbers, worth.ravel(), usable.ravel(), np.array(0.75))
+        worth = numbers.where(self.lanes.late[:: self.lanes.count], usual, worth)
+        chances = chances / (1 + numbers.maximum(usual - worth, 0) / NETWORK.remote)
+        surprise = abs(jumps[np.minimum(times[:, 0], SNAPSHOTS - 1)])
+        chances = chances * (1 + numbers.minimum(over_mean(surprise, 1e-9), 10))
+        sums = numbers.where(usable, chances, 0).cumsum()
+        picks = numbers.searchsorted(sums / sums[-1], uniforms, side="right")
+        at = divmod(numbers.minimum(picks, len(sums) - 1), width)
+        targets = potentials[at] - seen.log_weights[at] + advantages[at]
+        weights = (at[0] >= detours[at[1]]) & (potentials[at] > -np.inf)
+        parts = numbers.nan_to_num(targets, neginf=0), weights
+        return Samples(seen.states[at], seen.clocks[at], *(p.astype(np.float32) for p in parts))
 
     def samples(self, count: int, key: Array) -> Samples:
         """Visited states and their targets, drawn mostly from where the guide has most to learn.
@@ -126,84 +175,44 @@ class Episodes:
         That is where a path's worth jumps, and on the paths of greatest weight. Those are the
         paths that cross-entropy would imitate: they go where the guide is too low.
         """
-        seen, running = self.seen, self.seen.phases == Phase.SEEKING
-        with np.errstate(invalid="ignore"):
-            jumps = np.diff(seen.potentials, axis=0).clip(
-                -NETWORK.largest_increment, NETWORK.largest_increment
-            )
-        jumps = np.where(seen.potentials[1:] > -np.inf, np.nan_to_num(jumps), NETWORK.miss)
-        advantages = np.zeros(running.shape)
-        for time in reversed(range(SNAPSHOTS)):
-            advantages[time] = running[time] * (jumps[time] + NETWORK.trace * advantages[time + 1])
-        usable = running & (np.arange(SNAPSHOTS + 1) < SNAPSHOTS)[:, None]
-        usable[1:] |= running[:-1] & (seen.phases[1:] == Phase.EXPIRED)
-        usable[0] = True
-        random, rows = _generator(key), []
-        for mode in range(self.lanes.count):
-            own = self.lanes.modes == mode
-            times, lanes = np.nonzero(usable & own)
-            results, chances = np.where(own, seen.potentials[-1], -np.inf), np.ones(len(lanes))
-            if results.max() > -np.inf:
-                heavy = np.exp(tempering_power(results) * (results - results.max()))[lanes]
-                chances += heavy / heavy.mean()
-            worth = np.nan_to_num(seen.potentials[times, lanes], neginf=-1e30)
-            usual = np.quantile(worth, 0.75)
-            worth = np.where(self.lanes.late[lanes], usual, worth)
-            chances /= 1 + np.maximum(usual - worth, 0) / NETWORK.remote
-            surprise = np.abs(jumps[np.minimum(times, SNAPSHOTS - 1), lanes])
-            chances *= 1 + np.minimum(surprise / (surprise.mean() + 1e-9), 10)
-            picks = random.choice(len(lanes), count, p=chances / chances.sum())
-            at = times[picks], lanes[picks]
-            targets = seen.potentials[at] - seen.log_weights[at] + advantages[at]
-            weights = (at[0] >= self.detours[at[1]]) & (seen.potentials[at] > -np.inf)
-            parts = (
-                part.astype(np.float32) for part in (np.nan_to_num(targets, neginf=0), weights)
-            )
-            rows.append(Samples(seen.states[at], seen.clocks[at], *parts))
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+        seen = jax.tree.map(lambda leaf: self._by_mode(leaf, 1), self.seen)
+        uniforms = self.place.uniforms(key, (self.lanes.count, count))
+        return self.place.each(self._samples, seen, self._by_mode(self.detours), uniforms)
 
 
-def _generator(key: Array) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
-
-
-def _scatter(log_results: np.ndarray) -> float:
-    """A standard deviation from the upper quantiles: a few worthless paths do no harm."""
-    if len(log_results) < 3:
-        return math.inf
-    low, high = np.quantile(log_results, [0.25, 0.95])
-    return (high - low) / 2.32
+def _quantiles(numbers: Any, values: Any, counted: Any, shares: np.ndarray) -> Any:
+    ordered, last = numbers.sort(numbers.where(counted, values, np.inf)), counted.sum() - 1
+    below = numbers.floor(shares * last).astype(np.int32)
+    low, high = ordered[below], ordered[numbers.minimum(below + 1, last)]
+    return low + (shares * last - below) * (high - low)
 
 
 def sample_episodes(
-    walk: Walk, lanes: Roles, state: dict[str, np.ndarray], key: Array, explore: bool
+    place: Place, walk: Walk, lanes: Roles, progress: Any, key: Array, explore: bool
 ) -> Episodes:
-    """Run the lanes under `walk`'s network. `state` is the learner's."""
-    random, modes = _generator(key), lanes.modes
-    lengths, size = state["lengths"][modes], len(modes)
-    intervals = np.minimum(lengths / state["stride"], SNAPSHOTS)
-    detours = np.ceil(random.random(size) * 0.7 * intervals) * (
-        explore & ~lanes.direct & ~lanes.late
-    )
-    nudges = random.random(size) * np.minimum(NETWORK.nudge / np.sqrt(lengths), 4)
-    defences = random.random(size) * np.minimum(NETWORK.strays / lengths, 0.5)
-    left = state["latest"] ** (random.random(size) * (explore & lanes.late))
-    clocks = (walk.task.horizon or 0.0) * (1 - left)
-    clocks = clocks if walk.dynamics.continuous else np.floor(clocks)
+    """Run the lanes under `walk`'s network. `progress` is the learner's."""
+    numbers, modes = place.numbers, lanes.modes
+    lengths, size = progress.lengths[modes], len(modes)
+    detours, nudges, defences, lateness = place.uniforms(key, (4, size))
+    intervals = numbers.minimum(lengths / progress.stride, SNAPSHOTS)
+    detours = numbers.ceil(detours * 0.7 * intervals) * (explore & ~lanes.direct & ~lanes.late)
+    nudges = nudges * numbers.minimum(NETWORK.nudge / numbers.sqrt(lengths), 4)
+    defences = defences * numbers.minimum(NETWORK.strays / lengths, 0.5)
+    left = progress.latest ** (lateness * (explore & lanes.late))
+    clocks = (walk.task.horizon if lanes.timed else 0.0) * (1 - left)
+    clocks = clocks if walk.dynamics.continuous else numbers.floor(clocks)
     # Every shard follows the first one's behaviour, with its own noise.
     plans = (modes, nudges.astype(np.float32), defences, detours.astype(np.int32), clocks)
     own = (plan[: size // lanes.shards] for plan in plans)
-    turn = steps_per_turn(int(state["stride"]))
-    behaviour = Behaviour._make(
-        [*own, np.int32(np.ceil(state["stride"] / turn)), np.zeros(turn, bool)]
+    turns = numbers.ceil(progress.stride / lanes.turn).astype(np.int32)
+    behaviour = Behaviour._make([*own, turns, np.zeros(lanes.turn, bool)])
+    seen = jax.tree.map(
+        lambda leaf: numbers.moveaxis(leaf, 0, 1).reshape(SNAPSHOTS + 1, size, *leaf.shape[3:]),
+        place.shards(roll_out, (walk, behaviour), key, lanes.shards),
     )
-    seen = joined_batches(roll_out, (walk, behaviour), key, lanes.shards, 1, Use.BRIEF)
-    if np.any(seen.phases == Phase.FAULT):
-        raise Fault(seen.states[seen.phases == Phase.FAULT][0])
     network: Any = walk.guide
-    softness, near = state["softness"][modes], seen.distances / network.scaling.units[modes]
-    soft = np.where(softness < HARD, seen.log_weights - softness * near, -np.inf)
-    potentials = np.where(seen.phases == Phase.EXPIRED, soft, seen.potentials).astype(float)
-    return Episodes(
-        lanes, seen._replace(potentials=potentials), np.tile(behaviour.detours, lanes.shards)
-    )
+    softness, near = progress.softness[modes], seen.distances / network.scaling.units[modes]
+    soft = numbers.where(softness < HARD, seen.log_weights - softness * near, -np.inf)
+    potentials = numbers.where(seen.phases == Phase.EXPIRED, soft, seen.potentials).astype(float)
+    detours = numbers.tile(behaviour.detours, lanes.shards)
+    return Episodes(place, lanes, seen._replace(potentials=potentials), detours)

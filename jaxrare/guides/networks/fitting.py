@@ -6,7 +6,6 @@ That alone leaves the differences between neighbours loose, and they make the ti
 minimised beside it. δ² alone would drift to a constant V, whose residuals vanish too.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,15 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import linalg
 
-from jaxrare.backend import Use
 from jaxrare.engine.noise import random_words, uniform
-from jaxrare.engine.spread import sum_batches
 from jaxrare.engine.sums import Sum
 from jaxrare.engine.tilt import log_rates
 from jaxrare.engine.walk import Walk, Walker
 from jaxrare.guides.networks.network import Points, Weights
+from jaxrare.guides.networks.places import Place
 from jaxrare.guides.settings import NETWORK
 from jaxrare.values.lstd import LinearSystem, lstd_sums
 
@@ -190,8 +187,8 @@ class Fitting:
 class Damping(NamedTuple):
     """What each mode's fit carries from one step to the next."""
 
-    damping: np.ndarray  # (M,)
-    memory: np.ndarray  # (M, P, P) a fading mean of the earlier matrices
+    damping: Any  # (M,)
+    memory: Any  # (M, P, P) a fading mean of the earlier matrices
 
     @classmethod
     def fresh(cls, modes: int) -> "Damping":
@@ -199,39 +196,49 @@ class Damping(NamedTuple):
 
 
 def fit(
-    walk: Walk, samples: Samples, lengths: np.ndarray, solver: Damping, count: int, key: Array
+    place: Place,
+    walk: Walk,
+    samples: Samples,
+    lengths: Any,
+    solver: Damping,
+    count: int,
+    key: Array,
 ) -> tuple[Weights, Damping]:
     """One Levenberg-Marquardt step for each mode, on `count` samples.
 
     The earlier matrices damp it too, so that it does not undo what was learned from rare states
     that these samples lack. Of a few ridges it takes the best whose tilt stays near the present.
     """
-    network: Any = walk.guide
-    stiffness = (NETWORK.stiffness * np.maximum(lengths, 4)).astype(np.float32)
+    numbers, weights = place.numbers, walk.guide.weights  # type: ignore[union-attr]
+    stiffness = (NETWORK.stiffness * numbers.maximum(lengths, 4)).astype(np.float32)
     each = max(32, count // SHARDS)
-    candidates = np.repeat(network.weights.flat()[:, None], 1 + len(_DAMPING_FACTORS), axis=1)
+    candidates = numbers.repeat(weights.flat()[:, None], 1 + len(_DAMPING_FACTORS), axis=1)
 
-    def sums(solving: bool) -> tuple[LinearSystem, Losses]:
-        arguments = (walk, samples, stiffness, network.weights.like(candidates), np.bool_(solving))
-        own_key = jax.random.fold_in(key, solving)
-        return sum_batches(Fitting(each), arguments, own_key, SHARDS, Use.BRIEF)
+    def sums(candidates: Any, solving: bool) -> Any:
+        arguments = (walk, samples, stiffness, weights.like(candidates), np.bool_(solving))
+        parts = place.shards(Fitting(each), arguments, jax.random.fold_in(key, solving), SHARDS)
+        return jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=float), parts[not solving])
 
-    system = sums(True)[0]
-    for mode, matrix in enumerate(system.matrix + NETWORK.recall * solver.memory):
-        diagonal = np.diagonal(matrix) * (1 + _ROUNDING)
-        for number, ridge in enumerate(solver.damping[mode] * _DAMPING_FACTORS * each * SHARDS, 1):
-            np.fill_diagonal(matrix, diagonal + ridge)
-            with suppress(linalg.LinAlgError, ValueError):  # Such a candidate stays as it is.
-                factor = linalg.cho_factor(matrix.T)
-                candidates[mode, number] += linalg.cho_solve(factor, system.vector[mode])
-    trial = sums(False)[1]
+    def steps(system: LinearSystem, own: Damping) -> Any:
+        matrix = system.matrix + NETWORK.recall * own.memory
+        ridges = own.damping * _DAMPING_FACTORS * each * SHARDS
+        diagonals = numbers.diagonal(matrix) * (1 + _ROUNDING) + ridges[:, None]
+        found = place.each(
+            lambda diagonal: place.solved(matrix, diagonal, system.vector), diagonals
+        )
+        # A candidate that could not be solved for stays as it is.
+        sound = numbers.isfinite(found).all(axis=1, keepdims=True)
+        return numbers.pad(numbers.where(sound, found, 0), ((1, 0), (0, 0)))
+
+    system = sums(candidates, True)
+    candidates = (candidates + place.each(steps, system, solver)).astype(np.float32)
+    trial = sums(candidates, False)
     trust = NETWORK.trust + 2 / lengths[:, None] + (trial.residual[:, :1] / SHARDS) ** 2 / 2
     near = trial.divergence / SHARDS <= trust
-    best = np.argmin(np.where(near & np.isfinite(trial.loss), trial.loss, np.inf), axis=1)
-    damping = np.clip(solver.damping * np.append(32, _DAMPING_FACTORS)[best], 1e-4, 1e4)
-    sound = np.isfinite(system.matrix.sum(axis=(1, 2), keepdims=True))
-    memory = (1 - NETWORK.forgetting) * solver.memory + np.where(
-        sound, NETWORK.forgetting * system.matrix, 0
-    )
-    weights = network.weights.like(candidates[np.arange(len(best)), best])
-    return weights, Damping(damping, memory.astype(np.float32))
+    best = numbers.where(near & numbers.isfinite(trial.loss), trial.loss, np.inf).argmin(axis=1)
+    factors = numbers.asarray(np.append(32, _DAMPING_FACTORS))[best]
+    sound = numbers.isfinite(system.matrix.sum(axis=(1, 2), keepdims=True))
+    newest = numbers.where(sound, NETWORK.forgetting * system.matrix, 0)
+    memory = ((1 - NETWORK.forgetting) * solver.memory + newest).astype(np.float32)
+    damping = numbers.clip(solver.damping * factors, 1e-4, 1e4)
+    return weights.like(candidates[np.arange(len(best)), best]), Damping(damping, memory)

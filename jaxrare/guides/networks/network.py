@@ -29,20 +29,21 @@ class Weights(NamedTuple):
     heads: Any  # (2, H) the second is multiplied by the distance
     linear: Any  # (time terms, inputs)
 
-    def flat(self) -> np.ndarray:
+    def flat(self) -> Any:
         """(M, P), for weights with a leading axis of modes."""
-        return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in self], axis=1)
+        numbers = self.heads.__array_namespace__()
+        return numbers.concatenate([leaf.reshape(len(leaf), -1) for leaf in self], axis=1)
 
-    def like(self, flat: np.ndarray) -> "Weights":
+    def like(self, flat: Any) -> "Weights":
         """(M, ..., P) numbers in these shapes."""
-        parts = np.split(
+        parts = flat.__array_namespace__().split(
             flat.astype(np.float32), np.cumsum([leaf[0].size for leaf in self[:-1]]), -1
         )
         return Weights(
             *(p.reshape(*p.shape[:-1], *w.shape[1:]) for p, w in zip(parts, self, strict=True))
         )
 
-    def times(self, factors: np.ndarray) -> "Weights":
+    def times(self, factors: Any) -> "Weights":
         """The weights whose output is multiplied by each mode's factor."""
         factors = factors.astype(np.float32)[:, None, None]
         return self._replace(heads=self.heads * factors, linear=self.linear * factors)

@@ -18,12 +18,15 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.special import logsumexp
 
+from jaxrare.backend import steps_per_turn
 from jaxrare.engine.samplers import step_cost
 from jaxrare.engine.walk import Walk
-from jaxrare.guides.networks.episodes import HARD, Performance, Roles, sample_episodes
-from jaxrare.guides.networks.fitting import SHARDS, Damping, fit
+from jaxrare.guides.networks.episodes import HARD, Performance, Roles
+from jaxrare.guides.networks.fitting import SHARDS, Damping
 from jaxrare.guides.networks.network import Network, Weights
+from jaxrare.guides.networks.places import HOST
 from jaxrare.guides.networks.rollouts import SNAPSHOTS
+from jaxrare.guides.networks.rounds import Progress, Round, run_rounds
 from jaxrare.guides.settings import NETWORK
 from jaxrare.proposals.learner import Iterate
 
@@ -38,6 +41,15 @@ class Assessment(NamedTuple):
     scatter: float
     length: float
     """The mean number of steps in a path."""
+
+
+class Fault(Exception):
+    """A training path met an invalid state, which is this exception's argument."""
+
+
+def _raise_any(faulty: np.ndarray, states: np.ndarray) -> None:
+    if faulty.any():
+        raise Fault(states[faulty.argmax()])
 
 
 def _paid(*arguments: object) -> float:
@@ -106,11 +118,13 @@ class NetworkLearner:
         means = Performance(*rounds.mean(axis=0))
         return means._replace(log_estimate=logsumexp(rounds[:, 1], axis=0) - math.log(len(rounds)))
 
-    def _guided(self, state: dict[str, np.ndarray]) -> Walk:
-        weights = self.network.weights.like(state["parameters"])
-        network = replace(self.network, weights=weights, levels=state["levels"].astype(np.float32))
+    def _round(self, lanes: Roles, stride: np.ndarray) -> Round:
         task = replace(self.walk.task, final=Partial(_paid)) if self._timed else self.walk.task
-        return replace(self.walk, task=task, guide=network)
+        return Round(
+            replace(self.walk, task=task, guide=self.network),
+            self._sloped(np.full(lanes.count, NETWORK.forcing_slope)),
+            replace(lanes, turn=steps_per_turn(int(stride))),
+        )
 
     def _sloped(self, slopes: np.ndarray) -> np.ndarray:
         weights: Weights = self.network.weights
@@ -141,13 +155,16 @@ class NetworkLearner:
         self, state: dict[str, np.ndarray], key: Array
     ) -> tuple[dict[str, np.ndarray], int]:
         """Start each mode from its best slope or its earlier weights, where either works."""
-        count, steps = len(state["levels"]), 0
+        count, steps, one = len(state["levels"]), 0, self._round(self._lanes, state["stride"])
         best, state = np.full(count, -np.inf), {name: a.copy() for name, a in state.items()}
         starts = [(self._sloped(np.full(count, slope)), slope + 3) for slope in NETWORK.slopes]
         for parameters, softness in starts if self.warm is None else [(self.warm, 20.0), *starts]:
-            trial = {**state, "parameters": parameters, "levels": np.zeros(count)}
-            episodes = sample_episodes(self._guided(trial), self._lanes, trial, key, False)
-            steps, performance = steps + episodes.steps, episodes.performance(True)
+            trial = Progress.of(state)._replace(parameters=parameters, levels=np.zeros(count))
+            with np.errstate(all="ignore"):
+                episodes = one.episodes(HOST, trial, key, False)
+                performance = episodes.performance(np.ones(len(self._lanes.modes), bool))
+            steps += int(episodes.steps)
+            _raise_any(*(part[None] for part in episodes.fault))
             # A slope that fights a much faster move, or has to force every step, is no start.
             sane = performance.log_floor > -30 * self.network.scaling.spans - 100
             better = (
@@ -164,41 +181,6 @@ class NetworkLearner:
         state["steep"] = best > -np.inf
         state["levels"][state["steep"]] = 0
         return state, steps
-
-    def _hardened(
-        self, state: dict[str, np.ndarray], performance: Performance, weights: Weights
-    ) -> dict[str, np.ndarray]:
-        """Make each mode's target harder, once its guide has caught up with the present one."""
-        caught_up = performance.scatter < 3
-        ceilings = np.where(
-            caught_up & (performance.log_estimate > -np.inf),
-            performance.log_estimate,
-            state["ceilings"],
-        )
-        if self._timed:
-            growth = np.where(performance.scatter < 1, 1.4, 1.2)
-            wanted = (caught_up & (performance.hit < 0.1)) | (
-                (performance.scatter < 1.2) & (performance.hit < 0.8)
-            )
-            growth = np.where(wanted, growth, 1)
-            softness = state["softness"]
-            soft = softness < HARD
-            # Behind a barrier, a soft target draws no path nearer. Such a mode starts again
-            # from a slope that forces its way through, and learning finds the cheaper routes.
-            no_nearer = performance.log_estimate < -softness * (self.network.scaling.spans - 0.5)
-            blocked = soft & no_nearer & (performance.hit == 0) & (softness > 2)
-            weights = weights.times(np.where(soft & (performance.hit == 0), growth, 1))
-            forcing = self._sloped(np.full(len(soft), NETWORK.forcing_slope))
-            return {
-                "parameters": np.where(blocked[:, None], forcing, weights.flat()),
-                "softness": np.where(soft & ~blocked, np.minimum(softness * growth, 60), HARD),
-                "ceilings": ceilings,
-            }
-        covered = self.network.scaling.spans - state["levels"]
-        levels = np.maximum(
-            state["levels"] - np.ceil(covered / 4) * (caught_up & (performance.hit > 0.5)), 0
-        )
-        return {"parameters": weights.flat(), "levels": levels, "ceilings": ceilings}
 
     def _is_settled(self, state: dict[str, np.ndarray]) -> tuple[bool, bool]:
         """Whether no mode that could matter is still improving, and whether they all do well."""
@@ -261,34 +243,15 @@ class NetworkLearner:
         return {**state, **kept, "history": np.where(better, *performance)}
 
     def improve(self, iterate: Iterate, key: Array) -> Iterate:
-        state, steps, keys = iterate.arrays, iterate.steps, jax.random.split(key, 3 + NETWORK.fits)
+        state, steps = iterate.arrays, iterate.steps
         if iterate.rounds == 0:
-            state, spent = self._steep_start(state, keys[0])
+            state, spent = self._steep_start(state, jax.random.split(key, 3 + NETWORK.fits)[0])
             steps += spent
-        walk, count = self._guided(state), max(128, NETWORK.samples // self._lanes.count)
-        episodes = sample_episodes(walk, self._lanes_for(state["lengths"]), state, keys[1], True)
-        performance, lengths = episodes.performance(episodes.lanes.direct), episodes.lengths
-        performance = performance._replace(
-            log_floor=np.where(state["levels"] == 0, performance.log_floor, -np.inf)
-        )
-        samples = episodes.samples(NETWORK.fits * count, keys[2])
-        solver = Damping(state["damping"], state["memory"])
-        for fit_key in keys[3:]:
-            weights, solver = fit(walk, samples, lengths, solver, count, fit_key)
-            walk = replace(walk, guide=replace(walk.guide, weights=weights))  # type: ignore[type-var]
-        state = state | self._hardened(state, performance, weights) | solver._asdict()
-        # The guide that is used averages the last rounds' weights, which removes their noise.
-        trailing = state.get("average", state["parameters"])
-        pull = np.where(performance.hit > 0.1, NETWORK.averaging, 1).astype(np.float32)[:, None]
-        state["average"] = trailing + pull * (state["parameters"] - trailing)
-        state |= {
-            "latest": episodes.latest(state["latest"]),
-            "lengths": lengths,
-            "history": np.append(state["history"], [performance], axis=0),
-            "stride": np.clip(
-                np.ceil(state["stride"] * episodes.stretch), 1, NETWORK.longest_stride
-            ),
-        }
+        one = self._round(self._lanes_for(state["lengths"]), state["stride"])
+        progress, reports = run_rounds(one, Progress.of(state), key)
+        _raise_any(*reports.fault)
+        history = np.append(state["history"], np.stack(reports.performance, axis=1), axis=0)
+        state = state | progress._asdict() | {"history": history}
 
         settled, good = self._is_settled(state)
         done = settled or len(state["history"]) >= NETWORK.most_rounds or self._has_collapsed(state)
@@ -296,5 +259,6 @@ class NetworkLearner:
             state = self._keep_better(state)
         elif done and not good and state["steep"].any():
             state, done = self._gentle() | {f"first {name}": a for name, a in state.items()}, False
-        spread = float(np.median(performance.spread))
-        return Iterate(state, iterate.rounds + 1, steps + episodes.steps, done, good, spread)
+        spread = float(np.median(reports.performance.spread[-1]))
+        rounds, steps = iterate.rounds + len(reports.steps), steps + sum(map(int, reports.steps))
+        return Iterate(state, rounds, steps, done, good, spread)
