@@ -40,6 +40,8 @@ class Quantity:
     home: Any = None
     """A `Home` that is a set. The expectation is then for each step of the stationary model: that
     of the cycle which the step begins, or zero if it is taken from outside the set."""
+    length: float = math.inf
+    """The mean steps of a plain path, if the plan knows."""
     stream: "Stream | None" = None
     """The way to sample it, if the plan has already tried one."""
 

@@ -20,6 +20,11 @@ REARRANGING = {
     "broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "expand_dims", "gather", "reshape",
     "rev", "slice", "split", "squeeze", "stack", "transpose", "unstack",
 }  # fmt: skip
+_IN_NUMPY: dict[str, Callable[..., Any]] = REARRANGEMENTS | {
+    "add": lambda a, b: a + b,
+    "convert_element_type": lambda a, **_: a,
+    "select_n": lambda which, *cases: np.select([which == i for i in range(len(cases))], cases),
+}
 _MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
 _OPPOSITE = {"lt": "ge", "le": "gt", "gt": "le", "ge": "lt", "eq": "ne", "ne": "eq"}
 
@@ -185,8 +190,7 @@ class Reader:
             np.arange(a, b, dtype=np.int32).reshape(np.shape(x))
             for a, b, x in zip(sizes, sizes[1:], logic, strict=False)
         ]
-        with jax.ensure_compile_time_eval():
-            found = _bind(equation, [*places, *(value.array for value in rest)])
+        found = _at_once(equation, [*places, *(value.array for value in rest)])
         flat = np.concatenate([np.ravel(boxes) for boxes in logic])
         return [np.array(flat[np.clip(np.asarray(where), 0, len(flat) - 1)]) for where in found]
 
@@ -220,10 +224,7 @@ class Reader:
         if equation.primitive.name in ("jit", "pjit", "closed_call", "custom_jvp_call"):
             return self.run(inner, inputs)
         if all(value.known for value in inputs):
-            with jax.ensure_compile_time_eval():
-                return [
-                    Value(out, known=True) for out in _bind(equation, [v.array for v in inputs])
-                ]
+            return [Value(out, known=True) for out in _folded(equation, [v.array for v in inputs])]
         outputs = _bind(equation, [value.array for value in inputs])
         found: list[Any] | None = None
         if equation.primitive.name in REARRANGING:
@@ -259,6 +260,29 @@ def _either(test: Formula, otherwise: Formula, then: Formula) -> Formula:
 def _bind(equation: Any, arrays: list[Any]) -> list[Array]:
     result = equation.primitive.bind(*arrays, **equation.params)
     return result if equation.primitive.multiple_results else [result]
+
+
+def _at_once(equation: Any, arrays: list[Any]) -> list[Any]:
+    """In NumPy where that is simple, since JAX compiles a kernel for each operation."""
+    function = _IN_NUMPY.get(equation.primitive.name)
+    if function is None or not _plain_numbers(equation):
+        with jax.ensure_compile_time_eval():
+            return _bind(equation, arrays)
+    found = function(*map(np.asarray, arrays), **equation.params)
+    return found if equation.primitive.multiple_results else [found]
+
+
+def _plain_numbers(equation: Any) -> bool:
+    """Random keys, for one, have a type that NumPy lacks."""
+    return all(isinstance(v.aval.dtype, np.dtype) for v in (*equation.invars, *equation.outvars))
+
+
+def _folded(equation: Any, arrays: list[Any]) -> list[Any]:
+    results = _at_once(equation, arrays)
+    if not _plain_numbers(equation):
+        return results
+    types = (out.aval.dtype for out in equation.outvars)
+    return [np.asarray(result).astype(dtype) for result, dtype in zip(results, types, strict=True)]
 
 
 class Atoms(NamedTuple):

@@ -23,6 +23,7 @@ from jaxrare.guides.search.expanding import members_of
 from jaxrare.guides.search.findings import Findings
 from jaxrare.models.event import EventModel
 from jaxrare.models.task import Task
+from jaxrare.rows import distinct_rows
 
 
 class Home(NamedTuple):
@@ -55,7 +56,8 @@ def recurring(model: EventModel, task: Task, matters: np.ndarray, session: Sessi
     quarters = 4 * np.indices(seen.phase.shape)[0] // len(seen.phase)
     counted = (seen.phase == Phase.SEEKING) & (quarters % 2 == 1)
     visited = np.where(matters, seen.state[counted], model.starts[0][0])
-    states, numbers = np.unique(visited, axis=0, return_inverse=True)
+    first, numbers = distinct_rows(visited)
+    states = visited[first]
     early, late = (np.bincount(numbers, quarters[counted] == q, len(states)) for q in (1, 3))
     counts = np.minimum(early, late)
     order = np.argsort(-counts, kind="stable")

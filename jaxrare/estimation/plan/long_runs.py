@@ -93,8 +93,11 @@ class LongRunPlanner:
         parts, terms = cycles.average(
             self.model, self.query, home.state, self._is_mostly_inside, 0, label, ends, aimed=True
         )
+        usual = home.run is None and np.array_equal(home.state, self._pilot.states[:1].ravel())
+        length = self._pilot.cycle if usual else np.inf
         return [
-            replace(part, home=home.run and home, matters=self._matters) for part in parts
+            replace(part, home=home.run and home, matters=self._matters, length=length)
+            for part in parts
         ], terms
 
     def _views(self, reward: Quantity) -> list[Findings]:

@@ -96,7 +96,7 @@ class EventStreams(Streams):
         return Guided(self.model, self.quantity, self._walk(), self._starts, self.session)
 
     def _plain(self) -> Stream:
-        sampler = PathSampler(self._walk())
+        sampler = PathSampler(self._walk(), self.quantity.length)
         return Stream(self.quantity, sampler, "plain paths", plain=True, fault=self.model.fault)
 
     def naive(self) -> Stream:

@@ -206,8 +206,8 @@ def blank_network(
     count = len(modes)
     levels, active = np.zeros(count, np.float32), np.ones(count, bool)
     network = Network(None, levels, active, scaling, horizon, modes, features)  # type: ignore[arg-type]
-    state, remaining = jnp.zeros((len(scaling.start), 1, 1), jnp.int32), jnp.ones((1, 1))
-    points = jax.eval_shape(lambda: network.points(state, remaining, 0))
+    state, remaining = np.zeros((len(scaling.start), 1, 1), np.int32), np.ones((1, 1))
+    points = jax.eval_shape(lambda x, time: network.points(x, time, 0), state, remaining)
     inputs, terms, random = len(points.inputs), len(points.times), np.random.default_rng(0)
     affordable = _MOST_WEIGHTS / inputs / count**0.5
     units = int(np.clip(affordable // 8 * 8, 8 + 8 * (terms > 1), 32)) - terms

@@ -8,10 +8,13 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import sparse
 
+from jaxrare.backend import Use, compiled
 from jaxrare.guides.correction import TERMS, Correction, terms
 from jaxrare.guides.search.exploring import Exploration
 from jaxrare.guides.settings import SEARCH
@@ -80,6 +83,15 @@ def _step(exploration: Exploration, correction: Correction, states: np.ndarray) 
     )
 
 
+def _refitted(
+    earlier: LinearSystem, differences: Array, targets: Array, shares: Array
+) -> tuple[LinearSystem, Array]:
+    sums = lstd_sums(differences, differences, targets, shares)
+    system = jax.tree.map(lambda old, new: SEARCH.correcting_fading * old + new, earlier, sums)
+    floor = SEARCH.ridge * jnp.mean(jnp.diagonal(system.matrix)) * jnp.eye(len(system.vector))
+    return system, lstd_solve(system._replace(matrix=system.matrix + floor)).theta
+
+
 def learned_correction(exploration: Exploration) -> Correction | None:
     """The correction, if it leaves little of the residuals on states that it was not fitted to."""
     members, values = exploration.lumping.members(), exploration.chain.solved.values
@@ -94,7 +106,7 @@ def learned_correction(exploration: Exploration) -> Correction | None:
     )
     correction = Correction(lowest, weights, np.float32(best), np.float32(span))
     matters = np.tile(exploration.expander.matters, 2 * TERMS)
-    system = LinearSystem(jnp.zeros((weights.size, weights.size)), jnp.zeros(weights.size))
+    system = LinearSystem(*jax.device_put((np.zeros((weights.size,) * 2), np.zeros(weights.size))))
     count = min(SEARCH.correcting_states, exploration.expander.most_at_once)
     for number in range(SEARCH.correcting_rounds + 1):
         states = exploration.random.choice(members.states, count, p=worths / worths.sum())
@@ -113,12 +125,7 @@ def learned_correction(exploration: Exploration) -> Correction | None:
             break
         differences = (seen.features - seen.onward) * matters
         targets = seen.residuals + differences @ correction.weights.ravel()
-        sums = lstd_sums(*map(jnp.asarray, (differences, differences, targets, shares)))
-        system = LinearSystem(
-            *(SEARCH.correcting_fading * old + new for old, new in zip(system, sums, strict=True))
-        )
-        floor = SEARCH.ridge * jnp.mean(jnp.diagonal(system.matrix)) * jnp.eye(weights.size)
-        theta = lstd_solve(system._replace(matrix=system.matrix + floor)).theta
+        system, theta = compiled(_refitted, Use.ONCE)(system, differences, targets, shares)
         correction = replace(
             correction, weights=np.asarray(theta, np.float32).reshape(weights.shape)
         )

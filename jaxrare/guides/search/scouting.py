@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrare.guides.search.expanding import Expander
 from jaxrare.guides.settings import SEARCH
+from jaxrare.rows import distinct_rows
 
 
 class Sighting(NamedTuple):
@@ -118,9 +119,10 @@ def scout(expander: Expander, starts: np.ndarray, random: np.random.Generator) -
         current = np.concatenate([onward, successors[np.unique(edge[new])]])
         if expander.work > limit * (1 if not len(new) else 3) and wave > SEARCH.novel_values:
             break
-    states, first = np.unique(np.concatenate(found), axis=0, return_index=True)
+    states = np.concatenate(found)
+    first = distinct_rows(states)[0]
     return Sighting(
-        states,
+        states[first],
         np.concatenate(brinks)[first],
         lowest,
         highest,
