@@ -27,6 +27,11 @@ from jaxrare.solvers.budget import QUICK, THOROUGH, seconds
 SMALL_MODEL = 200_000
 """So many states are listed in about a second, which is spent without asking what is to come."""
 
+_GLANCE = 32_000
+_HOPELESS = 4
+"""Where paths are asked for, a forecast from so few states ends the listing, if its cost is so many
+times a search's. A wrong one then costs some seconds, and no exact answer."""
+
 _STATE_LIMITS = {"exact": STATE_LIMIT, "naive": 20_000, "splitting": 20_000}
 _MOST_EFFORT = 15.0
 """About what it costs to find a guide for a model that is not listed, and to sample under it."""
@@ -84,6 +89,11 @@ def _expected_cost(listing: Listing, query: ValueQuery) -> float:
     return cost + seconds(np.float64, entries=steps * (edges + states))
 
 
+def _is_hopeless(listing: Listing, query: ValueQuery, limit: int) -> bool:
+    large = not listing.finished and forecast(listing).states > limit
+    return large and _expected_cost(listing, query) > _HOPELESS * _MOST_EFFORT
+
+
 def _fewest_states(model: EventModel, query: ValueQuery) -> EventModel:
     """If the question reads nothing but a system's failure, what cannot bear on that may go."""
     if model.structure is None:
@@ -114,9 +124,14 @@ def _listed(model: EventModel, query: ValueQuery, session: Session, merge: bool)
             limit, *(len(part.get("states", ())) for part in options.proposal.parts.values()), 0
         )
     may_grow = before != "all" and options.method not in _STATE_LIMITS
+    glance = _GLANCE if options.method == "simulate" and may_grow and not before else math.inf
     while not listing.finished:
         check_deadline()
         listing.advance()
+        if len(listing.states) > glance and options.proposal is None:
+            glance = math.inf
+            if _is_hopeless(listing, query, limit):
+                raise TooLargeError("the model has too many states to list")
         while excess := listing.excess(limit):
             if not may_grow or limit == STATE_LIMIT:
                 raise TooLargeError(excess)
