@@ -26,6 +26,7 @@ class SearchSettings:
     comparing_seconds: float = 0.3  # brief, since cells are checked again once built
     comparing_bases: tuple[int, int] = (12, 192)
     """The fewest and most states at which variables are swapped."""
+    kept_counts: float = 0.25  # the share that keep their own values while the rest are compared
     part_bases: int = 24  # states at which to see what bears on what
     part_elements: int = 2**24  # the work that those may take
     least_likes: int = 3  # fewer like parts save too few cells

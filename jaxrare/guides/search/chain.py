@@ -1,5 +1,6 @@
 """The chain of cells: its members' rates, averaged, and what it makes each cell worth."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from jaxrare.solvers.backups import over_time, time_nodes
 from jaxrare.solvers.factors import LEAK, factor, factoring_cost, swept
 
 SECONDS_A_MOVE = 2.5e-9
+_TINY = 1e-300
 
 
 def _by_rows(factors: np.ndarray, matrix: Any) -> Any:
@@ -115,6 +117,22 @@ class CellChain:
                 seconds += 3 * SECONDS_A_MOVE * (forward + backward) * (inner.nnz + 8 * len(kept))
             visits += rows.T @ inside
         return Solved(np.abs(visits) / leaving, np.abs(values), seconds)
+
+    @property
+    def guided_visits(self) -> np.ndarray:
+        """How often the answer's paths are in each cell."""
+        times, values, _ = self.solved
+        return times * self.pace * values * self.open / max(self.start @ values, _TINY)
+
+    def scatter(self, members: Members) -> float:
+        """The deviation of a path's log weight, were the Bellman residuals along it independent."""
+        earn, final, inside = np.abs(members.rewards).T
+        gains, values = earn + self.killing * (final + self.payoff * inside), self.solved.values
+        onward = members.holds * (members.rates @ values + gains)
+        ratios = np.clip(onward / np.maximum(values[members.cells], _TINY), 1e-3, 1e3)
+        shares = members.visits / np.bincount(members.cells, members.visits)[members.cells]
+        visits = self.guided_visits[members.cells] * shares
+        return math.sqrt(np.sum(visits * (ratios - 1) * np.log(ratios)))
 
     def _once_open(self, inside: np.ndarray) -> np.ndarray:
         """With no horizon, the values from the time at which the target begins to count."""

@@ -175,6 +175,9 @@ class _Measured:
         for row, change in enumerate(changes.T):
             up, down = (np.bincount(source, rates * (s * change > 0), len(own)) for s in (-1, 1))
             nearer = own[:, row] < own[:, row].max()
+            # A count may lie so far past its bound that no one move opens the margin.
+            short = nearer & (own[:, row] > 0)
+            nearer = short if short.any() else nearer
             if up.any():
                 self.units[row] = np.median(-change[change < 0])
                 closing[row] = np.median(up[up > 0])

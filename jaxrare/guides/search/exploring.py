@@ -120,6 +120,11 @@ class Exploration:
         return float(self.chain.start @ self.chain.solved.values)
 
     @property
+    def is_even(self) -> bool:
+        """Whether a cell's states differ so little that their weights hardly matter."""
+        return self.worth > 0 and self.chain.scatter(self.lumping.members()) < SEARCH.even
+
+    @property
     def _ceiling(self) -> float:
         """The most that a state can be worth, as far as is known."""
         chain, task = self.chain, self.expander.task

@@ -71,10 +71,7 @@ class Findings:
 
     @cached_property
     def _visits(self) -> np.ndarray:
-        """How often the answer's paths are in each cell."""
-        chain = self.exploration.chain
-        worths = chain.solved.times * chain.pace * chain.solved.values * chain.open
-        return worths / max(chain.start @ chain.solved.values, _TINY)
+        return self.exploration.chain.guided_visits
 
     @property
     def length(self) -> float:
@@ -119,17 +116,7 @@ class Findings:
 
     @cached_property
     def scatter(self) -> float:
-        """The deviation of a path's log weight, were the Bellman residuals along it independent."""
-        chain, members = self.exploration.chain, self.exploration.lumping.members()
-        earn, final, inside = np.abs(members.rewards).T
-        gains = earn + chain.killing * (final + chain.payoff * inside)
-        values = chain.solved.values
-        onward = members.holds * (members.rates @ values + gains)
-        ratios = np.clip(onward / np.maximum(values[members.cells], _TINY), 1e-3, 1e3)
-        shares = members.visits / np.bincount(members.cells, members.visits)[members.cells]
-        return math.sqrt(
-            np.sum(self._visits[members.cells] * shares * (ratios - 1) * np.log(ratios))
-        )
+        return self.exploration.chain.scatter(self.exploration.lumping.members())
 
     @cached_property
     def correction(self) -> Correction | None:

@@ -62,8 +62,10 @@ def _trials(
     trials = []
     for members in kinds:
         one, state = random.choice(members), base.copy()
-        if seen.counts[one].any():  # Counts are seldom equal by themselves.
-            state[members] = base[one]
+        if seen.counts[one].any():
+            # Counts are seldom equal by themselves. Yet were all made so, none would be told from
+            # the rest by a partner, as in a pair of pools that fail the system together.
+            state[members[random.random(len(members)) > SEARCH.kept_counts]] = base[one]
         chosen = members[np.all(state[members] == base[one], axis=1)]
         others = seen.states[random.integers(len(seen.states), size=8)][:, one]
         near = seen.nudged(base, one, random)[:, one]

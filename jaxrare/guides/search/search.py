@@ -153,7 +153,9 @@ class Search:
     def _findings(self, exploration: Exploration) -> Findings:
         kept = exploration.cells.groups != LEFT_OUT
         informative = kept.any() or self.task.target is None
-        exploration.refine(SEARCH.refining_seconds * self.effort * (1 if informative else 0.2))
+        whole = exploration.complete and kept[self._likeness.leads][self.expander.matters].all()
+        if not (whole and exploration.is_even):
+            exploration.refine(SEARCH.refining_seconds * self.effort * (1 if informative else 0.2))
         return Findings(exploration, bool(np.any(self.seen.wide & self.expander.matters & ~kept)))
 
     def finer(self) -> Findings | None:
