@@ -24,6 +24,8 @@ _ELEMENTS_PER_CALL = 2**25
 _MOST_OUTCOME_ELEMENTS = 2**19
 _FIRST_BATCHES, _SLIGHT_WORK = 8, 2**22
 """So many batches of so much work run unoptimised in less time than optimising takes."""
+_BRIEF_BATCHES = 64
+"""Over so many batches of long paths, slower code loses about the time that compiling takes."""
 _LONG_BATCH = 8
 """Lanes stand idle while a batch's last paths end, so a walk's batches last several calls."""
 
@@ -131,6 +133,8 @@ class PathSampler(Sampler):
         cost, lanes, _ = self._shape()
         work = (1 + cost / 4) * max(batch[1], lanes) * (self.length + paths.BLOCK)
         slight = batch[0] < _FIRST_BATCHES and work < _SLIGHT_WORK
+        if self.narrow and batch[0] < _BRIEF_BATCHES:
+            return Use.BRIEF
         return Use.ONCE if slight else _use_of(self.process)
 
     @property

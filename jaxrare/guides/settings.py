@@ -153,6 +153,7 @@ class NetworkSettings:
     defensive_steps: float = 0.2  # of a path that ignore the guide, to bound weights
     negligible_path: float = 10.0  # in logs below the answer, where roulette begins
     even_enough: float = 0.6  # a scatter of log weights that needs no resampling
+    too_uneven: float = 1.0  # one from which resampling repays its dearer kernel
 
 
 @dataclass(frozen=True)

@@ -104,14 +104,19 @@ class Guided:
         except Fault as fault:
             raise self.model.fault(fault.args[0]) from None
 
-    def _stream(self, walk: Walk, scatter: float, recipe: str) -> Stream:
+    def _stream(self, walk: Walk, scatter: float, resampled: bool, recipe: str) -> Stream:
         walk = replace(
             walk, log_negligible=walk.log_unit - NETWORK.negligible_path if walk.log_unit else -1e3
         )
-        resampled = scatter >= NETWORK.even_enough
         return guided_stream(
             self.quantity, walk, recipe, scatter, resampled, self.model, self.session
         )
+
+    def _is_uneven(self, scatter: float) -> bool:
+        """Whether to resample. Where either way serves, a checkpoint's paths are carried on."""
+        totals = self.session.checkpoint.totals
+        kept = totals is not None and any(each.paths > each.samples for each in totals.tallies)
+        return scatter >= (NETWORK.even_enough if kept else NETWORK.too_uneven)
 
     def learned(self) -> Stream:
         learner, iterate = self._learn()
@@ -129,7 +134,8 @@ class Guided:
             starts=Starts.of(*self.starts, np.tile(log_shares, (len(self.starts[0]), 1))),
             log_unit=summary.log_estimate if math.isfinite(summary.log_estimate) else 0.0,
         )
-        stream = self._stream(walk, summary.scatter, _recipe(network))
+        resampled = self._is_uneven(summary.scatter)
+        stream = self._stream(walk, summary.scatter, resampled, _recipe(network))
         stream.log_values = lambda states: np.tile(log_shares, (len(states), 1))
         if not iterate.settled:
             stream.doubts.append(
@@ -152,7 +158,8 @@ class Guided:
         values = np.array(guide.log_values(jnp.asarray(self.starts[0]), remaining, jnp.int32(0)))
         starts = Starts.of(*self.starts, values[:, None])
         walk = replace(self.walk, guide=guide, starts=starts, log_unit=log_unit)
-        return self._stream(walk, NETWORK.even_enough, "importance sampling with the given guide")
+        recipe = "importance sampling with the given guide"
+        return self._stream(walk, NETWORK.even_enough, True, recipe)
 
 
 def guided_stream(

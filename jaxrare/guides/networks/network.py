@@ -54,6 +54,17 @@ def _kink(x: Array) -> Array:
     return jnp.sqrt(1 + x * x)
 
 
+def _joined(parts: list[Array]) -> Array:
+    """`concatenate`, as a loop for each part. A CPU's one loop over all would not be vectorised."""
+    ends = np.cumsum([len(part) for part in parts]).tolist()
+    whole = jnp.zeros((ends[-1], *parts[0].shape[1:]), jnp.result_type(*parts))
+    for part, end in zip(parts, ends, strict=True):
+        whole = jax.lax.dynamic_update_slice_in_dim(
+            whole, part.astype(whole.dtype), end - len(part), 0
+        )
+    return whole
+
+
 class Points(NamedTuple):
     """States as a network sees them. They run along the last axes, so that XLA's loops are long."""
 
@@ -142,7 +153,7 @@ class Network:
         if len(variables) < len(x):
             start, floors, scales = start[variables], floors[variables], scales[variables]
             x = dot(jax.nn.one_hot(variables, len(x), dtype=x.dtype), x)
-        gaps = 1 + jnp.maximum(jnp.concatenate([(x - floors[:, None]) * used[:, None], *sizes]), 0)
+        gaps = 1 + jnp.maximum(_joined([(x - floors[:, None]) * used[:, None], *sizes]), 0)
         logs, root, times = jnp.log(gaps), jnp.sqrt(span), self._times(remaining)
         reach = distance / root
         rows = [
@@ -157,7 +168,7 @@ class Network:
         if self.horizon is not None:
             left = jnp.stack([times[1] + 1, 2 * times[2] + 1])
             rows.append(jnp.broadcast_to(left, (2, *shape)).reshape(2, -1))
-        return Points(jnp.concatenate(rows).reshape(-1, *shape), reach.reshape(shape), times * root)
+        return Points(_joined(rows).reshape(-1, *shape), reach.reshape(shape), times * root)
 
     def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
         if len(self.modes) == 1:
