@@ -136,7 +136,7 @@ class NetworkSettings:
     window: int = 4  # rounds over which progress shows through noise
     most_rounds: int = 100  # by when a start has worked, if it will
     lost: float = 0.01  # the share of paths that hit, below which a start is given up
-    fit_cost: float = 5e5  # of a round's fitting, in steps of a path
+    fit_cost: float = 3e5  # of a round's fitting, in steps of a path
     longest_stride: int = 256  # between snapshots, which bounds a round's time
     negligible_mode: float = 8.0  # in logs below the total; such a mode need not settle
     trace: float = 0.95  # the λ of TD(λ), high since values begin far off
@@ -151,6 +151,7 @@ class NetworkSettings:
     recall: float = 1.5  # of earlier matrices, which keeps what rare states taught
     forgetting: float = 0.07  # of those, as paths move on
     defensive_steps: float = 0.2  # of a path that ignore the guide, to bound weights
+    patience: float = 0.5  # in log odds; a guide that hurries to a deadline makes a heavy tail
     negligible_path: float = 10.0  # in logs below the answer, where roulette begins
     even_enough: float = 0.6  # a scatter of log weights that needs no resampling
     too_uneven: float = 1.0  # one from which resampling repays its dearer kernel

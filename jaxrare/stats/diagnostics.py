@@ -8,6 +8,7 @@ from jaxrare.stats.tally import Tally
 
 _LEAST_EFFECTIVE_SIZE = 24
 _TAIL_INDEX_LIMIT = 0.5
+_HEAVIEST_ALLOWED = 0.45
 _NEGLIGIBLE_SHARE = 1e-3
 
 
@@ -17,11 +18,29 @@ def effective_size(tally: Tally) -> float:
     return float((tally.samples * tally.mean[0]) ** 2 / squares) if squares else 0.0
 
 
-def tail_index(tally: Tally) -> float:
-    """Hill's estimate of the largest values' tail index. From 0.5 on, the variance is infinite."""
+def _tail(tally: Tally) -> np.ndarray:
+    """The largest values, down to the first that is not in the tail; none if they are too few."""
     top = tally.largest[tally.largest > 0]
     count = min(len(top) - 1, tally.hits // 5, int(3 * math.sqrt(tally.hits)))
-    return float(np.mean(np.log(top[:count] / top[count]))) if count >= 4 else 0.0
+    return top[: count + 1 if count >= 4 else 0]
+
+
+def tail_index(tally: Tally) -> float:
+    """Hill's estimate of the largest values' tail index. From 0.5 on, the variance is infinite."""
+    top = _tail(tally)
+    return float(np.mean(np.log(top[:-1] / top[-1]))) if len(top) else 0.0
+
+
+def tail_beyond(tally: Tally) -> float:
+    """The root of the sum of squares that lies beyond the samples, if their tail goes on as it is.
+
+    Most runs meet none of those values. Such a run's mean is low, and so is its variance.
+    """
+    top, index = _tail(tally), min(tail_index(tally), _HEAVIEST_ALLOWED)
+    if not len(top):
+        return 0.0
+    usual_largest = top[-1] * (len(top) - 1) ** index
+    return max(usual_largest - abs(tally.mean[0]), 0) / math.sqrt(1 - 2 * index)
 
 
 def unseen_variance(tally: Tally) -> np.ndarray:

@@ -51,7 +51,10 @@ def _counts_hits(stream: Stream, tally: Tally) -> bool:
 
 
 def _with_blind_spot(stream: Stream, tally: Tally) -> Tally:
-    unseen = stream.blind_spot * tally.mean * tally.samples / tally.paths
+    means = stream.blind_spot * tally.samples / tally.paths
+    if means and tally.mean[0] and not stream.quantity.signed:
+        means = max(means, diagnostics.tail_beyond(tally) / abs(tally.mean[0]))
+    unseen = means * tally.mean
     return replace(tally, comoments=tally.comoments + np.outer(unseen, unseen))
 
 

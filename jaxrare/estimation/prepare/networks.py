@@ -129,7 +129,7 @@ class Guided:
         }
         walk = replace(
             self.walk,
-            guide=network,
+            guide=network.raised(NETWORK.patience * (network.horizon is not None)),
             defence=2.0 ** round(math.log2(NETWORK.defensive_steps / (summary.length + 10))),
             starts=Starts.of(*self.starts, np.tile(log_shares, (len(self.starts[0]), 1))),
             log_unit=summary.log_estimate if math.isfinite(summary.log_estimate) else 0.0,

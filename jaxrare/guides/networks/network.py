@@ -128,6 +128,12 @@ class Network:
         index = 0 if len(self.modes) == 1 else mode
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
 
+    def raised(self, log_odds: float) -> "Network":
+        """With every state thought so much likelier to come to the target."""
+        linear = np.array(self.weights.linear)
+        linear[:, 0, 0] += log_odds / np.sqrt(self.scaling.spans)
+        return replace(self, weights=self.weights._replace(linear=linear))
+
     def _times(self, remaining: Array) -> Array:
         share = jnp.ones_like(remaining, jnp.float32)
         if self.horizon is None:

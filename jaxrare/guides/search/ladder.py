@@ -94,7 +94,7 @@ class CircuitRungs:
         """Rungs in which every variable counts."""
         like, selected = self._like, self._selected
         loose = like.ratios + _APART * ((like.breaks > 0.25) & ~selected & ~selected[:, None])
-        # A circuit allows for unlike rates, so only those that are far apart need cells of their own.
+        # A circuit allows for unlike rates, so only those far apart need cells of their own.
         for tolerance in _TOLERANCES[1 + self._aimed.any() :]:
             yield self._rung(grouped(self._kinds, loose, tolerance))
         yield self._rung(self._kinds)
