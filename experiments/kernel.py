@@ -71,14 +71,20 @@ def in_threads(loop: Callable[[int], tuple[int, float]], paths: int) -> int:
         return sum(steps for steps, _ in pool.map(loop, [paths // _THREADS] * _THREADS))
 
 
-def speed(run: Callable[[int], int], paths: int) -> float:
-    """Millions of transitions a second: the better of two runs, after one that compiles."""
-    run(10_000)
-    speeds = []
-    for _ in range(2):
+def speeds(*rivals: tuple[Callable[[int], int], int]) -> tuple[float, ...]:
+    """Millions of transitions a second, of each function on its paths.
+
+    Each is the best of three runs, after one that compiles. The rivals take turns, so that a slow
+    spell of the machine falls on all.
+    """
+
+    def timed(run: Callable[[int], int], paths: int) -> float:
         began = time.perf_counter()
-        speeds.append(run(paths) / (time.perf_counter() - began) / 1e6)
-    return max(speeds)
+        return run(paths) / (time.perf_counter() - began) / 1e6
+
+    for run, _ in rivals:
+        run(10_000)
+    return tuple(np.max([[timed(*rival) for rival in rivals] for _ in range(3)], axis=0).tolist())
 
 
 def _tables(chain: jr.Chain, proposal: sparse.csr_array) -> tuple[np.ndarray, ...]:
@@ -93,7 +99,7 @@ def _tables(chain: jr.Chain, proposal: sparse.csr_array) -> tuple[np.ndarray, ..
     return sums, successors, log_ratios, chain.select("empty") + 2 * chain.select("full")
 
 
-def tabular(report: Report) -> tuple[float, float]:
+def tabular(report: Report) -> tuple[float, ...]:
     """The two-station tandem, sampled with its arrival rate and last service rate swapped."""
     chain, swapped = (
         jr.enumerate_states(jr.families.tandem(arrival, [0.5, last], buffer=50, start=[1, 0]))
@@ -110,7 +116,7 @@ def tabular(report: Report) -> tuple[float, float]:
             lambda count: _table_loop(sums, successors, log_ratios, ends, count), paths
         )
 
-    return speed(ours, paths), speed(theirs, paths // 4)
+    return speeds((ours, paths), (theirs, paths // 4))
 
 
 def _prism_tandem() -> str:
@@ -126,7 +132,7 @@ def _prism_tandem() -> str:
     )
 
 
-def from_a_file(report: Report) -> tuple[float, float]:
+def from_a_file(report: Report) -> tuple[float, ...]:
     """Plain paths of five equal stations, compiled from PRISM text."""
     with TemporaryDirectory() as folder:
         path = Path(folder) / "tandem.sm"
@@ -137,7 +143,7 @@ def from_a_file(report: Report) -> tuple[float, float]:
     def ours(paths: int) -> int:
         return jr.estimate(model, _OVERFLOW, method="naive", paths=paths, seed=report.seed).steps
 
-    return speed(ours, paths), speed(lambda count: in_threads(_tandem_loop, count), paths // 4)
+    return speeds((ours, paths), (lambda count: in_threads(_tandem_loop, count), paths // 4))
 
 
 def run(report: Report) -> None:

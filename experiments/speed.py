@@ -2,6 +2,7 @@
 
 import json
 import math
+import operator
 import os
 import shutil
 import subprocess
@@ -84,7 +85,7 @@ def _parts_from_text(count: int, busy: float, down_at: int) -> tuple[Any, Any]:
 
 
 def _plain_parts(count: int, report: Report) -> float:
-    (rates, model), paths = _parts_from_text(count, 2.0, 10), 8_000_000 // count
+    (rates, model), paths = _parts_from_text(count, 2.0, 10), 16_000_000 // count
     query, paths = jr.Reach("down", within=50.0), paths // (8 if report.quick else 1)
 
     def ours(paths: int) -> int:
@@ -93,7 +94,7 @@ def _plain_parts(count: int, report: Report) -> float:
     def theirs(paths: int) -> int:
         return kernel.in_threads(lambda own: _gillespie(rates, 10, 50.0, own), paths)
 
-    return kernel.speed(ours, paths) / kernel.speed(theirs, paths // 2)
+    return operator.truediv(*kernel.speeds((ours, paths), (theirs, paths // 2)))
 
 
 def _gradient_cost(report: Report) -> float:

@@ -20,9 +20,10 @@ _BYTES_PER_LANE_ELEMENT = 1024
 """A generous bound: noise for a block, temporaries, and the store of finished paths."""
 
 # Batches already keep every core busy, so splitting one operation among threads only adds waiting.
+# A sum over a state's variables takes five times as long once it is rewritten as a tree.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
 

@@ -11,6 +11,7 @@ from jax import Array
 
 _QUANTA = 2**31 - 1
 _UNROLLED_WIDTH = 24
+_VECTOR = 8
 
 
 def gather(table: Array, index: Any) -> Array:
@@ -38,7 +39,8 @@ def _in_blocks(values: Array) -> Array:
     """Many values as a padded table, whose columns are the blocks. Vectors sum those fastest."""
     count = len(values)
     side = math.isqrt(count - 1) + 1
-    columns = min(range(side, 2 * side), key=lambda width: -count % width)
+    vectors = range(max(side // _VECTOR, 1) * _VECTOR, 2 * side, _VECTOR)
+    columns = min([*vectors, *range(side, 2 * side)], key=lambda width: -count % width)
     return jnp.pad(values, (0, -count % columns)).reshape(-1, columns)
 
 
