@@ -107,6 +107,20 @@ def test_the_cost_for_the_question_decides(monkeypatch):
         assert listed(model, query) is model
 
 
+def test_a_hopeless_listing_ends_early_only_if_paths_are_asked_for(monkeypatch):
+    monkeypatch.setattr(enumerating, "SMALL_MODEL", 20_000)
+    monkeypatch.setattr(enumerating, "_GLANCE", 2000)
+    sizes, advance = [], Listing.advance
+    monkeypatch.setattr(Listing, "advance", lambda s: (advance(s), sizes.append(len(s.states))))
+    busy, vast = jr.LongRun(lambda x: x.sum() > 0), lattice(*[50] * 6)
+    assert listed(vast, busy, method="simulate") is vast
+    assert sizes[-1] < 5000
+    assert listed(vast, busy) is vast
+    assert sizes[-1] > 20_000
+    stiff = jr.InstantReward(busy.reward, 1e7)
+    assert listed(lattice(70, 70), stiff, method="simulate").size == 4900
+
+
 def test_listing_and_solving_keep_the_time_limit(monkeypatch):
     def late():
         raise spread.OutOfTime

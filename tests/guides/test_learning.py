@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxrare as jr
+from jaxrare.estimation.prepare import networks
 from jaxrare.estimation.prepare.events import EventStreams
 from jaxrare.guides.networks import places, rounds, training
 from tests import oracles
@@ -72,6 +73,13 @@ def test_a_networks_checkpoint_in_format_1_goes_on(name, paths, tmp_path):
     assert_right(result, before_repair(FAILURES))
     assert (result.details["resumed"]["paths"], result.paths) == (paths, 9000)
     assert "2 failure modes" in result.details["recipe"]
+
+
+def test_a_checkpoint_in_format_1_is_not_resampled_by_the_present_rule(tmp_path, monkeypatch):
+    monkeypatch.setattr(networks, "NETWORK", replace(networks.NETWORK, too_uneven=0.0))
+    shutil.copy(STORED / "network-checkpoint-1.zip", tmp_path / "checkpoint.zip")
+    result = jr.estimate(POOLS, BEFORE_REPAIR, paths=6000, checkpoint=tmp_path)
+    assert (result.details["resumed"]["paths"], result.paths) == (5000, 6000)
 
 
 def test_cells_are_saved_reused_and_resumed(tmp_path):

@@ -1,18 +1,21 @@
 """The network's hand-written gradient, and the defence that guided steps mix in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
+from scipy import special
 
 import jaxrare as jr
 from jaxrare.engine.paths import run_paths
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
-from jaxrare.guides.networks.network import Points, Weights
+from jaxrare.guides.modes import failure_modes
+from jaxrare.guides.networks.network import Network, Points, Weights, blank_network
+from jaxrare.guides.networks.scaling import probe_scales
 from jaxrare.models.questions import task_of
 from tests import oracles
 
@@ -29,6 +32,22 @@ def test_gradients_agree_with_automatic_differentiation():
     expected = jax.jit(jax.jacrev(lambda w: (shares * points.values(unflatten(w))).sum(1).T))(flat)
     found = jax.jit(Points.gradients)(points, unflatten(flat), shares)
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+
+
+def test_raising_a_network_multiplies_the_odds_of_every_state():
+    model, random = jr.families.tandem(0.1, [0.4, 0.3], 20), np.random.default_rng(0)
+    modes = failure_modes(task_of(model, jr.Reach("full")).target, 2, None)
+    states = random.integers(9, size=(16, 2)).astype(np.int32)
+    network = blank_network(
+        modes, probe_scales(model.dynamics, modes, states[0], states, 0), 5, None
+    )
+    flat = 0.02 * random.normal(size=network.weights.flat().shape)
+    network = replace(network, weights=network.weights.like(flat))
+    before, after = (
+        special.logit(np.exp(jax.jit(Network.log_values)(each, states, jnp.asarray(2.0), 0)))
+        for each in (network, network.raised(0.5))
+    )
+    np.testing.assert_allclose(after - before, 0.5, atol=1e-3)
 
 
 @jax.tree_util.register_dataclass

@@ -63,6 +63,24 @@ def test_parts_of_two_variables_are_counted_as_wholes():
     assert found.size < 400
 
 
+def test_pools_that_fail_in_pairs_are_valued_by_their_partners():
+    """Counting how many pools hold each value would miss which of them belong together."""
+    failures, pairs = np.geomspace(5e-4, 1e-3, 12), np.arange(12).reshape(-1, 2)
+    model = jr.families.repairable([7] * 12, failures, 1.0, down_at=2, groups=pairs.tolist())
+    found = searched(model, jr.Reach("down", within=50))
+    survives = 1.0
+    for pair in failures[pairs]:
+        first, second = (oracles.pool_rates(7, failure, 1.0) for failure in pair)
+        rates = np.kron(first, np.eye(8)) + np.kron(np.eye(8), second)
+        down = [state for state in range(64) if min(divmod(state, 8)) >= 2]
+        survives *= 1 - oracles.transient(rates, 50, True, down)[0, down].sum()
+    assert found.scatter < 0.3
+    assert found.answer == pytest.approx(1 - survives, rel=0.2)
+    # One more failure is as unlikely in each pool, however far past its bound scouting took it.
+    costs = np.sort(found.cells.features[0].costs)
+    np.testing.assert_allclose(costs, -np.log(6 * failures[::-1]), atol=0.5)
+
+
 def test_a_rare_cause_among_parts_of_its_own_shape_is_singled_out():
     rates = np.geomspace(1e-3, 1e-1, 31)
     rates[7] = 1e-9

@@ -43,6 +43,18 @@ def test_merging_batches_of_any_scale_gives_the_moments_of_the_whole(batches):
         np.testing.assert_allclose(getattr(merged, name), getattr(whole, name), 1e-8, 1e-8)
 
 
+def test_a_heavy_tail_is_allowed_for_by_what_lies_beyond_the_samples():
+    """Past its usual largest value, a Pareto sample's squares sum to that one's over 1 - 2γ."""
+    random, size = np.random.default_rng(0), 10_000
+    for index in (0.2, 0.4):
+        found = [diagnostics.tail_beyond(tally(random.random(size) ** -index)) for _ in range(50)]
+        expected = (size**index - 1 / (1 - index)) / np.sqrt(1 - 2 * index)
+        error = 1.25 * np.std(found) / np.sqrt(len(found))
+        assert abs(np.median(found) - expected) < 4 * error
+    assert diagnostics.tail_beyond(tally(random.random(size))) < 1
+    assert diagnostics.tail_beyond(tally(np.zeros(size))) == 0
+
+
 def test_the_interval_of_a_ratio_covers_at_its_confidence():
     random, trials, covered = np.random.default_rng(0), 1500, 0
     for _ in range(trials):

@@ -113,10 +113,9 @@ class Guided:
         )
 
     def _is_uneven(self, scatter: float) -> bool:
-        """Whether to resample. Where either way serves, a checkpoint's paths are carried on."""
-        totals = self.session.checkpoint.totals
-        kept = totals is not None and any(each.paths > each.samples for each in totals.tallies)
-        return scatter >= (NETWORK.even_enough if kept else NETWORK.too_uneven)
+        """Whether to resample. A checkpoint of format 1 holds paths that were, wherever needed."""
+        in_format_1 = self.session.checkpoint.listing == "all"
+        return scatter >= (NETWORK.even_enough if in_format_1 else NETWORK.too_uneven)
 
     def learned(self) -> Stream:
         learner, iterate = self._learn()
