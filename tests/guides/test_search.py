@@ -65,14 +65,14 @@ def test_parts_of_two_variables_are_counted_as_wholes():
 
 def test_pools_that_fail_in_pairs_are_valued_by_their_partners():
     """Counting how many pools hold each value would miss which of them belong together."""
-    failures, pairs = np.geomspace(5e-4, 1e-3, 12), np.arange(12).reshape(-1, 2)
-    model = jr.families.repairable([7] * 12, failures, 1.0, down_at=2, groups=pairs.tolist())
+    failures, pairs = np.geomspace(5e-4, 1e-3, 18), np.arange(18).reshape(-1, 2)
+    model = jr.families.repairable([7] * 18, failures, 1.0, down_at=3, groups=pairs.tolist())
     found = searched(model, jr.Reach("down", within=50))
     survives = 1.0
     for pair in failures[pairs]:
         first, second = (oracles.pool_rates(7, failure, 1.0) for failure in pair)
         rates = np.kron(first, np.eye(8)) + np.kron(np.eye(8), second)
-        down = [state for state in range(64) if min(divmod(state, 8)) >= 2]
+        down = [state for state in range(64) if min(divmod(state, 8)) >= 3]
         survives *= 1 - oracles.transient(rates, 50, True, down)[0, down].sum()
     assert found.scatter < 0.3
     assert found.answer == pytest.approx(1 - survives, rel=0.2)
