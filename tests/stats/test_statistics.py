@@ -1,4 +1,6 @@
+from dataclasses import replace
 from functools import reduce
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from jaxrare.estimation.judge.verdicts import _with_blind_spot
 from jaxrare.stats import diagnostics
 from jaxrare.stats.intervals import (
     Term,
@@ -53,6 +56,19 @@ def test_a_heavy_tail_is_allowed_for_by_what_lies_beyond_the_samples():
         assert abs(np.median(found) - expected) < 4 * error
     assert diagnostics.tail_beyond(tally(random.random(size))) < 1
     assert diagnostics.tail_beyond(tally(np.zeros(size))) == 0
+
+
+def test_a_guided_streams_interval_covers_under_a_heavy_tail():
+    random, trials, index = np.random.default_rng(0), 1000, 0.45
+    guided = SimpleNamespace(blind_spot=1e-9, quantity=SimpleNamespace(signed=False))
+    too_low = np.zeros(2)
+    for _ in range(trials):
+        seen = replace(tally(random.random(2000) ** -index), paths=2000)
+        for place, each in enumerate([seen, _with_blind_spot(guided, seen)]):
+            interval = delta_interval([Term(1.0, {0: 1})], [each], 0.95)
+            too_low[place] += interval.unscaled(interval.high) < 1 / (1 - index)
+    assert too_low[1] < 0.025 * trials + 3 * np.sqrt(0.025 * trials)
+    assert too_low[1] < too_low[0]
 
 
 def test_the_interval_of_a_ratio_covers_at_its_confidence():
