@@ -119,6 +119,16 @@ class Condition:
         """The probability of the formula, from the (atoms, n) probabilities of its atoms."""
         return _evaluated(self._layers, chances)[-1]
 
+    def margin(self, margins: Array) -> Array:
+        """The formula's, from its atoms': at a gate, the sum of as many of the least as must hold."""
+        for count, inputs in self._layers:
+            parts = gather(margins, inputs)
+            if count > 1:
+                parts = parts if count == len(parts) else jnp.sort(parts, axis=0)[:count]
+            gates = jnp.sum(parts, axis=0) if count > 1 else jnp.min(parts, axis=0)
+            margins = jnp.concatenate([margins, gates])
+        return margins[-1]
+
     def around(self, written: np.ndarray) -> _Around | None:
         """A plan that recomputes only what moves on these (K, W) variables change, if it pays."""
         key = str(written.shape).encode() + written.tobytes()

@@ -35,6 +35,18 @@ def _items(values: Array) -> list[Array]:
     return [values[k] for k in range(len(values))]
 
 
+def spread(values: Array) -> tuple[Array, ...]:
+    """Few values one by one, so that each is a vector over the lanes; many as one array."""
+    return (*_items(values),) if len(values) <= _UNROLLED_WIDTH else (values,)
+
+
+def pick(values: Array, index: Array) -> Array:
+    """`values[index]`. Few values are not made into an array for it."""
+    if len(values) > _UNROLLED_WIDTH:
+        return gather(values, index)
+    return reduce(jnp.add, (jnp.where(index == k, values[k], 0) for k in range(len(values))))
+
+
 def _in_blocks(values: Array) -> Array:
     """Many values as a padded table, whose columns are the blocks. Vectors sum those fastest."""
     count = len(values)

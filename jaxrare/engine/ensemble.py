@@ -1,11 +1,13 @@
-"""The weighted ensemble: a long-run average over particles that are spread evenly among bins.
+"""The ensemble: particles that take cheap steps, and are split and merged between rounds of them.
 
-Huber and Kim, "Weighted-ensemble Brownian dynamics simulations for protein association reactions".
-It is the particle loop with the selection `ByBin` and the observer `TimeAverage`. Resampling keeps
-each bin's weight, so the importance function that makes the bins affects only the variance.
+It is the particle loop with the selection `Steering` and the observer `Takings`. Resampling and
+tilting both keep every weighted mean, so the importance function affects only the variance. A
+population's sample is the sum of all that its particles are paid.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -13,168 +15,259 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.backend import Use
 from jaxrare.engine import particles
-from jaxrare.engine.outcome import Outcome, Phase, Summary, path_outcome, summarise
+from jaxrare.engine.allocation import exploring_shares, guided_shares, stratified
+from jaxrare.engine.choice import spread
+from jaxrare.engine.noise import random_words, uniform
+from jaxrare.engine.outcome import Outcome, Summary, mean_outcome, summarise
 from jaxrare.engine.particles import Observer, ParticleSystem, Populations
-from jaxrare.engine.paths import PRIME_BLOCK
-from jaxrare.engine.process import LongRunProcess, is_running
-from jaxrare.engine.resampling import ByBin
+from jaxrare.engine.process import is_running
+from jaxrare.engine.resampling import Selection
 from jaxrare.engine.samplers import Sampler, zeros_like_result
-from jaxrare.pytrees import pytree
+from jaxrare.engine.spread import CompiledFor, is_spread, run_batches, traces_of
+from jaxrare.engine.sums import Sum
+from jaxrare.engine.tilt import Biasing, MoveCounts
+from jaxrare.pytrees import STATIC, pytree
 
-LANES = 1024
-"""The particles in an ensemble."""
-SNAPSHOTS = 48
-_ELEMENTS_PER_CALL = 2**26
-
-
-class Totals(NamedTuple):
-    """Weighted sums over an ensemble's particles and rounds, with rewards in a common unit."""
-
-    log_scale: Array  # the log of that unit
-    earned: Array
-    size: Array  # the same, with losses counted as gains
-    credits: Array  # (LANES,) the size of what each origin's descendants earned
-    aged: Array  # that size, times the earner's age
-    time: Array
-    wandered: Array  # the mean squared change of importance, unweighted
+ROUNDS_A_CALL = 16
+COUNTED_EVERY = 2
+"""A trace has the move counts of one particle in so many, since they take the most room."""
+_REMAINDER = 0.05
+"""The share of its answer that a population may have yet to earn when it plays Russian roulette."""
+_FORCED = (0.05, 0.5)
+"""The moves in a round that a floor on the rates may force: if guided, and if exploring."""
 
 
-class _Record(NamedTuple):
-    """An ensemble's totals, and the (LANES,) genealogy by which its importance is learned."""
+class Appraisal(NamedTuple):
+    """What an importance function makes of N particles."""
 
-    totals: Totals
-    origins: Array  # the ancestor when totals were cleared; LANES once in the lowest bin
-    ages: Array  # the rounds since the line of descent left the lowest bin
-    scores: Array  # the importance when the round began
-
-
-def _cleared(ages: Array, scores: Array) -> _Record:
-    zero = jnp.zeros(())
-    totals = Totals(zero - 1e30, zero, zero, jnp.zeros(LANES), zero, zero, zero)
-    return _Record(totals, jnp.arange(LANES, dtype=jnp.int32), ages, scores)
+    readings: Array  # (N, F) float32 numbers that describe the state
+    log_values: Array  # (N,) float32
+    log_factors: Array | None  # (N, K) float32 for the rates of the moves, if those are tilted
 
 
 @pytree
-class TimeAverage(Observer):
-    """Estimates a long-run reward: weighted reward over weighted time, at the ends of rounds."""
+class Steering(Selection):
+    """Splits and merges after every `stride` steps, and gives each child its tilt."""
 
-    earn: Any
-    """The reward rate, as the process's `visit` takes it. With none, hits a step are averaged."""
-    settles = False
-
-    def begin(self, particles: Any, scores: Array) -> _Record:
-        return _cleared(jnp.zeros(LANES, jnp.int32), scores)
-
-    def observe(self, process: Any, record: Any, particles: Any, scores: Array) -> tuple[Any, Any]:
-        if self.earn is None:
-            gains, holds = (particles.phase == Phase.HIT).astype(float), particles.steps
-        else:
-            gains, holds = jax.vmap(lambda x: process.visit(x, self.earn))(particles.state)
-        totals, log_weights = record.totals, particles.log_weight.value
-        log_sizes = log_weights + jnp.log(jnp.abs(gains))
-        log_scale = jnp.maximum(totals.log_scale, jnp.max(log_sizes))
-        sizes, kept = jnp.exp(log_sizes - log_scale), jnp.exp(totals.log_scale - log_scale)
-        totals = Totals(
-            log_scale,
-            kept * totals.earned + jnp.sum(sizes * jnp.sign(gains)),
-            kept * totals.size + jnp.sum(sizes),
-            (kept * totals.credits).at[record.origins].add(sizes, mode="drop"),
-            kept * totals.aged + jnp.sum(sizes * record.ages),
-            totals.time + jnp.sum(jnp.exp(log_weights) * holds),
-            totals.wandered + jnp.mean((scores - record.scores) ** 2),
-        )
-        return record._replace(totals=totals), particles._replace(steps=0 * particles.steps)
-
-    def is_over(self, particles: Any) -> Array:
-        """A dead end stops the average of a reward, lest resampling lose the evidence of it."""
-        return ~jnp.all(is_running(particles)) & (self.earn is not None)
-
-    def inherit(self, record: Any, particles: Any, scores: Array, parents: Array) -> _Record:
-        origins = jnp.where(scores < 1, LANES, record.origins)
-        ages = (record.ages + 1) * (scores >= 1)
-        return _Record(record.totals, origins[parents], ages[parents], scores[parents])
-
-    def outcome(self, process: Any, record: Any, particles: Any) -> Outcome:
-        worst = jax.lax.argmax(particles.phase, 0, jnp.int32)
-        one, totals = jax.tree.map(lambda leaf: leaf[worst], particles), record.totals
-        average = (totals.earned / jnp.maximum(totals.time, 1e-30))[None]
-        return path_outcome(
-            totals.log_scale, average, one.steps, one.phase, one.log_weight.value, one.state
-        )
-
-
-class Ensemble(NamedTuple):
-    """A weighted ensemble's process, reward and bins."""
-
-    walk: LongRunProcess
-    """Plain paths, best started near their stationary law. Only with a `renewal` may they end."""
-    earn: Any
-    """The reward rate to average; None for the hits in a step."""
     importance: Any
-    """`states -> (n,)` from 0 up to `BINS`. Its whole part is the bin."""
+    """`(process, particles) -> Appraisal`."""
     stride: Any
-    """The blocks of `PRIME_BLOCK` steps between resamplings."""
-    renewal: Any = None
-    """The initial law from which a path that has ended begins again, in the lowest bin."""
+    explored: Any
+    """The (E,) places of the readings that exploring particles spread over."""
+    emphasis: Any
+    """The (E,) share of those particles that each reading gets."""
+    exploring: Any
+    """The share of all particles that explore. They take no tilt but the floor."""
+    log_least: Any = -np.inf
+    """The log of the least weight that is worth exploring."""
+    counts_moves: bool = field(default=False, metadata=STATIC)
 
-    @property
-    def system(self) -> ParticleSystem:
-        renewal = None if self.renewal is None else self.walk.starting_from(self.renewal)
-        selection = ByBin(self.importance, self.stride)
-        return ParticleSystem(self.walk, selection, TimeAverage(self.earn), renewal)
+    def scores(self, process: Any, particles: Any) -> Appraisal:
+        return self.importance(process, particles)
+
+    def equipped(self, process: Any, particles: Any) -> Any:
+        if not hasattr(particles, "biasing"):
+            return particles
+        zeros = jnp.zeros((len(particles.phase), process.width), jnp.float32)
+        nothing = jnp.zeros(len(zeros))
+        biasing = Biasing(jax.vmap(spread)(zeros.astype(float) + 1), nothing, nothing)
+        counts = MoveCounts(zeros, zeros) if self.counts_moves else None
+        return particles._replace(biasing=biasing, counts=counts)
+
+    def _tilted(self, process: Any, children: Any, log_factors: Array, explores: Array) -> Any:
+        factors = jnp.where(explores[:, None], 1, jnp.exp(log_factors)).astype(float)
+        floor = jnp.where(explores, *_FORCED[::-1]) / (self.stride * process.width)
+        pace = jnp.zeros(len(explores))
+        if process.holds_at_random:
+            remaining = jax.vmap(process.remaining)(children)
+            pace = jnp.where(remaining > 0, self.stride / remaining, 0)
+        biasing = Biasing(jax.vmap(spread)(factors), floor.astype(float), pace)
+        return children._replace(
+            biasing=biasing, counts=jax.tree.map(jnp.zeros_like, children.counts)
+        )
+
+    def resampled(
+        self, process: Any, particles: Any, scores: Appraisal, key: Array
+    ) -> tuple[Any, Array]:
+        count, running = len(particles.phase), is_running(particles)
+        log_weights = jnp.where(running, particles.log_weight.value, -jnp.inf)
+        heaviest = jnp.max(log_weights)
+        relative = (log_weights - heaviest).astype(jnp.float32)
+        least = jnp.float32(self.log_least - heaviest)
+        readings = scores.readings[:, self.explored]
+        exploring = self.exploring * exploring_shares(readings, self.emphasis, relative, least)
+        shares = exploring + (1 - self.exploring) * guided_shares(scores.log_values, relative)
+        # No particle is ruled out, and a share that is not a number must not lose its weight.
+        shares = jnp.where(running, jnp.nan_to_num(shares) + 1e-30, 0).astype(float)
+        words = random_words(key, 0, (count + 1,))
+        parents = stratified(shares, jnp.where(running, scores.log_values, 0), words[-1])
+        children = particles._replace(log_weight=Sum.of(log_weights - jnp.log(count * shares / shares.sum())))
+        children = jax.tree.map(lambda leaf: leaf[parents], children)
+        if scores.log_factors is not None:
+            explores = uniform(words[:-1]) < (exploring / shares)[parents]
+            children = self._tilted(process, children, scores.log_factors[parents], explores)
+        return children, parents
 
 
-def _with_totals_cleared(state: Populations) -> Populations:
-    return state._replace(records=jax.vmap(_cleared)(state.records.ages, state.records.scores))
+class Round(NamedTuple):
+    """N particles at the end of a round of steps, and their children. Weights are as logs."""
+
+    readings: Array  # (N, F)
+    running: Array  # (N,)
+    weights: Array  # (N,)
+    pay: Array  # (N,) the size of what each was paid in the round, times its weight
+    counts: MoveCounts | None  # (N / COUNTED_EVERY, K)
+    parents: Array  # (N,) of each child
+    child_weights: Array  # (N,)
+    is_real: Array  # () false once the population has ended
 
 
-class Population(NamedTuple):
-    """A snapshot of a weighted ensemble, with what has happened since the snapshot before."""
-
-    lanes: Any  # (LANES, ...) the particles
-    origins: Array  # (LANES,) each one's ancestor then; LANES if it has been in the lowest bin
-    totals: Totals
-    rounds: Array  # since the ensemble began
-
-
-def recorded(args: tuple[Ensemble, Any], key: Array) -> Population:
-    """A pilot run of one weighted ensemble: `SNAPSHOTS` snapshots, some rounds apart."""
-    system, gap = args[0].system, args[1]
-
-    def snapshot(state: Populations, _: None) -> tuple[Populations, Population]:
-        state = particles.advance(system, key, _with_totals_cleared(state), gap)
-        lanes, record = jax.tree.map(lambda leaf: leaf[0], (state.particles, state.records))
-        return state, Population(lanes, record.origins, record.totals, state.rounds)
-
-    return jax.lax.scan(snapshot, particles.begin(system, key, 1, LANES), length=SNAPSHOTS)[1]
+class _Record(NamedTuple):
+    paid: Outcome  # the sum so far
+    log_first: Array  # the log of the population's weight times value at the start
+    next_spin: Array  # the round before which no roulette is played
+    rounds: Array
+    is_over: Array
+    last: Round | None
 
 
-def ensemble_kernel(
-    args: Any, key: Array, size: Array, state: Populations
-) -> tuple[Populations, Array, Summary]:
-    """A bounded piece of one weighted ensemble's run. The burn-in's totals are thrown away."""
-    system, burn_in, rounds, at_once = args
-    state = particles.resume(system, key, state, size)
-    state = jax.lax.cond(state.rounds == burn_in, _with_totals_cleared, lambda same: same, state)
-    left = jnp.where(state.rounds < burn_in, burn_in, rounds) - state.rounds
-    state = particles.advance(system, key, state, jnp.minimum(left, at_once))
+def _added(total: Outcome, more: Outcome) -> Outcome:
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), total, more)
+    mean = mean_outcome(both, jnp.ones(2, bool))
+    return mean._replace(values=2 * mean.values, log_cut_weight=mean.log_cut_weight + np.log(2.0))
+
+
+@pytree
+class Takings(Observer):
+    """Adds up what the particles are paid. Particles that end make room for copies of the others.
+
+    So a population need never end by itself. It plays Russian roulette once what it can still earn
+    is small, at ever longer intervals, so that a late route which is undervalued still counts.
+    """
+
+    most_rounds: Any
+    """Pilot runs are simply stopped here."""
+    traces: bool = field(default=False, metadata=STATIC)
+
+    def _round(self, particles: Any, scores: Appraisal, paid: Outcome) -> Round | None:
+        if not self.traces:
+            return None
+        weights = particles.log_weight.value
+        pay = paid.log_scale + jnp.log(jnp.abs(paid.values[:, 0]))
+        counts = jax.tree.map(lambda leaf: leaf[::COUNTED_EVERY], getattr(particles, "counts", None))
+        parents, real = jnp.zeros(len(pay), jnp.int32), jnp.asarray(True)
+        return Round(scores.readings, is_running(particles), weights, pay, counts, parents, weights, real)
+
+    def begin(self, process: Any, particles: Any) -> _Record:
+        def first() -> _Record:
+            paid, zero = jax.vmap(process.outcome)(particles), jnp.int32(0)
+            total = mean_outcome(paid, is_running(particles))
+            return _Record(total, jnp.zeros(()), zero, zero, zero > 0, None)
+
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(first))
+        return blank._replace(paid=blank.paid._replace(log_cut_weight=jnp.asarray(-jnp.inf, float)))
+
+    def observe(
+        self, process: Any, record: _Record, particles: Any, scores: Appraisal, key: Array
+    ) -> tuple[_Record, Any]:
+        paid, running = jax.vmap(process.outcome)(particles), is_running(particles)
+        total = _added(record.paid, mean_outcome(paid, jnp.ones_like(running)))
+        potentials = jnp.where(running, particles.log_weight.value + scores.log_values, -jnp.inf)
+        log_left = jax.nn.logsumexp(potentials) - np.log(len(running))
+        log_first = jnp.where(record.rounds == 0, log_left, record.log_first)
+        log_paid = total.log_scale + jnp.log(jnp.abs(total.values[0]))
+        spins = log_left < jnp.maximum(log_paid, log_first) + np.log(_REMAINDER)
+        spins &= record.rounds >= record.next_spin
+        rounds = record.rounds + 1
+        is_over = spins & (random_words(key, 1, ()) % 2 == 0)
+        is_over |= ~jnp.any(running) | (rounds >= self.most_rounds)
+        next_spin = jnp.where(spins, rounds + rounds // 4, record.next_spin)
+        particles = particles._replace(log_weight=particles.log_weight.plus(spins * np.log(2.0)))
+        last = self._round(particles, scores, paid)
+        if last is not None:  # The round's steps were taken at the weight before the roulette.
+            last = last._replace(weights=last.weights - spins * np.log(2.0))
+        return _Record(total, log_first, next_spin, rounds, is_over, last), particles
+
+    def is_over(self, record: _Record, particles: Any) -> Array:
+        return record.is_over
+
+    def inherit(self, record: _Record, particles: Any, children: Any, parents: Array) -> _Record:
+        if record.last is None:
+            return record
+        last = record.last._replace(parents=parents, child_weights=children.log_weight.value)
+        return record._replace(last=last)
+
+    def outcome(self, process: Any, record: _Record, particles: Any) -> Outcome:
+        return record.paid
+
+
+def _slid(system: ParticleSystem, most: Array, key: Array) -> ParticleSystem:
+    walk: Any = system.process
+    shift = jnp.floor(most * uniform(random_words(key, 2**31 - 1, ())))
+    task = replace(walk.task, after=walk.task.after + shift, horizon=walk.task.horizon + shift)
+    return system._replace(process=replace(walk, task=task))
+
+
+def _kernel(
+    args: tuple[ParticleSystem, Any], key: Array, size: Array, state: Populations
+) -> tuple[Populations, Array, tuple[Summary, Round | None]]:
+    """A few rounds of one population, and their trace if one is kept."""
+    system = args[0] if args[1] is None else _slid(*args, key)
+
+    def one(state: Populations) -> tuple[Populations, Round | None]:
+        state = particles.one_round(system, key, state)
+        last = jax.tree.map(lambda leaf: leaf[0], state.records.last)
+        return state._replace(records=state.records._replace(last=None)), last
+
+    def turn(state: Populations, _: None) -> tuple[Populations, Round | None]:
+        def idle(state: Populations) -> tuple[Populations, Round | None]:
+            return state, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+        return jax.lax.cond(state.done[0], idle, stepped, state)
+
+    stepped, state = jax.jit(one), particles.resume(system, key, state, size)
+    shapes = stepped.eval_shape(state)[1]
+    state, trace = jax.lax.scan(turn, state, length=ROUNDS_A_CALL)
     summary = summarise(particles.outcomes(system, state), size[None] > 0)
-    return state, state.done[0] | (state.rounds >= rounds), summary
+    return state, state.done[0], (summary, trace)
 
 
 @dataclass(frozen=True, eq=False)
 class EnsembleSampler(Sampler):
-    """Samples a long-run average, each time from one ensemble's rounds `burn_in` to `rounds`."""
+    """Samples the mean result of a path, each time from one population."""
 
-    ensemble: Ensemble
-    burn_in: int
-    rounds: int
-    paths_per_sample = LANES
+    walk: Any
+    steering: Steering
+    paths_per_sample: int
+    traced_batches: int = 0
+    """The first so many batches reuse the pilot runs' kernel. It is slower, but is compiled."""
+    slide: Any = None
+    """Each population's time window is later by up to so many steps, which evens out a period."""
 
-    def call(self, key: Array) -> tuple[Any, Any, Any]:
-        system = self.ensemble.system
-        each = LANES * PRIME_BLOCK * int(self.ensemble.stride) * system.process.cost
-        counts = map(np.int32, (self.burn_in, self.rounds, max(1, _ELEMENTS_PER_CALL // each)))
-        blank = zeros_like_result(particles.begin, system, key, sizes=(1, LANES))
-        return ensemble_kernel, (system, *counts), blank
+    def walking(self, walk: Any) -> "EnsembleSampler":
+        """The same sampler of another process."""
+        return replace(self, walk=walk, traced_batches=0)
+
+    def call(self, key: Array, traces: bool = False, rounds: int = 2**31 - 1) -> tuple[Any, Any, Any]:
+        steering = replace(self.steering, counts_moves=traces)
+        system = ParticleSystem(self.walk, steering, Takings(np.int32(rounds), traces))
+        blank = zeros_like_result(particles.begin, system, key, sizes=(1, self.paths_per_sample))
+        return CompiledFor(_kernel, Use.BRIEF if traces else Use.LONG), (system, self.slide), blank
+
+    def batches(self, key: Array, batches: Sequence[tuple[int, int]]) -> Iterator[Summary]:
+        reused = 0 if is_spread() else self.traced_batches
+        for traces in (True, False):
+            if own := [batch for batch in batches if (batch[0] < reused) == traces]:
+                kernel, args, blank = self.call(key, traces)
+                yield from (found[0] for found in run_batches(kernel, args, key, own, blank))
+
+    def traced(self, key: Array, count: int, rounds: int) -> list[tuple[Summary, Round]]:
+        """Pilot populations, stopped after so many `rounds`. Each trace has a row for a round."""
+        kernel, args, blank = self.call(key, True, rounds)
+        found = []
+        for calls in traces_of(kernel, args, key, count, blank):
+            trace = jax.tree.map(lambda *parts: np.concatenate(parts), *(c[1] for c in calls))
+            found.append((calls[-1][0], jax.tree.map(itemgetter(trace.is_real), trace)))
+        return found

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrare.engine.choice import choose, choose_exactly, sum_of
+from jaxrare.engine.choice import choose, choose_exactly, once, pick, sum_of
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.tilt import Tilt
 from jaxrare.errors import InputError
@@ -29,19 +29,23 @@ def transition(
 ) -> Transition:
     """One step of one lane, among moves of these (K,) `rates`. Batch it with `vmap`.
 
-    With no `clock` it is a step of the jump chain. With no `tilt` it has no weight, and a second
-    of the `words` refines its law from 31 bits to 53.
+    With no `clock` it is a step of the jump chain. With no `tilt` it has no weight. A second
+    of the `words` refines its law from 31 bits to 53, which leaves no rounding to allow for.
     """
     total, zero = sum_of(rates), jnp.zeros(())
     tilted, can_move, log_ratio, drift = total, total > 0, zero, zero
     if tilt is None:
         move = choose_exactly(rates, words) if len(words) > 1 else choose(rates, words[0])[0]
     else:
-        move, chance = choose(tilt.weights, words[0], tilt.possible)
-        can_move = jnp.any(tilt.possible)
+        if len(words) > 1:
+            move = once(choose_exactly(tilt.weights, words)).astype(jnp.int32)
+            chance = pick(tilt.weights, move) / tilt.total
+        else:
+            move, chance = choose(tilt.weights, words[0], tilt.possible)
+            can_move = jnp.any(tilt.possible)
         if clock is not None and clock.word is not None:
             tilted, drift = tilt.total, tilt.total - total
-        log_ratio = jnp.log(rates[move] / (tilted * chance))
+        log_ratio = jnp.log(pick(rates, move) / (tilted * chance))
     hold, jumped, log_mixture = (
         (zero, can_move, zero) if clock is None else clock.hold(total, tilted, can_move)
     )

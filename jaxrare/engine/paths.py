@@ -1,6 +1,6 @@
 """Stepping many paths at once, and a pool that gives each lane a new path when its own ends."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -42,11 +42,8 @@ def start_lanes(process: Process, key: Array, counter: Array | int, lanes: int) 
     return jax.vmap(process.start, in_axes=1)(random_words(key, counter, (process.words, lanes)))
 
 
-def run_block(process: Process, lanes: Any, key: Array, counter: Array, steps: int = BLOCK) -> Any:
-    """The paths in all `lanes`, `steps` steps on. Another `counter` gives independent noise."""
-
-    def step(lane: Any, noise: Array) -> tuple[Any, None]:
-        return process.step(lane, noise), None
+def _in_loop(process: Process, lanes: Any, loop: Callable[[Any, Any], Any]) -> Any:
+    """`loop(step, lanes)`, with the lanes held in the form in which they are stepped fastest."""
 
     def split(lane: Any) -> Any:
         return lane._replace(state=tuple(lane.state[..., i] for i in range(lane.state.shape[-1])))
@@ -54,13 +51,32 @@ def run_block(process: Process, lanes: Any, key: Array, counter: Array, steps: i
     def joined(lane: Any) -> Any:
         return lane._replace(state=jnp.stack(lane.state, axis=-1))
 
-    def step_by_columns(lane: Any, noise: Array) -> tuple[Any, None]:
-        return split(process.step(joined(lane), noise)), None
+    if not process.by_columns:
+        return loop(process.step, lanes)
+    return joined(loop(lambda lane, noise: split(process.step(joined(lane), noise)), split(lanes)))
 
-    run = partial(lockstep, key=key, steps=steps, words=process.words, counter=counter)
-    if process.by_columns:
-        return joined(run(step_by_columns, split(lanes), prefetch=True)[0])
-    return run(step, lanes)[0]
+
+def run_block(process: Process, lanes: Any, key: Array, counter: Array, steps: int = BLOCK) -> Any:
+    """The paths in all `lanes`, `steps` steps on. Another `counter` gives independent noise."""
+    options: Any = {"words": process.words, "counter": counter, "prefetch": process.by_columns}
+
+    def loop(step: Any, lanes: Any) -> Any:
+        return lockstep(lambda *given: (step(*given), None), lanes, key, steps, **options)[0]
+
+    return _in_loop(process, lanes, loop)
+
+
+def run_steps(process: Process, lanes: Any, key: Array, steps: Array) -> Any:
+    """The paths after a number of `steps` that need not be known when the kernel is compiled."""
+    shape = process.words, len(jax.tree.leaves(lanes)[0])
+
+    def loop(step: Any, lanes: Any) -> Any:
+        def advance(number: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            return jax.vmap(step, (0, 1))(*carry), random_words(key, number + 1, shape)
+
+        return jax.lax.fori_loop(0, steps, advance, (lanes, random_words(key, 0, shape)))[0]
+
+    return _in_loop(process, lanes, loop)
 
 
 def run_blocks(process: Process, lanes: Any, key: Array, first: Any, end: Any) -> Any:

@@ -119,7 +119,7 @@ class LongRunProcess(ParticleProcess, Protocol):
         return jnp.asarray(earn(state), float), jnp.ones(())
 
     def starting_from(self, starts: Any) -> "LongRunProcess":
-        """The same process from another initial law. Only renewals and burn-ins need it."""
+        """The same process from another initial law. Only burn-ins need it."""
         raise NotImplementedError
 
     def can_gain(self, state: Any, task: Any) -> Array:

@@ -56,12 +56,12 @@ def _standing(lane: Walker) -> Steps:
     return Steps(lane.state, lane.steps, 1.0 * lane.steps if lane.clock is None else lane.time)
 
 
-def _resampled(walk: Walk, lanes: Walker, word: Array) -> tuple[Walker, Array]:
+def _resampled(walk: Walk, lanes: Walker, key: Array) -> tuple[Walker, Array]:
     """The particles, resampled if their effective sample size is low, and the parent of each."""
     selection = ByWeight()
     scores = selection.scores(walk, lanes)
-    due, unchanged = selection.is_due(scores, is_running(lanes)), (lanes, jnp.arange(len(scores)))
-    return select_lanes(due, resample(selection, lanes, scores, word), unchanged)
+    due, unchanged = selection.is_due(scores), (lanes, jnp.arange(len(scores)))
+    return select_lanes(due, resample(selection, walk, lanes, scores, key), unchanged)
 
 
 def _advance(
@@ -79,7 +79,8 @@ def _advance(
 
     parents = jnp.arange(len(lanes.phase))
     if resampled:
-        lanes, parents = _resampled(walk, lanes, random_words(key, 2 * counter + 1, (1,))[0])
+        words = random_words(key, 2 * counter + 1, (2,))
+        lanes, parents = _resampled(walk, lanes, jax.random.wrap_key_data(words, impl="threefry2x32"))
     first = _standing(lanes)
     lanes, later = lockstep(step, lanes, key, _BLOCK, words=walk.words, counter=2 * counter)
     steps = (

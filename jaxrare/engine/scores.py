@@ -27,6 +27,7 @@ class Visit(NamedTuple):
     earning: Array  # whether rewards count now
     rate: Array  # of earning
     log_values: Array  # (K,) the guide at the successors; minus infinity with no guide
+    tilt: Any = None  # the `Tilt` by which the next move is drawn
 
 
 Pull: TypeAlias = Callable[..., Array]

@@ -27,7 +27,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxrare.backend import Use, compiled, on_cpu
 from jaxrare.engine.hosts import exchanging
 from jaxrare.kernels import SETTINGS
-from jaxrare.resources import OutOfTime, current_resources
+from jaxrare.resources import OutOfTime, Resources, current_resources
 
 Resumable: TypeAlias = Callable[[Any, Array, Array, Any], tuple[Any, Array, Any]]
 """`(args, key, size, state) -> (state, done, result)`: a bounded piece of one batch's work."""
@@ -74,7 +74,12 @@ def _for_mesh(kernel: Resumable, mesh: Mesh) -> Any:
 
 
 def _in_threads(
-    kernel: Resumable, args: Any, key: Array, batches: Sequence[tuple[int, int]], blank: Any
+    kernel: Resumable,
+    args: Any,
+    key: Array,
+    batches: Sequence[tuple[int, int]],
+    blank: Any,
+    every_call: bool = False,
 ) -> Iterator[Any]:
     limits, settings = current_resources.get(), [(each, each.value) for each in SETTINGS]
     run, cancelled = _for_one_device(kernel), threading.Event()
@@ -85,12 +90,13 @@ def _in_threads(
             for setting, value in settings:
                 if setting.value != value:
                     stack.enter_context(setting(value))
-            state, done = blank, False
+            state, done, results = blank, False, []
             while not done:
                 if cancelled.is_set() or time.monotonic() > limits.deadline:
                     raise OutOfTime
                 state, done, result = run(args, key, np.int32(batch), np.int32(size), state)
-            return jax.device_get(result)
+                results += [jax.device_get(result)] if every_call else []
+            return results if every_call else jax.device_get(result)
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     workers = (cores or 1) if on_cpu() and limits.devices is None else 1
@@ -194,10 +200,26 @@ def run_batches(
 
     If `args` is a list, each batch has its own, and a mesh runs one at a time.
     """
-    if isinstance(args, list) and len(_devices()) > 1:
+    if isinstance(args, list) and is_spread():
         pairs = zip(args, batches, strict=True)
         return (found for own, one in pairs for found in _on_mesh(kernel, own, key, [one], blank))
-    return (_on_mesh if len(_devices()) > 1 else _in_threads)(kernel, args, key, batches, blank)
+    return (_on_mesh if is_spread() else _in_threads)(kernel, args, key, batches, blank)
+
+
+def is_spread() -> bool:
+    """Whether batches run on several devices."""
+    return len(_devices()) > 1
+
+
+def traces_of(kernel: Resumable, args: Any, key: Array, count: int, blank: Any) -> list[list[Any]]:
+    """The result of every call, for each of `count` batches. Each host runs them on one device."""
+    limits = current_resources.get()
+    # Several hosts must agree to stop, so they stop only between batches on their mesh.
+    token = current_resources.set(limits if jax.process_count() == 1 else Resources())
+    try:
+        return list(_in_threads(kernel, args, key, [(b, 1) for b in range(count)], blank, True))
+    finally:
+        current_resources.reset(token)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.backend import Use, compiled
+from jaxrare.engine.choice import once, spread, sum_of
 from jaxrare.models.dynamics import Moves
 
 _LARGEST_LOG_TILT = 60.0
@@ -62,6 +63,35 @@ def by_rates(rates: Array, proposed: Array) -> Tilt:
     """The `proposed` rates, on the moves that the model can make."""
     weights = jnp.where(rates > 0, proposed, 0)
     return Tilt(weights, weights > 0, jnp.sum(weights))
+
+
+class Biasing(NamedTuple):
+    """Factors on the moves' rates, which a particle keeps until it is next resampled.
+
+    Such a tilt costs a step little, since no successor is valued.
+    """
+
+    factors: tuple[Array, ...]  # the (K,) factors, as `choice.spread` holds them
+    floor: Array  # () no possible move's rate is less than this share of the total plus `pace`
+    pace: Array  # () a rate at which moves would come before the time bound
+
+    def tilt(self, rates: Array) -> Tilt:
+        least = once(self.floor * (sum_of(rates) + self.pace))
+        pairs = zip(spread(rates), self.factors, strict=True)
+        weights = jnp.hstack([jnp.where(r > 0, jnp.maximum(r * f, least), 0) for r, f in pairs])
+        return Tilt(weights, rates > 0, once(sum_of(weights)))
+
+
+class MoveCounts(NamedTuple):
+    """The sufficient statistics from which the cross-entropy method learns a `Biasing`."""
+
+    made: Array  # (K,) float32 the times that each move was made
+    due: Array  # (K,) float32 the times that were to be expected with a factor of one
+
+    def after(self, rates: Array, move: Array, span: Array) -> "MoveCounts":
+        """Once the `rates` have held for a `span` of time, which a `move` ended unless it is -1."""
+        made = self.made + (np.arange(len(rates)) == move)
+        return MoveCounts(made, self.due + (rates * span).astype(jnp.float32))
 
 
 def log_rates(rates: Array, dtype: Any) -> Array:

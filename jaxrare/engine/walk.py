@@ -24,7 +24,7 @@ from jaxrare.engine.resampling import roulette
 from jaxrare.engine.scores import Visit
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.sums import Sum
-from jaxrare.engine.tilt import Guide, Pursuit, Tilt, by_rates, by_values
+from jaxrare.engine.tilt import Biasing, Guide, MoveCounts, Pursuit, Tilt, by_rates, by_values
 from jaxrare.models.changes import Changes, changes_of
 from jaxrare.models.dynamics import Dynamics, Moves
 from jaxrare.models.event import has_fault, is_faulty
@@ -47,6 +47,8 @@ class Walker(NamedTuple):
     earned: Sum | None  # (C,) rewards and their derivatives, in units of exp(log_unit)
     score: Array | None  # (C - 1,) the gradient of the path's log probability
     tags: Array | None = None  # (M,)
+    biasing: Biasing | None = None
+    counts: MoveCounts | None = None
 
     @property
     def time(self) -> Any:
@@ -216,6 +218,7 @@ class Walk(LongRunProcess):
         if self.guide is None:
             proposed = moves if self.proposal is None else self.proposal.moves(lane.state)
             tilt = None if self._plain else by_rates(moves.rates, proposed.rates)
+            tilt = tilt if lane.biasing is None else lane.biasing.tilt(moves.rates)
             return tilt, jnp.full(moves.rates.shape, -jnp.inf)
         (here, values), seeking = self._guide_values(lane, moves), lane.phase == Phase.SEEKING
         onward = values
@@ -278,7 +281,7 @@ class Walk(LongRunProcess):
         step = transition(moves.rates, noise[:choosing], tilt, clock)
         if task.discount is not None and not task.timed and not self._spends:
             step = step._replace(can_move=step.can_move & (uniform(noise[choosing]) < survival))
-        return Visit(moves.rates, leaving, survival, earning, rate, values), step
+        return Visit(moves.rates, leaving, survival, earning, rate, values, tilt), step
 
     def _is_invalid(self, x: Array, moves: Moves) -> Array:
         continuous = self.dynamics.continuous
@@ -308,17 +311,25 @@ class Walk(LongRunProcess):
         return None if self.draws else changes_of(self.stepped, self.starts.states.shape[1])
 
     @cached_property
+    def width(self) -> int:
+        """The number of moves that a step lists."""
+        if self.changes is not None:
+            return len(self.changes.variables)
+        state = jax.ShapeDtypeStruct(self.starts.states.shape[1:], jnp.int32)
+        uniforms = jax.ShapeDtypeStruct((self.draws,), float)
+        return len(jax.eval_shape(Dynamics.moves, self.dynamics, state, uniforms).rates)
+
+    @cached_property
     def cost(self) -> int:
-        variables = self.starts.states.shape[1]
-        if self.changes is None:
-            state = jax.ShapeDtypeStruct((variables,), jnp.int32)
-            uniforms = jax.ShapeDtypeStruct((self.draws,), float)
-            moves = len(jax.eval_shape(Dynamics.moves, self.dynamics, state, uniforms).rates)
-        else:
-            moves = len(self.changes.variables)
+        moves, variables = self.width, self.starts.states.shape[1]
         if self.guide is None and self.slopes is None:
             return 2 + (moves + variables) // 2
-        return 8 + moves * (8 + variables)
+        return self.guided_cost
+
+    @property
+    def guided_cost(self) -> int:
+        """The `cost` of a step that values every successor."""
+        return 8 + self.width * (8 + self.starts.states.shape[1])
 
     @property
     def use(self) -> Use:
@@ -355,7 +366,9 @@ class Walk(LongRunProcess):
                 drawn.move, drawn.jumped, drawn.can_move, stuck, invalid
             )
             drawn = drawn._replace(move=move, jumped=jumped, can_move=can_move)
-        log_weight = lane.log_weight if self._plain else lane.log_weight.plus(drawn.log_ratio)
+        log_weight = lane.log_weight
+        if visit.tilt is not None:
+            log_weight = log_weight.plus(drawn.log_ratio)
         if task.discount is not None and self._spends:
             log_weight = log_weight.plus(jnp.log(visit.survival + 1e-30))
         made = self._on_schedule(lane, moves, drawn)
@@ -371,6 +384,11 @@ class Walk(LongRunProcess):
             rules = task.timed, self.holds_at_random, self._spends
             earned, score = scores.accrue(visit, drawn, log_pay, lane.score, pull, *rules)
             moved = moved._replace(earned=lane.earned.plus(_tagged(earned, lane)), score=score)
+        if lane.counts is not None:
+            span = drawn.hold if self.holds_at_random else 1 / visit.tilt.total
+            span = jnp.where(stuck, 0, span)
+            move = jnp.where(drawn.jumped, drawn.move, -1)
+            moved = moved._replace(counts=lane.counts.after(moves.rates, move, span))
         if self.tags is not None:
             moved = moved._replace(tags=self.tags(moved.state, lane.tags))
         moved = self._arrive(moved, made.jumped)
@@ -388,7 +406,9 @@ class Walk(LongRunProcess):
         reason = jnp.where(stuck & (task.discount is None), Phase.STUCK, Phase.MISSED)
         moved = moved._replace(phase=jnp.where(ended, reason, moved.phase).astype(jnp.int32))
         halted = lane._replace(phase=jnp.where(running, jnp.int32(Phase.FAULT), lane.phase))
-        return select_lanes(running & ~invalid, moved, halted)._replace(state=moved.state)
+        return select_lanes(running & ~invalid, moved, halted)._replace(
+            state=moved.state, biasing=lane.biasing
+        )
 
     def settle(self, lane: Walker) -> Walker:
         """Make the checks that are too dear for every step: the step limit, and self-loops."""

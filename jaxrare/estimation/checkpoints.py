@@ -26,13 +26,14 @@ from jaxrare.proposals.learner import Iterate
 from jaxrare.stats.tally import Tally
 from jaxrare.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "checkpoint.zip"
 SECONDS_BETWEEN_WRITES = 1.0
 _MOST_SHARE_OF_TIME = 0.05
-_VERSION_2 = Precedent(without=("diagram",), runs_as_written=True)
-_VERSION_1 = _VERSION_2._replace(method="network", resampled_from=0.6, regenerates_at_state=True)
-_PRECEDENTS = {1: _VERSION_1, 2: _VERSION_2}
+_VERSION_3 = Precedent(has_baseline=False)
+_VERSION_2 = _VERSION_3._replace(without=("diagram",), runs_as_written=True)
+_VERSION_1 = _VERSION_2._replace(resampled_from=0.6, regenerates_at_state=True)
+_PRECEDENTS = {1: _VERSION_1, 2: _VERSION_2, 3: _VERSION_3}
 """For each earlier version of the format, how a run that began in it goes on."""
 
 
@@ -126,7 +127,7 @@ class Checkpoint:
                 }
                 iterate = replace(_unpacked(f"lesson/{number}", Iterate, arrays), arrays=kept)
                 self.trainings.append(Training(training["name"], iterate, training["curve"]))
-            networks = all("parameters" in each.iterate.arrays for each in self.trainings)
+            networks = all({"parameters", "pilots"} & t.iterate.arrays.keys() for t in self.trainings)
             if self.unconfirmed or (retraced and not networks):
                 self.trainings = []  # Tables go by the order in which states were listed.
             if stored := header["ledger"]:

@@ -123,12 +123,17 @@ def _report(totals: RunningTotals, verdict: Judgement, session: Session) -> None
     session.report("sampling", text, min(1.0, max(fractions)))
 
 
-def _turns(pending: list[list[int]]) -> list[tuple[int, int]]:
-    """Streams and counts of their batches. They take turns, lest the time limit starve one."""
+def _turns(totals: RunningTotals, estimators: list[Estimator]) -> list[tuple[int, int]]:
+    """Streams and counts of their batches. They take turns, lest the time limit starve one.
+
+    A stream with no samples first gets two batches, and plain paths, which are quickest, go first.
+    """
     turns = []
-    for index, batches in enumerate(pending):
-        each = max(2 * _BATCHES_TOGETHER, len(batches) // (4 if len(pending) > 1 else 1))
-        turns += [(first / len(batches), index, each) for first in range(0, len(batches), each)]
+    for index, batches in enumerate(totals.pending):
+        head = 2 if batches and len(estimators) > 1 and not totals.tallies[index].samples else 0
+        turns += [(-1.0 - estimators[index].plain, index, head)] * bool(head)
+        each = max(2 * _BATCHES_TOGETHER, len(batches) // (4 if len(estimators) > 1 else 1))
+        turns += [(first / len(batches), index, each) for first in range(head, len(batches), each)]
     return [(index, count) for _, index, count in sorted(turns)]
 
 
@@ -156,7 +161,7 @@ def sample(
     """Add to `totals`, which are sound at every moment, so that a run may be interrupted."""
     options, reported = session.options, 0
     while True:
-        for index, count in _turns(totals.pending):
+        for index, count in _turns(totals, estimators):
             estimator, first = estimators[index], totals.next_batch[index]
             batches = list(enumerate(totals.pending[index][:count], first))
             key = session.key(f"sample {estimator.expectation.name}")

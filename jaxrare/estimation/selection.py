@@ -13,7 +13,7 @@ from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxrare.methods import METHODS, Method
-from jaxrare.methods.estimator import Candidates, Estimator, Unsuited
+from jaxrare.methods.estimator import Candidates, Estimator, Forecast, Unsuited
 from jaxrare.methods.problem import Problem
 from jaxrare.models.chain import Chain
 from jaxrare.stats.tally import Tally
@@ -107,8 +107,10 @@ def _why_not(state: _State, name: str) -> str | None:
     if not _suits(problem, method):
         needed = {"chains": "a model small enough to enumerate", "event models": "an event model"}
         return f"it needs {needed[method.models]}"
-    if problem.expectation.steady and not method.is_steady:
+    if problem.expectation.wait and not method.is_steady:
         return "it needs paths that end"
+    if method.searches and not problem.may_search:
+        return "not tried, since the baseline was enough without the search that it needs"
     if name not in (_PLAIN, _DIAGRAM) and problem.why_no_search:
         return problem.why_no_search
     return method.module.why_not(problem, name == state.asked)
@@ -117,7 +119,8 @@ def _why_not(state: _State, name: str) -> str | None:
 def _over_budget(state: _State, name: str) -> str | None:
     """A run that goes on from a checkpoint gets as far as the stored one did, whatever the time."""
     run, is_ready = state.problem.run, name in state.pilots or not state.pilots
-    may_go_on = is_ready or run.has_time or run.has_training(state.problem.expectation.name)
+    is_ready |= (name, state.problem.expectation.name) in run.prepared
+    may_go_on = is_ready or run.has_time or run.stored_training(state.problem.expectation.name)
     return None if may_go_on else "the time for preparing was spent"
 
 
@@ -135,6 +138,8 @@ def _best_of(state: _State, candidates: Candidates) -> Any:
     best = None
     with suppress(StopIteration):
         while not (estimator := candidates.send(best)).needs_no_pilot:
+            if not state.problem.may_search:
+                raise Unsuited("its paths would have to be checked by the search")
             from jaxrare.methods.pilots import run_pilot  # A chain need not load the search.
 
             # Paths note the same landmarks as those with which they will be compared.
@@ -262,6 +267,8 @@ def _adopted(state: _State, name: str, chosen: Any) -> Estimator:
     is_unchecked = _DIAGRAM not in state.pilots and not state.problem.keeps_states
     if is_unchecked and estimator.abstraction and estimator.abstraction.may_miss_cut_sets:
         estimator.doubts = [*estimator.doubts, _UNCHECKED]
+    if chosen is not estimator:
+        estimator.forecast = Forecast(chosen.cost)
     estimator.method, estimator.reasons, estimator.check = name, state.reasons, check
     estimator.successor = successor if estimator.retry or estimator.is_tentative else None
     return state.problem.completed(estimator)

@@ -4,7 +4,8 @@ import json
 import math
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -65,8 +66,9 @@ class Session:
         """Those of pilot runs and of learning."""
         self.warnings: list[str] = []
         self.details: dict[str, Any] = {}
-        self.refusals: list[tuple[str, Any, dict[str, str]]] = []
-        """For each expectation that no method suited: its name, `None`, and the reasons."""
+        self.prepared: dict[tuple[str, str], Any] = {}
+        """By method and expectation, what the baseline built that a later selection can use."""
+        self._preparing_until = _PREPARING_SHARE * (options.time_limit or math.inf)
         self.searches: dict[Expectation, Any] = {}
         self.earlier_searches = self.study.searches
         self.listed: Chain | None = None
@@ -117,7 +119,14 @@ class Session:
     @property
     def has_time(self) -> bool:
         """Whether more may be spent on finding a better way to sample."""
-        return self.seconds < _PREPARING_SHARE * (self.options.time_limit or math.inf)
+        return self.seconds < self._preparing_until
+
+    @contextmanager
+    def preparing_for(self, seconds: float) -> Iterator[None]:
+        """Allow so many seconds for a second plan, which has its own share of them to prepare."""
+        self._preparing_until = self.seconds + _PREPARING_SHARE * seconds
+        with resources(seconds=seconds):
+            yield
 
     @property
     def fixed_proposal(self) -> Any:
@@ -140,9 +149,16 @@ class Session:
             curve = self.details.setdefault("learning", {}).setdefault(name, [])
             curve.append({"steps": self.setup_steps, "spread": variation})
 
-    def has_training(self, name: str) -> bool:
-        """Whether the checkpoint holds an iterate of this name that is yet to be taken up."""
-        return any(each.name == name for each in self.checkpoint.trainings[self._begun :])
+    def stored_training(self, name: str) -> Iterate | None:
+        """The checkpoint's iterate of this name, if it is yet to be taken up."""
+        waiting = self.checkpoint.trainings[self._begun :]
+        return next((each.iterate for each in waiting if each.name == name), None)
+
+    def take_up_training(self, name: str) -> None:
+        """Pass on from a finished iterate that is used as it is."""
+        self.details.setdefault("learning", {})[name] = self.checkpoint.trainings[self._begun].curve
+        self.setup_steps += self.checkpoint.trainings[self._begun].iterate.steps
+        self._begun += 1
 
     def key(self, purpose: str) -> Array:
         """The key for one named use. Keys of different names are independent."""
@@ -191,18 +207,17 @@ class Session:
         words = np.asarray(jax.random.key_data(self.key(f"learn {name}")))
         curves = self.details.setdefault("learning", {})
         curves[name] = curve
+        until = self.seconds + _LEARNING_SHARE * self.left
         try:
-            with resources(seconds=_LEARNING_SHARE * self.left):
-                while not iterate.done:
-                    known = f", variation {iterate.spread:.2g}" * (iterate.spread < math.inf)
-                    self.report("learning", f"{name}: round {iterate.rounds + 1}{known}")
+            while not iterate.done:
+                known = f", variation {iterate.spread:.2g}" * (iterate.spread < math.inf)
+                self.report("learning", f"{name}: round {iterate.rounds + 1}{known}")
+                is_needed = getattr(learner, "needs_a_round", False) and not iterate.rounds
+                with resources(seconds=math.inf if is_needed else until - self.seconds):
                     iterate = learner.improve(iterate, folded(words, iterate.rounds))
-                    curves[name] = [
-                        *curves[name],
-                        {"steps": iterate.steps, "spread": iterate.spread},
-                    ]
-                    trainings[place:] = [Training(name, iterate, curves[name])]
-                    self.checkpoint.note_progress()
+                curves[name] = [*curves[name], {"steps": iterate.steps, "spread": iterate.spread}]
+                trainings[place:] = [Training(name, iterate, curves[name])]
+                self.checkpoint.note_progress()
         except OutOfTime:
             self.warnings.append("the time limit cut learning short")
             # The next run learns on. It could not use what follows from an unfinished iterate.

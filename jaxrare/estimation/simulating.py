@@ -1,16 +1,20 @@
 """The simulated route: plan the question, select its estimators, sample them, and judge."""
 
 import math
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxrare.errors import InputError
+from jaxrare.errors import InputError, TooLargeError
+from jaxrare.estimation import baseline
+from jaxrare.estimation.baseline import Attempt
 from jaxrare.estimation.judge import verdicts
 from jaxrare.estimation.judge.derivatives import steepest_seen
 from jaxrare.estimation.judge.verdicts import Judgement
-from jaxrare.estimation.plan.formulas import PROBABILITY, Plan
+from jaxrare.estimation.plan.formulas import PROBABILITY, UNCHECKED, Plan
 from jaxrare.estimation.problems import planner_for, problem_for
 from jaxrare.estimation.result import Result
 from jaxrare.estimation.sampling import resumed_totals, sample
@@ -23,7 +27,7 @@ from jaxrare.methods.estimator import Estimator
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.queries import LongRun, Reach, Stay, ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
-from jaxrare.resources import OutOfTime
+from jaxrare.resources import OutOfTime, resources
 from jaxrare.stats import diagnostics
 from jaxrare.stats.tally import Tally
 from jaxrare.threads import one_blas_thread
@@ -33,65 +37,133 @@ def simulate(
     model: Model, query: ValueQuery, parameters: Parameters | None, session: Session
 ) -> Result:
     """Simulate until done, out of time or interrupted, and return what has been gathered."""
-    plan, estimators, totals, stopped = unanswered(query), None, RunningTotals.empty(0), None
-    options = session.options
+    attempts: list[Attempt] = []
+    options, totals, stopped = session.options, None, None
     try:
         with nullcontext() if isinstance(model, Chain) else one_blas_thread():
-            planned = planner_for(model, session).plan(query)
-            prepared = _prepare(planned, model, query, parameters, session)
-        (plan, estimators), totals = prepared, resumed_totals(*prepared, session)
+            _prepare(attempts, model, query, parameters, session)
+        plan, estimators = attempts[-1].plan, attempts[-1].estimators
+        totals = resumed_totals(plan, estimators, session)
         if estimators:
             sample(plan, estimators, totals, session)
     except OutOfTime:
         stopped = f"the time limit of {options.time_limit:g} s ended the run"
     except KeyboardInterrupt:
         stopped, session.study.interrupted = "the run was interrupted", True
-    if estimators is None:
-        verdict = verdicts.ignorant(plan, "no path had been sampled yet")
-    elif not estimators:
-        verdict = verdicts.certain(sum(term.coefficient for term in plan.terms) + 0.0)
-        session.details["recipe"] = "proved from the chain's graph"
-        session.note_method("graph", True, "the chain's graph proves the answer")
-    else:
-        verdict = verdicts.judge(plan, estimators, totals.tallies, options)
-        steps = [*session.details.get("reductions", ()), *(each.recipe for each in estimators)]
-        session.details["recipe"] = "; ".join(dict.fromkeys(steps))
-        session.details["streams"] = list(map(_described, estimators, totals.tallies))
+    verdict, estimators, totals = _judged(attempts, totals, query, session)
     if options.rel_error and totals.paths >= (options.paths or math.inf):
         stopped = None if verdict.accurate else "the path count ended the run short of rel_error"
     if stopped and verdict.status != "ok":
         session.warnings.insert(0, stopped)
-    return _result(verdict, estimators or [], totals, parameters, session)
+    return _result(verdict, estimators, totals, parameters, session)
+
+
+def _judged(
+    attempts: list[Attempt], totals: RunningTotals | None, query: ValueQuery, session: Session
+) -> tuple[Judgement, list[Estimator], RunningTotals]:
+    """The verdict on the last attempt's samples; or on the baseline's trial, if that shows more."""
+    if not attempts:
+        verdict = verdicts.ignorant(unanswered(query), "no path had been sampled yet")
+        return verdict, [], RunningTotals.empty(0)
+    first, used = attempts[0], attempts[-1]
+    totals = totals or RunningTotals.empty(len(used.estimators))
+    if not used.estimators:
+        session.details["recipe"] = "proved from the chain's graph"
+        session.note_method("graph", True, "the chain's graph proves the answer")
+        return verdicts.certain(sum(term.coefficient for term in used.plan.terms) + 0.0), [], totals
+    if not all(tally.hits for tally in totals.tallies):
+        own = totals.tallies if used is first else [Tally()] * len(first.estimators)
+        spare = first.trial or [each.pilot for each in first.estimators]
+        tallies = [tally if tally.samples else other for tally, other in zip(own, spare, strict=True)]
+        if all(tally.hits for tally in tallies):
+            used, totals = first, replace(totals, tallies=tallies)
+    verdict = verdicts.judge(used.plan, used.estimators, totals.tallies, session.options)
+    verdict = verdict if used is first else baseline.checked(verdict, first, session)
+    steps = [*session.details.get("reductions", ()), *(each.recipe for each in used.estimators)]
+    session.details["recipe"] = "; ".join(dict.fromkeys(steps))
+    session.details["streams"] = list(map(_described, used.estimators, totals.tallies))
+    return verdict, used.estimators, totals
+
+
+def _has_baseline(model: Model, query: ValueQuery, session: Session) -> bool:
+    """Whether the run begins with no search. An option that calls for another method skips that."""
+    options, proposal = session.options, session.options.proposal
+    if isinstance(model, Chain) or not session.precedent.has_baseline or options.guide is not None:
+        return False
+    if isinstance(query, LongRun) and options.features is not None:
+        return False
+    parts = proposal.parts.values() if isinstance(proposal, LearnedProposal) else ()
+    is_other = session.fixed_proposal is not None or any("log_values" in part for part in parts)
+    return options.method in ("simulate", "ensemble", "splitting") and not is_other
 
 
 def _prepare(
-    plan: Plan, model: Model, query: ValueQuery, parameters: Parameters | None, session: Session
-) -> tuple[Plan, list[Estimator]]:
-    """An estimator for each expectation of the plan that is not known, and the plan for those."""
-    _check_hints(plan.fallback or plan, query, session)
-    name = session.options.method
+    attempts: list[Attempt],
+    model: Model,
+    query: ValueQuery,
+    parameters: Parameters | None,
+    session: Session,
+) -> None:
+    """Add each attempt as soon as it is ready. The last is the one to sample."""
+    planner, session.prepared = planner_for(model, session), {}
+    attempt = partial(_attempt, model, query, parameters, session)
+    if _has_baseline(model, query, session) and (first := attempt(planner.baseline(query), False)):
+        attempts.append(first)
+        if (vetting := (plan := first.plan).vetting) is not None:
+            first.plan = replace(plan, doubts=[UNCHECKED])
+            with suppress(OutOfTime), resources(seconds=session.left / 2):
+                first.plan = replace(plan, doubts=vetting())
+        if why := baseline.why_search(first, session):
+            session.details["searched, since"] = why
+            if first.ensembles:
+                baseline.try_out(first, session)
+            seconds = baseline.seconds_for_search(first, session)
+            with suppress(OutOfTime, TooLargeError), session.preparing_for(seconds):
+                second = attempt(planner.plan(query), True)
+                if second and _beats(second, first):
+                    attempts.append(second)
+    elif second := attempt(planner.plan(query), True):
+        attempts.append(second)
+    if parameters and attempts[-1].estimators and not isinstance(model, Chain):
+        problem: Any = problem_for(model, query, attempts[-1].plan.expectations[0], session)
+        search = next(iter(session.searches.values()), None) or problem.search
+        session.steepest = steepest_seen(search, parameters)
+
+
+def _beats(second: Attempt, first: Attempt) -> bool:
+    """The selector has compared the methods for one plan. Other plans go by doubts and cost."""
+    names = [[part.name for part in each.plan.expectations] for each in (first, second)]
+    if names[0] == names[1] or first.has_doubts or second.plan.doubts:
+        return True
+    is_blind = any(each.plain and each.expectation.rare and not each.expectation.plain for each in second.estimators)
+    return not (second.has_doubts or is_blind) and second.cost < first.cost
+
+
+def _attempt(
+    model: Model,
+    query: ValueQuery,
+    parameters: Parameters | None,
+    session: Session,
+    plan: Plan,
+    may_search: bool,
+) -> Attempt | None:
+    """An estimator for each expectation that is not known. `None` if one needs the search."""
+    _check_hints(plan, query, session)
+    name, is_second = session.options.method, may_search and _has_baseline(model, query, session)
     problems = {e: problem_for(model, query, e, session, parameters) for e in plan.expectations}
+    for problem in problems.values():
+        problem.may_search = may_search
     plan = plan.given([problem.known_value() for problem in problems.values()])
     choices = {wanted: select(problems[wanted], name) for wanted in plan.expectations}
     unsuited = [wanted for wanted, choice in choices.items() if choice.estimator is None]
-    if unsuited and plan.fallback:
-        session.refusals += [(each.name, None, choices[each].reasons) for each in unsuited]
-        return _prepare(plan.fallback, model, query, parameters, session)
+    if unsuited and not may_search:
+        return None
     chosen = [choice.estimator.method for choice in choices.values() if choice.estimator]
-    if name in METHODS and choices and name not in chosen:
-        reasons = [own for *_, own in session.refusals] + [choices[e].reasons for e in unsuited]
-        _refuse(name, reasons, session)
+    if name in METHODS and choices and name not in chosen and not (is_second and session.prepared):
+        _refuse(name, [choices[each].reasons for each in unsuited], session)
     choices |= {each: select(problems[each], "naive", choices[each].reasons) for each in unsuited}
     estimators: list[Any] = [choice.estimator for choice in choices.values()]
-    for place, estimator in enumerate(list(estimators)):
-        if estimator.factor:
-            plan = plan.with_factor(place, estimator.factor.expectation)
-            estimators.append(estimator.factor)
-    if parameters and choices and not isinstance(model, Chain):
-        first: Any = problems[plan.expectations[0]]
-        search = next(iter(session.searches.values()), None) or first.search
-        session.steepest = steepest_seen(search, parameters)
-    return plan, estimators
+    return Attempt(plan, estimators)
 
 
 def _refuse(name: str, reasons: list[dict[str, str]], session: Session) -> None:
@@ -144,7 +216,7 @@ def _result(
         )
         gradient = parameters.by_name(*slopes)
     choices = [(e.expectation.name, e.method, e.reasons) for e in estimators if e.method]
-    for entry in candidate_entries(session.refusals + choices):
+    for entry in candidate_entries(choices):
         session.note_method(*entry)
     session.details |= {"learning_steps": session.setup_steps, "history": totals.history}
     size, learned = abs(interval.estimate), {e.expectation.name: e.learned for e in estimators}

@@ -100,7 +100,7 @@ def vetted_terms(
     if isinstance(query, LongRun) or is_endless:
         plan = planner_for(model, session).plan(query)
         parts = plan.expectations
-        if any(part.regeneration or part.steady or part.task.timed for part in parts):
+        if any(part.regeneration or part.task.timed for part in parts):
             raise InputError(
                 "no state of this model recurs often, so its long run is no pure function of a "
                 "few paths; use estimate with a gradient, or design.minimise"

@@ -32,6 +32,8 @@ class Method(NamedTuple):
     """Whether, though asked for, it gives way to another method if its paths miss a route."""
     is_steady: bool = False
     """Whether it can estimate a steady-state average without regenerative cycles."""
+    searches: bool = False
+    """Whether it needs the search, and so cannot be the baseline."""
     rivals: tuple[str, ...] = ()
     """The first of these methods that suits is run before it. `candidates` gets that pilot run."""
     most_states: int | None = None
@@ -43,6 +45,7 @@ class Method(NamedTuple):
 
 
 _LEARNING = ("proposal", "gradient")
+_HINTS = (*_LEARNING, "distance", "features")
 
 METHODS = {
     method.name: method
@@ -54,16 +57,24 @@ METHODS = {
             "event models",
             None,
             is_automatic=False,
-            rivals=("aggregation", "network"),
+            rivals=("aggregation", "ensemble"),
         ),
         Method("ce", "cross_entropy", "chains", ("proposal",), is_automatic=False),
         Method("reversal", "reversal", "event models", ("proposal",)),
-        Method("ensemble", "ensemble.method", "event models", (), is_steady=True),
         Method("table", "tables.method", "chains", _LEARNING),
         Method("diagram", "diagram.method", "event models", _LEARNING),
         Method("naive", "plain", "all", ("gradient",), is_replaceable=False, most_states=20_000),
-        Method("aggregation", "aggregation", "event models", _LEARNING),
-        Method("network", "network.method", "event models", (*_LEARNING, "distance", "features")),
-        Method("splitting", "splitting", "all", ("gradient", "distance"), most_states=20_000),
+        Method("aggregation", "aggregation", "event models", _LEARNING, searches=True),
+        Method("ensemble", "ensemble.method", "event models", _HINTS, is_steady=True),
+        Method("network", "network.method", "event models", _HINTS, searches=True),
+        Method(
+            "splitting",
+            "splitting",
+            "all",
+            ("gradient", "distance"),
+            is_automatic=False,
+            is_steady=True,
+            most_states=20_000,
+        ),
     )
 }

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jax import Array
@@ -17,6 +17,16 @@ Candidates: TypeAlias = Generator["Estimator", Any, Any]
 
 class Unsuited(Exception):
     """A method has found, while preparing its candidates, that it does not suit the problem."""
+
+
+class Forecast(NamedTuple):
+    """What pilot runs showed of the work ahead, which is counted in array elements."""
+
+    cost: float
+    """The work that gives a relative variance of one."""
+    guided_work: float = 0.0
+    """That of the fewest paths that a guide, which values every successor, would have to draw."""
+    has_rare_move: bool = False
 
 
 @dataclass(eq=False)
@@ -46,8 +56,9 @@ class Estimator:
     """Its part of `result.proposal`."""
     log_values: Any = None
     """`states -> (n, modes)`, by which its starts are drawn, if they are."""
-    factor: "Estimator | None" = None
-    """Another estimator, by whose mean this one's must be multiplied."""
+    forecast: Forecast | None = None
+    pilot: Tally = field(default_factory=Tally)
+    """What stands in for its samples if time runs out before there are any."""
 
     needs_no_pilot: str | None = None
     """Why it can be trusted without a pilot run that is compared with the search, if it can."""

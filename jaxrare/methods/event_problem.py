@@ -91,8 +91,8 @@ def _own_starts(model: EventModel, wanted: Expectation) -> tuple[np.ndarray, np.
     return model.starts if wanted.start is None else (wanted.start[None], np.ones(1))
 
 
-def _plain_paths(args: tuple[Walk, Any], key: Array) -> Walker:
-    return snapshots(args[0], key, _LANES, _SNAPSHOTS, _BLOCK, args[1])
+def _plain_paths(walk: Walk, key: Array) -> Walker:
+    return snapshots(walk, key, _LANES, _SNAPSHOTS, _BLOCK)
 
 
 class EventProblem(Problem):
@@ -126,19 +126,15 @@ class EventProblem(Problem):
         task = replace(self.expectation.task, earn=None, earns_after_hit=False)
         return self.walk(task=task, slopes=None)
 
-    def plain_snapshots(self, stride: int) -> Any:
-        """`reaching` paths over 2,048 `stride` steps, with leaves of (snapshots, lanes, ...)."""
-        self.run.report("preparing", "running plain paths")
-        key, args = (
-            self.run.key(f"plain {self.expectation.name}"),
-            (self.reaching, np.int32(stride)),
-        )
-        seen = joined_batches(_plain_paths, args, key, 2, 1, Use.BRIEF)
-        return self.run.observed(self.model, seen)
-
     @cached_property
     def plain_pilot(self) -> Any:
-        return self.plain_snapshots(1)
+        """`reaching` paths over 2,048 steps, with leaves of (snapshots, lanes, ...)."""
+        run, name = self.run, self.expectation.name
+        if ("naive", name) not in run.prepared:
+            run.report("preparing", "running plain paths")
+            seen = joined_batches(_plain_paths, self.reaching, run.key(f"plain {name}"), 2, 1, Use.BRIEF)
+            run.prepared["naive", name] = run.observed(self.model, seen)
+        return run.prepared["naive", name]
 
     @property
     def why_no_search(self) -> str | None:
@@ -161,10 +157,22 @@ class EventProblem(Problem):
         return any(each.has_rare_part for each in self.search.abstractions)
 
     @property
+    def is_common(self) -> bool:
+        wanted = self.expectation
+        if not wanted.is_probability:
+            return False
+        ends = self.plain_pilot.phase[-1]
+        paid = Phase.HIT if wanted.task.final is None else Phase.EXPIRED
+        may_drift = wanted.task.horizon is None and np.mean(ends == Phase.SEEKING) > COMMON
+        return bool(np.mean(ends == paid) >= COMMON and not may_drift)
+
+    @property
     def is_rare(self) -> bool:
         """Whether plain paths would be slow, by their own hits where those tell it best."""
         wanted = self.expectation
-        if wanted.is_probability or (wanted.has_target and self.abstraction.is_coarse):
+        if wanted.is_probability or not self.may_search:
+            return not self.is_common
+        if wanted.has_target and self.abstraction.is_coarse:
             paid = Phase.HIT if wanted.task.final is None else Phase.EXPIRED
             return float(np.mean(self.plain_pilot.phase[-1] == paid)) < COMMON
         return self.has_rare_part

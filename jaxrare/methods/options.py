@@ -88,11 +88,6 @@ class Options:
             self.rel_error = self.rel_error or DEFAULT_REL_ERROR
             self.time_limit = self.time_limit or DEFAULT_TIME_LIMIT
 
-    @property
-    def asks_for_steady(self) -> bool:
-        """Whether the method that is named takes a long-run average with no cycles."""
-        return self.method in METHODS and METHODS[self.method].is_steady
-
     def _check_numbers(self) -> None:
         _check_between("confidence", self.confidence, 1)
         if self.rel_error is not None:

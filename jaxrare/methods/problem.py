@@ -47,8 +47,8 @@ class Expectation:
     regeneration: Any = None
     """A `RegenerationSet` of several states. The expectation is then for each step in the steady
     state: the result of the cycle which that step begins, or zero if it is outside the set."""
-    steady: Any = None
-    """`BurntIn` runs, if it is the steady-state average of what the task earns."""
+    wait: float = 0.0
+    """If it is the steady rate at which the task pays: when plain paths forget their start."""
     length: float = math.inf
     """The mean steps of a plain path, if the plan knows."""
 
@@ -63,11 +63,11 @@ class Expectation:
 class Precedent(NamedTuple):
     """Choices that a stored run made otherwise than a new one would, and that must be repeated."""
 
-    method: str | None = None
-    """It is used wherever the stored run learned anything."""
     resampled_from: float | None = None
     """The deviation of a network's log weights from which its paths were resampled."""
     regenerates_at_state: bool = False
+    has_baseline: bool = True
+    """Whether it began with an estimate that needs no search."""
     without: tuple[str, ...] = ()
     """The methods that it did not have."""
     runs_as_written: bool = False
@@ -83,6 +83,7 @@ class Run(Protocol):
     setup_steps: int
     searches: dict[Expectation, Any]
     earlier_searches: dict[str, Any]
+    prepared: dict[tuple[str, str], Any]
 
     @property
     def left(self) -> float: ...
@@ -95,7 +96,8 @@ class Run(Protocol):
     def observed(self, model: Any, lanes: Any) -> Any: ...
     def note_pilot(self, name: str, variation: float) -> None: ...
     def warm_start(self, name: str) -> dict[str, np.ndarray]: ...
-    def has_training(self, name: str) -> bool: ...
+    def stored_training(self, name: str) -> Iterate | None: ...
+    def take_up_training(self, name: str) -> None: ...
     def learn(
         self,
         name: str,
@@ -119,6 +121,8 @@ class Problem(ABC):
     """The gradient of the log probability of start states, if that depends on the parameters."""
     keeps_states: bool = False
     """Whether the caller will look at the states of the paths."""
+    may_search: bool = True
+    """False for the baseline."""
 
     @abstractmethod
     def walk(self, **tilt: Any) -> Walk:
@@ -131,6 +135,11 @@ class Problem(ABC):
     def why_no_search(self) -> str | None:
         """Why the search, which most methods for event models need, cannot be run."""
         return None
+
+    @property
+    def is_common(self) -> bool:
+        """Whether plain paths were seen to end, and often to be worth one."""
+        return False
 
     def known_value(self) -> float | None:
         """Zero or one, if the expectation is proved to be that."""

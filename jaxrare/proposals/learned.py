@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxrare.archives import read_archive, write_archive
 
-FORMAT_VERSION = 2
-"""A part of version 2 may hold the loads of a product form. Version 1 needs no migration."""
+FORMAT_VERSION = 3
+"""From version 2 a part may hold a product form's loads, and from 3 an ensemble's network.
+Earlier versions need no migration."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +26,7 @@ class LearnedProposal:
     @property
     def is_network(self) -> bool:
         """Whether it is a function of the state vector, and not a table of states."""
-        return any("parameters" in part or "loads" in part for part in self.parts.values())
+        return any({"parameters", "stride", "loads"} & part.keys() for part in self.parts.values())
 
     def fits(self, model: Any) -> bool:
         """Whether its states have all of an event model's variables, and not a slice of them."""

@@ -96,7 +96,6 @@ def _sooner_or_later(model: Model, event: Event, session: Session) -> Breakdown:
 def _in_the_long_run(model: Model, query: LongRun, event: Event, session: Session) -> Breakdown:
     """A set that holds most of the time, such as "up", is explained by the time outside it."""
     plan = planner_for(model, session).long_run(query)
-    plan = plan.fallback or plan
     expectations = list(plan.expectations)
     split = [
         i for i, q in enumerate(expectations) if not q.name.startswith(("cycle length", "reach"))

@@ -1,6 +1,7 @@
 """A plan: the answer to a query as a formula in expectations that can each be simulated."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from jaxrare.methods.problem import Expectation
@@ -8,6 +9,7 @@ from jaxrare.stats.intervals import Term
 
 PROBABILITY = (0.0, 1.0)
 """The bounds of a probability."""
+UNCHECKED = "no time was left to look for other basins of attraction; allow more time"
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +21,8 @@ class Plan:
     bounds: tuple[float, float]
     doubts: list[str] = field(default_factory=list)
     """Reasons why the formula may not hold."""
-    fallback: "Plan | None" = None
-    """The plan to follow if no method suits this one."""
+    vetting: Callable[[], list[str]] | None = None
+    """Finds its doubts, if that is put off until there is a first estimate."""
 
     @classmethod
     def of(cls, expectation: Expectation, bounds: tuple[float, float]) -> "Plan":
@@ -47,12 +49,3 @@ class Plan:
             t._replace(powers={needed.index(i): p for i, p in t.powers.items()}) for t in terms
         ]
         return replace(self, expectations=[self.expectations[i] for i in needed], terms=terms)
-
-    def with_factor(self, place: int, factor: Expectation) -> "Plan":
-        """The plan in which the expectation at `place` is always multiplied by `factor`."""
-        last = len(self.expectations)
-        terms = [
-            t._replace(powers={**t.powers, last: t.powers[place]}) if place in t.powers else t
-            for t in self.terms
-        ]
-        return replace(self, expectations=[*self.expectations, factor], terms=terms)

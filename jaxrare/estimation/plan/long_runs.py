@@ -26,6 +26,7 @@ from jaxrare.estimation.plan.regeneration import (
     from_the_start,
 )
 from jaxrare.estimation.plan.settings import LONG_RUN
+from jaxrare.estimation.plan.windows import far_doubts, steady_average
 from jaxrare.estimation.session import Session
 from jaxrare.methods.event_problem import search_for
 from jaxrare.methods.problem import Expectation
@@ -41,19 +42,19 @@ _CLOSED = "the model can come to the state {}, from which it never returns; " + 
 _BASINS = "the model has basins that could not be weighed against the first, around {}; " + _ADVICE
 
 
-def long_run(model: EventModel, query: LongRun, session: Session) -> Plan:
+def long_run(model: EventModel, query: LongRun, session: Session, may_search: bool) -> Plan:
     """Cycles from a state if those are short, and otherwise from the steady state."""
     options, earning = session.options, Task(earn=questions.earning(model, query.reward))
     matters = variables_of(model.dynamics, earning, len(model.variables))
     visits = visits_of(model, Task(), matters, session)
     planner, recurs = _Planner(model, query, session, visits), visits.recurs and not visits.finished
-    is_short = visits.cycle < LONG_RUN.short_cycle and not options.asks_for_steady
+    is_short = visits.cycle < LONG_RUN.short_cycle
     # A shadow function is fitted on cycles from a state.
     needs_state = options.features is not None or session.precedent.regenerates_at_state
     if not (recurs and (is_short or needs_state)) and planner.runs:
-        return planner.from_steady_state(planner.runs)
+        return (planner.from_steady_state if may_search else planner.over_a_window)(planner.runs)
     if recurs:
-        return planner.from_state()
+        return planner.from_state(may_search)
     raise InputError(
         "the long-run average cannot be simulated: no state recurs often, and paths are "
         "still drifting or being absorbed; the model may be unstable or have several "
@@ -160,12 +161,17 @@ class _Planner:
             return None, [] if search.abstractions[0].is_partial else doubts
         return second, []
 
-    def from_state(self) -> Plan:
+    def from_state(self, may_search: bool) -> Plan:
         visits = self.visits
         home = RegenerationSet.at(self.model, visits.states[0], visits.matters, visits.cycle)
         average = self._average(visits.states, visits.counts)
         reward, length = map(home.over_a_cycle, average.expectations)
         reward = replace(reward, deep=True)
+        if not may_search:
+            cycles = replace(average, expectations=[reward, replace(length, plain=True)])
+            earning = Task(earn=reward.task.earn)
+            cycles = replace(cycles, vetting=lambda: far_doubts(self.runs, earning, self.session))
+            return from_the_start(cycles, self.model, [home])
         search = search_for(self.model, reward, self.session)
         second, doubts = self._second_basin(search, home)
         if second:
@@ -176,6 +182,9 @@ class _Planner:
             Plan(parts, average.terms, average.bounds, doubts), self.model, [home]
         )
 
+    def over_a_window(self, runs: BurntIn) -> Plan:
+        return steady_average(self._average(runs.states, None), runs, self.session)
+
     def from_steady_state(self, runs: BurntIn) -> Plan:
         """A plain time average if nothing is rare. Otherwise, cycles from a set."""
         average, span = self._average(runs.states, None), runs.time()
@@ -183,7 +192,7 @@ class _Planner:
         # The search needs paths that end, so it takes an endless one as discounted.
         task = Task(earn=reward.task.earn, fading=1 / span)
         ongoing = replace(reward, name="ongoing reward", task=task, start=runs.states[0])
-        ongoing = replace(ongoing, deep=True, matters=runs.matters, steady=runs)
+        ongoing = replace(ongoing, deep=True, matters=runs.matters)
         search = search_for(self.model, ongoing, self.session)
         home = runs.regeneration_set(search.abstractions[0])
         second, doubts = self._second_basin(search, home)
@@ -192,12 +201,8 @@ class _Planner:
         earns = members_of(Partial(_earns, self.model.dynamics, task.earn), runs.states[::4])
         rare = earns.mean() < LONG_RUN.seldom or any(a.has_rare_part for a in search.abstractions)
         uneven = _has_long_cycles(search, home)
-        if doubts or not (rare or uneven or self.session.options.asks_for_steady):
+        if doubts or not (rare or uneven):
             return self._by_windows(span, average.bounds, doubts)
         parts = [replace(reward, plain=not rare), replace(length, plain=not uneven)]
         cycles = replace(average, expectations=list(map(home.over_a_cycle, parts)))
-        cycles = from_the_start(cycles, self.model, [home])
-        if uneven:  # A population's burn-in would be too short for the long cycles.
-            return cycles
-        terms = [term._replace(powers={0: 1} if term.powers else {}) for term in average.terms]
-        return Plan([ongoing], terms, average.bounds, fallback=cycles)
+        return from_the_start(cycles, self.model, [home])

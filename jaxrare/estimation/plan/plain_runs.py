@@ -95,17 +95,18 @@ class BurntIn(NamedTuple):
         runs = _runs(self.model, (state[None], np.ones(1)), blocks, max(1, blocks // SNAPSHOTS))
         return RegenerationSet(contains, state, self.matters, runs=runs)
 
-    def other_basin(self, far: np.ndarray, session: Session) -> np.ndarray | None:
+    def other_basin(self, far: np.ndarray, session: Session, failed: Any = None) -> np.ndarray | None:
         """A state in which runs from the states `far` end up, and which these runs never near."""
         far = np.resize(far, (LANES * LONG_RUN.batches, far.shape[1]))
         chances = np.full(len(far), 1 / len(far))
-        runs = _runs(self.model, (far, chances), SNAPSHOTS * self.stride, self.stride)
+        runs = _runs(self.model, (far, chances), SNAPSHOTS * self.stride, self.stride, failed)
         seen = _watched(self.model, runs, "settle from afar", session)
         own, found = (
             part[SNAPSHOTS // 2 :, :, self.matters].mean(axis=0) for part in (self.seen, seen.state)
         )
         apart = np.abs(found - own.mean(axis=0)) - LONG_RUN.elsewhere * own.std(axis=0) - 0.25
         apart = np.where(seen.phase[-1] == Phase.SEEKING, apart.max(axis=1, initial=0), np.inf)
+        apart[seen.phase[-1] == Phase.MISSED] = 0
         return seen.state[-1, np.argmax(apart)] if apart.max() > 0 else None
 
 

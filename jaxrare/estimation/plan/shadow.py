@@ -42,7 +42,6 @@ def shadow_plan(planner: Any, query: LongRun) -> Plan:
     model, session, options = planner.model, planner.session, planner.session.options
     psi = feature_function(model, options.features)
     plain = planner.long_run(query)
-    plain = plain.fallback or plain
     if not plain.expectations:
         return plain
     homes = (part.start for part in plain.expectations if part.start is not None)
@@ -56,7 +55,6 @@ def shadow_plan(planner: Any, query: LongRun) -> Plan:
     session.details["shadow"] = {"theta": (useful * fit.theta).tolist(), "variance_ratio": ratio}
     if useful:
         plan = planner.long_run(LongRun(_controlled(planner, query, psi, fit, home)))
-        plan = plan.fallback or plan
         units = [term for term in plan.terms if term.divides] or [Term(1.0, {})]
         centre = [Term((fit.average or 0.0) * unit.coefficient, unit.powers) for unit in units]
         plan = replace(plan, terms=plan.terms + centre, bounds=plain.bounds)

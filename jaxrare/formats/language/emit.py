@@ -224,6 +224,8 @@ class Emitter:
         constant = last.value if last.op == "literal" and len(operands[-1]) == 1 else None
         if op == "pow" and constant in range(_LARGEST_UNROLLED_POWER):
             function, args = _power(int(last.value)), args[:1]
+        elif op == "pow" and all(map(_has_fractional_base, column)):
+            function = _exponential
         if len(column) > 1:
             args = [arg if arg.shape else lax.broadcast(arg, [len(column)]) for arg in args]
         harmless = op == "/" and bool(constant)
@@ -254,6 +256,17 @@ class RunEmitter(Emitter):
         if len(runs) > _MOST_RUNS:
             return super()._entries(indices)
         return jnp.concatenate([self.x[run[0] : run[-1] + 1] for run in runs])
+
+
+def _has_fractional_base(power: Expr) -> bool:
+    """Whether its base is a positive number, such as e, whose powers no float holds exactly."""
+    base = power.args[0]
+    return base.op == "literal" and 0 < base.value < np.inf and base.value * 2**20 % 1 != 0
+
+
+def _exponential(base: Array, exponent: Array) -> Array:
+    """A CPU computes `exp` on vectors, but `pow` for one number at a time."""
+    return lax.exp(exponent * lax.log(base))
 
 
 @cache

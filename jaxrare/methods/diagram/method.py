@@ -90,12 +90,15 @@ def candidates(problem: EventProblem) -> Candidates:
     run.report("preparing", f"{wanted.name}: building a decision diagram")
     try:
         width = len(jax.eval_shape(model.dynamics.regrouped.moves, state).rates)
-        found = built(model, wanted, start, width)
+        found = run.prepared.get(("diagram", wanted.name)) or built(model, wanted, start, width)
+        run.prepared["diagram", wanted.name] = found
     except TooLargeError as error:
         raise Unsuited(str(error)) from error
     asked, unchecked = run.options.method != "simulate", _why_unchecked(problem, found)
     if not asked and not wanted.is_probability and found.chance > COMMON:
         raise Unsuited("plain paths are often in the target")
+    if not (unchecked or problem.why_no_search or problem.may_search):
+        raise Unsuited("its paths would have to be checked by the search")
     if not (asked or unchecked or problem.why_no_search) and problem.abstraction.exact:
         raise Unsuited("the aggregation is exact")
     recipe = f"importance sampling towards failures from a diagram of {found.nodes:,} nodes"

@@ -1,132 +1,183 @@
-"""The importance function that makes a weighted ensemble's bins, and how pilot runs improve it.
+"""The ensemble's importance function: a small network on readings of the state.
 
-It starts as a circuit's level, which says how far a state is from the reward. It is then fitted by
-cross-entropy: the states whose descendants went on to earn, against all that the ensemble held.
-That fit is a Poisson regression, and so has one optimum.
+It gives a particle's log value, which is about the log of what the particle will go on to earn, and
+a factor for each move's rate. It is evaluated only when a population is resampled. Stored proposals
+fix the order of the readings and the layout of the weights.
 """
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import field, replace
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.analysis.circuits import Circuit
-from jaxrare.backend import Use, compiled
-from jaxrare.engine.ensemble import LANES, SNAPSHOTS, Population
-from jaxrare.engine.resampling import BINS
-from jaxrare.methods.ensemble.settings import ENSEMBLE
+from jaxrare.analysis.gauges import context_of
+from jaxrare.engine.ensemble import Appraisal
+from jaxrare.models.task import Task
 from jaxrare.products import dot
-from jaxrare.pytrees import pytree
+from jaxrare.pytrees import STATIC, pytree
 
-_KNOTS = 5
+UNITS = 48
+MARGIN, TIME_LEFT, TIME_TO_OPEN, FIRST_OTHER = range(4)
+"""Places among the readings. Then come the distance from the start, gauges and variables."""
+_MOST_EXPANDED = 72
+"""Later readings are inputs only as they are, and not by their logarithm and reciprocal too."""
+WHOLE_TIME = 1e3
+"""The reading of the time left at the start, so that its logarithm tells short times apart."""
+_LOG_FACTORS = (-12.0, 40.0)
+
+
+class Weights(NamedTuple):
+    """Of a network with two hidden layers. Each matrix's last row is its bias."""
+
+    first: Any  # (inputs + 1, UNITS)
+    second: Any  # (UNITS + 1, UNITS)
+    value: Any  # (UNITS + inputs + 1,)
+    tilt: Any  # (UNITS + 1, 1 + K) for all moves together, then for each
+
+
+class Scales(NamedTuple):
+    centre: Any  # (inputs,)
+    spread: Any  # (inputs,)
+    tilt: Any  # (1 + K,) the unit of each log factor: small for a move that is made often
+    bias: Any  # (K,) each move's usual log factor
+
+
+def expanded(readings: Any) -> Any:
+    """A network's inputs, before they are scaled. Values often go by the log of a count."""
+    xp = readings.__array_namespace__()
+    some = readings[:, :_MOST_EXPANDED]
+    sizes = 1 + xp.abs(some)
+    logs = xp.sign(some) * xp.log(sizes)
+    hurry = some[:, :1] * xp.concatenate([logs[:, 1:3], some[:, 1:3]], axis=1)
+    return xp.concatenate([readings, logs, 1 / sizes, hurry], axis=1)
+
+
+def _layer(inputs: Any, matrix: Any) -> Any:
+    product = np.matmul if isinstance(inputs, np.ndarray) else dot
+    return product(inputs, matrix[:-1]) + matrix[-1]
+
+
+def hidden(weights: Weights, inputs: Any) -> Any:
+    """The last hidden layer, for scaled inputs. It serves NumPy as well as JAX."""
+    xp = inputs.__array_namespace__()
+    return xp.maximum(_layer(xp.maximum(_layer(inputs, weights.first), 0), weights.second), 0)
+
+
+def log_values(weights: Weights, inputs: Any, units: Any) -> Any:
+    product = np.matmul if isinstance(inputs, np.ndarray) else dot
+    linear = _layer(inputs, weights.value[UNITS:])
+    return product(units, weights.value[:UNITS]) + linear
+
+
+def log_factors(weights: Weights, scales: Scales, units: Any) -> Any:
+    outputs = scales.tilt * _layer(units, weights.tilt)
+    return (scales.bias + outputs[..., :1] + outputs[..., 1:]).clip(*_LOG_FACTORS)
+
+
+@pytree
+class Reader:
+    """Turns a state and the time into readings."""
+
+    gauges: Any
+    """`(x, context) -> (G,)`, of which the first is the margin."""
+    start: Any
+    distance: Any = None
+    """`(x, time left) -> ` a margin to use in place of the gauges' own."""
+    features: Any = None
+    """`x -> ` any array of further readings."""
+    reads_variables: bool = field(default=True, metadata=STATIC)
+
+    def __call__(self, dynamics: Any, task: Task, x: Array, time: Any) -> Array:
+        gauges = self.gauges(x, context_of(dynamics, task))
+
+        def left(end: Any) -> Array:
+            share = 0.0 if end is None else 1 - time / jnp.maximum(end, 1e-30)
+            return WHOLE_TIME * jnp.maximum(share, 0)
+
+        remaining = jnp.inf if task.horizon is None else task.horizon - time
+        margin = gauges[0] if self.distance is None else jnp.reshape(self.distance(x, remaining), ())
+        given = [] if self.features is None else [jnp.ravel(self.features(x))]
+        away = jnp.sum(jnp.abs(x - self.start)) * self.reads_variables
+        parts = [margin, left(task.horizon), left(task.after), away, gauges[1:], *given]
+        parts += [x] * self.reads_variables
+        readings = jnp.hstack([jnp.asarray(part, jnp.float32) for part in parts])
+        return jnp.clip(jnp.nan_to_num(readings), -1e12, 1e12)
 
 
 @pytree
 class Importance:
-    """Scores states from 0 up to `top`, in bins, by about the log of what they will go on to earn.
+    """The reader and the network together."""
 
-    It is linear in some variables. Its slopes are interpolated between knots, which are spaced
-    evenly from the circuit's usual level to the reward.
-    """
-
-    circuit: Circuit
-    usual_level: Any
-    variables: Any  # (V,) int32
-    lowest: Any  # (V,)
-    slopes: Any  # (_KNOTS, 1 + V) in bins
-    top: Any
+    reader: Reader
+    weights: Weights
+    scales: Scales
 
     @classmethod
-    def of(cls, circuit: Circuit, usual: np.ndarray, levels: np.ndarray) -> "Importance":
-        """A first guess by the circuit's level alone, given stationary states and their levels."""
-        count = min(usual.shape[1], ENSEMBLE.variables)
-        slopes = np.zeros((_KNOTS, 1 + count), np.float32)
-        slopes[:, 0] = np.linspace(0, ENSEMBLE.first_bins, _KNOTS)
-        variables = np.sort(np.argsort(-usual.std(axis=0))[:count]).astype(np.int32)
-        level, lowest = np.float32(max(np.median(levels), 1)), usual.min(axis=0)[variables]
-        return cls(circuit, level, variables, lowest, slopes, np.float32(ENSEMBLE.first_bins))
+    def blank(cls, reader: Reader, readings: int, moves: int) -> "Importance":
+        """A network that values every state at one, and tilts nothing."""
+        inputs, random = expanded(np.zeros((1, readings))).shape[1], np.random.default_rng(0)
+        weights = Weights(
+            random.normal(size=(inputs + 1, UNITS)) / np.sqrt(inputs),
+            random.normal(size=(UNITS + 1, UNITS)) * np.sqrt(2 / UNITS),
+            np.zeros(UNITS + inputs + 1),
+            np.zeros((UNITS + 1, 1 + moves)),
+        )
+        scales = Scales(np.zeros(inputs), np.ones(inputs), np.ones(1 + moves), np.zeros(moves))
+        return cls(reader, *jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), (weights, scales)))
 
-    def basis(self, states: Array) -> tuple[Array, Array]:
-        """Each state's weights on the knots, and its features."""
-        way = jnp.maximum(1 - self.circuit.levels(states) / self.usual_level, 0) * (_KNOTS - 1)
-        hats = jnp.maximum(1 - jnp.abs(way[:, None] - np.arange(_KNOTS, dtype=np.float32)), 0)
-        counts = jnp.maximum(states[:, self.variables] - self.lowest, 0).astype(jnp.float32)
-        ones = jnp.ones((len(states), 1), jnp.float32)
-        return hats.astype(jnp.float32), jnp.hstack([ones, counts])
+    def inputs(self, readings: Any) -> Any:
+        return (expanded(readings) - self.scales.centre) / self.scales.spread
 
-    def __call__(self, states: Array) -> Array:
-        hats, features = self.basis(states)
-        along = dot(features, self.slopes.T)
-        return jnp.clip(jnp.sum(hats * along, axis=1), 0, self.top)
+    def log_values(self, readings: Any) -> Any:
+        inputs = self.inputs(readings)
+        return log_values(self.weights, inputs, hidden(self.weights, inputs))
 
+    def rescaled(self, readings: np.ndarray, made: np.ndarray) -> "Importance":
+        """The same function, in units that suit these readings and mean counts of moves in a round.
 
-def _credits(seen: Population, predicted: np.ndarray | None) -> np.ndarray:
-    """What each particle's descendants earned before they fell back to the lowest bin.
+        Many variables together get the scale of a few, so that the gauges are fitted first.
+        """
+        (weights, old), raw, count = (self.weights, self.scales), expanded(readings), readings.shape[1]
+        variables = len(self.reader.start) * self.reader.reads_variables
+        is_variable = np.arange(count) >= count - variables
+        flags = np.concatenate([is_variable, *[is_variable[:_MOST_EXPANDED]] * 2])
+        centre, spread = raw.mean(axis=0), np.maximum(raw.std(axis=0), np.ptp(raw, axis=0) / 6)
+        spread[: len(flags)][flags] *= max(1, np.sqrt(variables) / 2)
+        spread = np.where(spread > 1e-6, spread, old.spread)
+        units = np.float32(1 / np.sqrt(1 + np.append(made.sum(), made)))
 
-    With `predicted` values it is a λ-return, which trusts them in part.
-    """
-    totals = seen.totals
-    earned = totals.credits * np.exp(totals.log_scale - totals.log_scale.max())[..., None]
-    credits = np.zeros(earned.shape) if predicted is None else predicted.copy()
-    places = seen.origins + (LANES + 1) * np.arange(earned.shape[1])[:, None]
-    for now in range(SNAPSHOTS - 2, -1, -1):
-        later = credits[now + 1]
-        if predicted is not None:
-            later = ENSEMBLE.trace * later + (1 - ENSEMBLE.trace) * predicted[now + 1]
-        inherited = np.bincount(places[now + 1].ravel(), later.ravel(), later.size + len(later))
-        credits[now] = earned[now + 1] + inherited.reshape(len(later), -1)[:, :LANES]
-    return credits
+        def moved(matrix: np.ndarray) -> np.ndarray:
+            bias = matrix[-1] + ((centre - old.centre) / old.spread) @ matrix[:-1]
+            return np.concatenate([(matrix[:-1].T * (spread / old.spread)).T, bias[None]])
 
+        if weights.value.any():
+            value = np.concatenate([weights.value[:UNITS], moved(weights.value[UNITS:])])
+            tilt = weights.tilt * (old.tilt / units)
+            weights = Weights(moved(weights.first), weights.second, value, tilt)
+        return Importance(self.reader, weights, Scales(centre, spread, units, old.bias))
 
-def _regressed(
-    design: np.ndarray, log_weights: np.ndarray, credits: np.ndarray, slopes: np.ndarray
-) -> np.ndarray:
-    """Newton steps of a Poisson regression of `credits` on exp(log_weights + design @ slopes)."""
-    ridge = (
-        np.where(np.arange(len(slopes)) % (len(slopes) // _KNOTS), ENSEMBLE.ridge, 0)
-        * credits.sum()
-    )
-    for _ in range(ENSEMBLE.newton_steps):
-        expected = np.exp(np.minimum(log_weights + design @ slopes.astype(np.float32), 30))
-        curvature = (design.T * expected.astype(np.float32)) @ design
-        slope = (credits - expected).astype(np.float32) @ design - ridge * slopes
-        step = np.linalg.solve(curvature + np.diag(ridge + 1e-6 * credits.sum()), slope)
-        slopes = slopes + step * min(1, 3 / np.abs(design @ step.astype(np.float32)).max())
-    return slopes
+    def arrays(self) -> dict[str, np.ndarray]:
+        """As a proposal or a checkpoint holds it."""
+        named = {f"weights {name}": a for name, a in self.weights._asdict().items()}
+        return named | {f"scales {name}": a for name, a in self.scales._asdict().items()}
 
+    @classmethod
+    def stored(cls, reader: Reader, arrays: dict[str, np.ndarray]) -> "Importance":
+        weights = Weights(*(arrays[f"weights {name}"] for name in Weights._fields))
+        return cls(reader, weights, Scales(*(arrays[f"scales {name}"] for name in Scales._fields)))
 
-def fitted(importance: Importance, seen: Population, random: np.random.Generator) -> Importance:
-    """The importance function refitted to pilot ensembles, of which some must have earned.
+    def untilted(self) -> "Importance":
+        scales = self.scales._replace(tilt=0 * self.scales.tilt, bias=0 * self.scales.bias)
+        return replace(self, scales=scales)
 
-    `seen` has leaves of shape (SNAPSHOTS, ensembles, ...).
-    """
-    states, log_weights = seen.lanes.state, np.array(seen.lanes.log_weight.value, float)
-    basis = compiled(Importance.basis, Use.BRIEF)(importance, states.reshape(log_weights.size, -1))
-    hats, features = map(np.asarray, basis)
-    rows = np.arange(log_weights[0].size * (SNAPSHOTS // 4), log_weights[:-1].size)
-    rows = np.sort(random.permutation(rows)[: ENSEMBLE.fitted_states])
-    own_weights, credits = log_weights.ravel()[rows], _credits(seen, None).ravel()[rows]
-    means = np.append(0, features[rows, 1:].mean(axis=0)).astype(np.float32)
-    scales = np.sqrt(np.mean((features[rows] - means) ** 2, axis=0)) + np.float32(0.01)
-    features = (features - means) / scales
-    design = (hats[rows, :, None] * features[rows, None]).reshape(len(rows), -1)
-
-    places = np.round(8 * hats[rows] @ np.arange(_KNOTS)).astype(int)
-    log_held = np.full(places.max() + 1, -np.inf)
-    np.logaddexp.at(log_held, places, own_weights)
-    start = np.log(np.bincount(places, credits) + 1e-4 * credits.sum()) - log_held
-    slopes = np.zeros((_KNOTS, len(means)))
-    slopes[:, 0] = scales[0] * np.linalg.lstsq(hats[rows], start[places])[0]
-    for _ in range(ENSEMBLE.backups):
-        slopes = _regressed(design, own_weights, credits, slopes.ravel()).reshape(slopes.shape)
-        values = np.sum(hats * (features @ slopes.T.astype(np.float32)), axis=1)
-        predicted = np.exp(np.minimum(log_weights + values.reshape(log_weights.shape), 30))
-        credits = _credits(seen, predicted).ravel()[rows]
-
-    low = np.average(values[rows], weights=np.exp(own_weights))
-    span = max(np.median(values[hats[:, -1] >= 0.99 * hats[:, -1].max()]) - low, 1)
-    unit, slopes = min(ENSEMBLE.bins_per_log, (BINS - 1) / span), slopes / scales
-    slopes[:, 0] -= slopes @ means + low
-    return replace(importance, slopes=np.float32(unit * slopes), top=np.float32(unit * span))
+    def __call__(self, walk: Any, particles: Any) -> Appraisal:
+        times = jnp.zeros(len(particles.phase)) if particles.clock is None else particles.time
+        read = jax.vmap(self.reader, (None, None, 0, 0))
+        readings = read(walk.dynamics, walk.task, particles.state, times)
+        inputs = self.inputs(readings)
+        units = hidden(self.weights, inputs)
+        values = log_values(self.weights, inputs, units)
+        return Appraisal(readings, values, log_factors(self.weights, self.scales, units))

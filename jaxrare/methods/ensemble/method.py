@@ -1,190 +1,211 @@
-"""The weighted ensemble: plain paths in the steady state, split and merged to fill every level.
+"""The ensemble: it serves any model that can be stepped, and needs no search.
 
-It gives a steady-state average directly. For a first passage, paths that end begin again, and the
-chance is the hits in a step times the mean steps of a path (Hill's relation). Its paths are plain,
-so it suits only what is rare by many ordinary moves in a row.
+`method="splitting"` is the same, with no learned tilt.
 """
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from scipy.special import logsumexp
 
-from jaxrare.analysis.circuits import Circuit
-from jaxrare.analysis.formula import AtLeast, Formula
-from jaxrare.analysis.search.expanding import in_batches
-from jaxrare.analysis.search.search import Search
-from jaxrare.engine.burn_in import BLOCK
-from jaxrare.engine.ensemble import LANES, SNAPSHOTS, Ensemble, EnsembleSampler, recorded
-from jaxrare.engine.outcome import Phase
-from jaxrare.engine.samplers import PathSampler
-from jaxrare.engine.spread import map_batches
-from jaxrare.engine.starts import Starts
+from jaxrare.analysis.gauges import gauges_of
+from jaxrare.engine.ensemble import EnsembleSampler
 from jaxrare.engine.walk import Walk
-from jaxrare.methods.ensemble.importance import Importance, fitted
+from jaxrare.errors import InputError
+from jaxrare.methods.chain_problem import ChainProblem
+from jaxrare.methods.ensemble.importance import Importance, Reader
+from jaxrare.methods.ensemble.learner import EnsembleLearner, Pilot, best_of, kept, pilots_of
 from jaxrare.methods.ensemble.settings import ENSEMBLE
-from jaxrare.methods.estimator import Candidates, Estimator, Unsuited
-from jaxrare.methods.event_problem import EventProblem
-from jaxrare.methods.problem import Expectation
-from jaxrare.models import questions
-from jaxrare.models.dynamics import Moves
-from jaxrare.models.task import Task
+from jaxrare.methods.estimator import Candidates, Estimator, Forecast
+from jaxrare.methods.guided import LEAST_PATHS
+from jaxrare.methods.problem import Problem
+from jaxrare.models.task import Lookup
+from jaxrare.proposals.learner import Iterate
+from jaxrare.proposals.tilting import most_likely_values
+from jaxrare.stats.tally import Tally
+
+LEAST_POPULATIONS = 32
+_READABLE_ELEMENTS = 2**12
+"""Moves times variables, past which reading the moves' own conditions takes too long."""
+_COMPILING_STEPS = 8e7
+"""The steps in which a kernel that keeps no trace makes up for the time that it takes to compile."""
+_FAR_MORE = 30
+"""A pilot's estimate is unbiased, so it is seldom so many times too high."""
+_MOST_TRACED = 2**18
+_RARE_MOVE = 1e-3
+"""A chance that the particles of a population would not meet in one step."""
 
 
-def why_not(problem: EventProblem, asked: bool) -> str | None:
-    wanted, task, options = problem.expectation, problem.expectation.task, problem.run.options
-    is_first_passage = wanted.is_probability and task.avoid is not None and not task.timed
-    if not (wanted.steady or (is_first_passage and wanted.start is None)):
-        return (
-            "it needs the chance of reaching one set before another with no time bound, or a "
-            "long run with one basin and no often-visited state"
-        )
-    hints = options.guide, options.distance, options.proposal, options.features
-    if problem.slopes or problem.keeps_states or any(hint is not None for hint in hints):
-        return "it gives no derivatives and no routes, and takes no hints"
-    if options.max_steps and not wanted.steady:
-        return "its paths take no step limit"
-    if asked:
-        return None
-    if not wanted.steady and problem.plain_pilot.steps[-1].mean() < ENSEMBLE.long_path:
-        return "paths are short enough to be guided"
-    abstractions = problem.search.abstractions[: 1 if wanted.steady else None]
-    return None if all(each.is_coarse for each in abstractions) else "aggregation can guide paths"
+def has_hint(problem: Problem) -> bool:
+    """Whether features, a distance or a stored network were given."""
+    options, warm = problem.run.options, problem.run.warm_start(problem.expectation.name)
+    given = options.features is not None or options.distance is not None
+    return (given and problem.expectation.has_target) or bool({"parameters", "stride"} & set(warm))
 
 
-def _has_one_way(formula: Formula) -> bool:
-    if not isinstance(formula, AtLeast):
-        return True
-    return formula.count == len(formula.parts) and all(map(_has_one_way, formula.parts))
+def is_asked(problem: Problem) -> bool:
+    """By a hint, or by a checkpoint's unfinished network; but a common event needs none."""
+    stored = problem.run.stored_training(problem.expectation.name)
+    is_begun = stored is not None and "parameters" in stored.arrays
+    wanted = not stored.done if stored and is_begun else has_hint(problem)
+    return wanted and not why_not(problem, False) and not problem.is_common
 
 
-def _levels(circuit: Circuit, states: np.ndarray) -> np.ndarray:
-    parts = in_batches(Circuit.levels, (circuit,), states, ENSEMBLE.probes)
-    return np.concatenate(parts)[: len(states)]
+def why_not(problem: Any, asked: bool) -> str | None:
+    if problem.keeps_states:
+        return "its paths cannot be drawn again one by one"
+    if problem.expectation.regeneration is not None:
+        return "it takes a steady state from a late window of time, and not from cycles"
+    if isinstance(problem, ChainProblem):
+        return None if problem.expectation.has_target else "there is no rare set to aim at"
+    if _particles(problem.walk()) < ENSEMBLE.particles // 4:
+        return "its pilot runs would not fit in memory"
+    return None
 
 
-def _only_condition(search: Search, seen: Any, random: np.random.Generator) -> Circuit:
-    """The circuit of the one condition under which anything is earned."""
-    circuit = next(iter(search.abstractions[0].circuits or search.circuits), None)
-    if isinstance(circuit, Circuit) and _has_one_way(circuit.condition.formula):
-        probes = seen.probes(2 * ENSEMBLE.probes, random)
-        moves = search.expander(probes, np.arange(probes.shape[1]))
-        earning = (np.nan_to_num(moves.rewards[:, 0]) != 0) | moves.target[:, 0]
-        if not _levels(circuit, probes)[earning].any():
-            return circuit
-    raise Unsuited("the answer does not hang on one condition with no alternatives")
+def _particles(walk: Walk) -> int:
+    """Fewer if the traces of pilot runs would take more than about a gigabyte."""
+    size = ENSEMBLE.particles
+    while size * (walk.width + walk.starts.states.shape[1]) > _MOST_TRACED:
+        size //= 4
+    return size
 
 
-def _has_rare_cause(search: Search, seen: Any, states: np.ndarray, usual: np.ndarray) -> bool:
-    """Whether the search met a move, or a state of the flags, that plain paths seldom do."""
-    flags = search.expander.matters & ~seen.counts
-    visited = {state.tobytes() for state in states[:, flags]}
-    if any(state.tobytes() not in visited for state in seen.states[:, flags]):
-        return True
-    rates = search.expander(usual, np.arange(usual.shape[1])).rates
-    chances = rates / np.maximum(rates.sum(axis=1, keepdims=True), 1e-300)
-    return bool(np.any((seen.chances > 0) & (chances.mean(axis=0) < ENSEMBLE.rare_move)))
+def _level(levels: Lookup, x: Array, context: Any) -> Array:
+    return jnp.float32(levels(x))[None]
 
 
-def _recorded(problem: EventProblem, ensemble: Ensemble, gap: int, number: int) -> Any:
-    """Snapshots of the pilot populations, `gap` rounds apart."""
-    run = problem.run
-    run.report("learning", f"weighted ensemble: round {number + 1}")
-    key = run.key(f"stationary {number}")
-    parts = map_batches(recorded, (ensemble, np.int32(gap)), key, ENSEMBLE.pilots)
-    seen = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *parts)
-    run.observed(problem.model, seen.lanes)
-    run.setup_steps += int(seen.rounds[-1].sum() * ensemble.stride) * BLOCK * LANES
-    return seen
+def _on_chain(problem: ChainProblem) -> Reader:
+    """The user's distance, or minus the log probability of the likeliest path to the target."""
+    if (distance := problem.run.options.distance) is not None:
+        levels = problem.model.state_reward(distance)
+    else:
+        levels = -most_likely_values(problem.absorbing)[: problem.model.size]
+        levels = np.where(np.isfinite(levels), levels, levels[np.isfinite(levels)].max())
+    return Reader(Partial(_level, Lookup(levels)), np.zeros(1, np.int32), reads_variables=False)
 
 
-def _tuned(
-    problem: EventProblem, ensemble: Ensemble, mixing: float, random: np.random.Generator
-) -> EnsembleSampler:
-    """Pilot populations set the stride and the burn-in, and teach the importance function.
-
-    `mixing` is the number of steps in which plain paths forget their start.
-    """
-    stride, gap, fits = ENSEMBLE.first_stride, ENSEMBLE.first_gap, 0
-    for number in range(8):
-        seen = _recorded(problem, ensemble, gap, number)
-        late: Any = jax.tree.map(lambda leaf: leaf[SNAPSHOTS // 2 :], seen.totals)
-        units = np.exp(late.log_scale - late.log_scale.max())
-        earned = np.sum(units * late.size)
-        climb = np.sum(units * late.aged) / earned if earned else math.inf
-        burn_in = max(ENSEMBLE.burn_in * climb * stride, mixing / BLOCK)
-        pace = ENSEMBLE.wandering * gap / max(late.wandered.mean(), 1e-9)
-        arrived = earned > 0 and climb < gap * SNAPSHOTS / 6
-        blocks, stride = gap * stride, int(np.clip(stride * pace, 1, 4 * stride))
-        gap = math.ceil((3 * burn_in / SNAPSHOTS if arrived else 3 * blocks) / stride)
-        ensemble = ensemble._replace(stride=np.int32(stride))
-        if arrived:
-            ensemble = ensemble._replace(importance=fitted(ensemble.importance, seen, random))
-            fits += 1
-        if fits and (fits == ENSEMBLE.fits or not problem.run.has_time):
-            rounds = math.ceil(burn_in / stride)
-            return EnsembleSampler(ensemble, rounds, (1 + ENSEMBLE.counted) * rounds)
-        if gap > ENSEMBLE.widest_gap or not problem.run.has_time:
-            break
-    raise Unsuited("its pilot populations did not climb to the rare set in time")
+def _untimed(function: Any, x: Array, remaining: Array) -> Array:
+    return function(x)
 
 
-def _steady_average(problem: EventProblem, states: np.ndarray, mixing: float) -> Estimator:
-    """Of the reward, or of the hits in a step. The `states` are a sample of the steady state."""
-    search, model = problem.search, problem.model
-    random, seen = np.random.default_rng(problem.run.options.seed), search.seen
-    lowest, highest = (
-        np.minimum(seen.lowest, states.min(0)),
-        np.maximum(seen.highest, states.max(0)),
+def _reader(problem: Any) -> Reader:
+    if isinstance(problem, ChainProblem):
+        return _on_chain(problem)
+    from jaxrare.methods.network.stored import distance_by_network
+
+    model, options, (states, chances) = problem.model, problem.run.options, problem.starts
+    start = states[np.argmax(chances)].astype(np.int32)
+    is_readable = model.width * len(start) <= _READABLE_ELEMENTS
+    gauges = gauges_of(model.dynamics, problem.expectation.task, start, is_readable)
+    distance, features = (
+        function and Partial(model.program(function, role))
+        for role, function in (("distance", options.distance), ("features", options.features))
     )
-    seen = seen._replace(lowest=lowest, highest=highest)
-    circuit, usual = _only_condition(search, seen, random), random.choice(states, ENSEMBLE.probes)
-    if _has_rare_cause(search, seen, states, usual):
-        raise Unsuited("the search met a move or a cause that plain paths would seldom meet")
-    importance = Importance.of(circuit, usual, _levels(circuit, usual))
-    starts = Starts.of(states[::4], np.full(len(states[::4]), 1 / len(states[::4])))
-    earn, steady = search.task.earn, problem.expectation.steady is not None
-    walk = Walk(model.dynamics, Task() if steady else search.task, starts, 2**30)
-    renewal = None if steady else Starts.of(*model.starts)
-    first = Ensemble(walk, earn, importance, np.int32(ENSEMBLE.first_stride), renewal)
-    sampler = _tuned(problem, first, mixing, random)
+    distance = distance_by_network(problem) or (distance and Partial(_untimed, distance))
+    return Reader(Partial(gauges), start, distance, features)
+
+
+def learned(problem: Problem, tilts: bool = True) -> tuple[EnsembleLearner, Iterate]:
+    """The learner and its last iterate. An expectation is learned once, whoever asks."""
+    run, wanted = problem.run, problem.expectation
+    if found := run.prepared.get(("ensemble", wanted.name)):
+        return found
+    walk, fault = replace(problem.walk(), slopes=None), problem.model.event_model.fault
+    rel_error = run.options.rel_error or 0.05
+    learner = EnsembleLearner(walk, _reader(problem), _particles(walk), rel_error, fault, tilts, wanted.wait)
+    shapes = {name: array.shape for name, array in learner.blank.arrays().items()}
+
+    def is_stale(arrays: dict[str, np.ndarray]) -> bool:
+        return any(name not in arrays or arrays[name].shape != own for name, own in shapes.items())
+
+    if "stride" in (warm := run.warm_start(wanted.name)):
+        if is_stale(warm):
+            raise InputError("the proposal was learned for another model, question or features")
+        learner.warm = warm
+    iterate = run.learn(wanted.name, learner, lambda stored: is_stale(stored.arrays))
+    run.prepared["ensemble", wanted.name] = learner, iterate
+    return learner, iterate
+
+
+def proposal_part(learner: EnsembleLearner, iterate: Iterate) -> dict[str, np.ndarray] | None:
+    return kept(iterate) | {"start": learner.reader.start} if learner.reader.reads_variables else None
+
+
+def _disagreement(pilots: list[Pilot], tally: Tally) -> str | None:
+    """The first pilots explore with no importance function, so they owe nothing to it."""
+    logs = [pilot.log_estimate for pilot in pilots if pilot.wait == pilots[-1].wait]
+    found = logsumexp(logs) - math.log(len(logs))
+    if not tally.mean[0] > 0 or found < tally.log_scale + math.log(_FAR_MORE * tally.mean[0]):
+        return None
+    return (
+        f"the ensemble's pilot runs found about {math.exp(found):.2g}, far more than its samples "
+        "do, so those miss a route; allow more time, or ask about that route alone"
+    )
+
+
+def _sized(sampler: EnsembleSampler, best: Pilot, problem: Problem) -> EnsembleSampler:
+    """Populations so large that none is far off, and so small that there are enough of them."""
+    options, size = problem.run.options, sampler.paths_per_sample
+    if best.cost < math.inf:
+        needed = best.variance * (2 / (options.rel_error or 0.05)) ** 2
+        is_long = LEAST_POPULATIONS * size * best.work > 2 * _COMPILING_STEPS
+        size *= 4 if best.variance > size else 1
+        size //= 4 if is_long and max(needed / LEAST_POPULATIONS, 4 * best.variance) < size / 4 else 1
+    while size > 8 and (options.paths or math.inf) < LEAST_POPULATIONS * size:
+        size //= 4
+    is_compiled = size == sampler.paths_per_sample and problem.slopes is None
+    reused = int(_COMPILING_STEPS / size / best.work) if is_compiled else 0
+    walk = replace(sampler.walk, slopes=problem.slopes)
+    if best.log_estimate > -math.inf:
+        walk = replace(walk, log_unit=best.log_estimate)
+    return replace(sampler, walk=walk, paths_per_sample=size, traced_batches=reused)
+
+
+def doubts_of(learner: EnsembleLearner, iterate: Iterate) -> list[str]:
+    what = "reach a steady state" if learner.wait else "settle"
+    why = (
+        f"the ensemble's pilot runs did not {what}, so its paths may miss a route; allow more "
+        "time, or pass a distance or features"
+    )
+    return [] if iterate.settled else [why]
+
+
+def estimator_for(problem: Problem, tilts: bool) -> Estimator:
+    learner, iterate = learned(problem, tilts)
+    state, pilots = kept(iterate), pilots_of(iterate)
+    best = best_of(pilots) if pilots else Pilot(4, 128, 0, -math.inf, math.inf, False, 0, 0)
+    is_fitted = bool(Importance.stored(learner.reader, state).weights.value.any())
+    sampler = _sized(learner.sampler(state, ENSEMBLE.exploring if is_fitted else 1), best, problem)
+    recipe = "an ensemble of paths, split and merged by a learned importance function"
+    recipe += " and tilted by it" * tilts
+    if learner.wait:
+        recipe += f", over the times {sampler.walk.task.after:.3g} to {sampler.walk.task.horizon:.3g}"
+    walk, size = learner.walk, sampler.paths_per_sample
+    guided = LEAST_PATHS * best.rounds * best.stride * walk.guided_cost
+    has_rare_move = min((each.rarest_move for each in pilots), default=0) < _RARE_MOVE
+    seen = Tally(1, size, 0, 1, log_scale=best.log_estimate, mean=np.ones(1), largest=np.ones(1))
     return Estimator(
         problem.expectation,
         sampler,
-        "a weighted ensemble of plain paths, split by a learned importance function",
-        inflation=LANES / 2,
-        edition=f"stationary {sampler.rounds} {sampler.ensemble.importance.top:.3g}",
-        needs_no_pilot="the event is rare only by many ordinary moves in a row",
+        recipe,
+        least_paths=LEAST_POPULATIONS * sampler.paths_per_sample,
+        inflation=sampler.paths_per_sample / 2,
+        doubts=doubts_of(learner, iterate),
+        check=partial(_disagreement, pilots) if pilots else None,
+        edition=f"ensemble {iterate.rounds} {tilts}",
+        learned=proposal_part(learner, iterate),
+        needs_no_pilot=None if problem.may_search else "it is the baseline, and needs no search",
+        forecast=Forecast(best.cost * (8 + 1.5 * walk.cost), guided, has_rare_move),
+        pilot=seen if best.log_estimate > -math.inf and problem.slopes is None else Tally(),
     )
 
 
-def _total_rate(x: Array, moves: Moves, params: Any) -> Array:
-    return moves.rates.sum()
-
-
-def _first_passage(problem: EventProblem) -> Estimator:
-    seen, task = problem.plain_snapshots(ENSEMBLE.longer_pilot), problem.expectation.task
-    running = seen.phase == Phase.SEEKING
-    if np.any(seen.phase[-1] != Phase.MISSED):
-        raise Unsuited("some plain paths hit the target, or never end")
-    if not running.any():
-        raise Unsuited("paths are too short to have a steady state")
-    hits = _steady_average(problem, seen.state[running], seen.steps[-1].mean())
-    ends = questions.union(task.target, task.avoid)
-    counting = replace(task, target=None, avoid=ends, earn=Partial(_total_rate))
-    steps = Expectation("steps of a path", counting, if_stuck="unknown", rare=False, plain=True)
-    sampler = PathSampler(problem.walk(task=counting))
-    return replace(
-        hits,
-        expectation=replace(problem.expectation, name="hits in a step", is_probability=False),
-        factor=Estimator(steps, sampler, "plain paths", plain=True, fault=problem.model.fault),
-    )
-
-
-def candidates(problem: EventProblem) -> Candidates:
-    runs = problem.expectation.steady
-    yield _steady_average(problem, runs.states, runs.steps) if runs else _first_passage(problem)
+def candidates(problem: Problem) -> Candidates:
+    yield estimator_for(problem, True)

@@ -1,123 +1,78 @@
-"""Importance sampling under a neural network that learns the log value of each state."""
+"""Importance sampling under the ensemble's network, which is then evaluated at every successor.
+
+A step costs about a hundred plain ones, so `estimate` does not choose this. It gives paths that can
+be drawn again one by one, to look at or to differentiate.
+"""
 
 import math
-from functools import partial
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
+import jax
+import jax.numpy as jnp
+from jax import Array
 
-from jaxrare.analysis.modes import failure_modes
-from jaxrare.engine.starts import Starts
-from jaxrare.errors import InputError
-from jaxrare.methods.estimator import Candidates, Estimator, log_shortfall
+from jaxrare.engine.tilt import Guide
+from jaxrare.methods.ensemble import method as ensemble
+from jaxrare.methods.ensemble.importance import Importance
+from jaxrare.methods.ensemble.learner import best_of, kept, pilots_of
+from jaxrare.methods.estimator import Candidates, Unsuited
 from jaxrare.methods.event_problem import EventProblem
-from jaxrare.methods.guided import guided_estimator, in_units
-from jaxrare.methods.network.network import blank_network
-from jaxrare.methods.network.scaling import Scaling, probe_scales
-from jaxrare.methods.network.settings import NETWORK
-from jaxrare.methods.network.training import Fault, NetworkLearner
-from jaxrare.proposals.learner import Iterate
-from jaxrare.stats.tally import Tally
+from jaxrare.methods.guided import DEFENSIVE_STEPS, guided_estimator, in_units
+from jaxrare.methods.network.stored import resumed_estimator, stored_iterate
+from jaxrare.models.dynamics import Dynamics
+from jaxrare.models.task import Task
+from jaxrare.pytrees import pytree
 
-_UNREACHED_SHARE = 0.005
-"""Of the answer: what the failure modes that no path reached may hold without a warning."""
+
+@pytree
+class LearnedGuide(Guide):
+    """The ensemble's importance function as a `Guide`."""
+
+    importance: Importance
+    dynamics: Dynamics
+    task: Task
+
+    def log_values(self, states: Array, remaining: Array, mode: Array) -> Array:
+        end = self.task.after if self.task.horizon is None else self.task.horizon
+        time = jnp.zeros(()) if end is None else end - remaining
+        read = jax.vmap(self.importance.reader, (None, None, 0, None))
+        return jnp.minimum(self.importance.log_values(read(self.dynamics, self.task, states, time)), 60)
+
+
+def _resumes(problem: EventProblem) -> bool:
+    return bool((iterate := stored_iterate(problem)) and iterate.done)
 
 
 def is_asked(problem: EventProblem) -> bool:
-    """By features or a distance, or by a stored network; but a common event needs none."""
-    run, name = problem.run, problem.expectation.name
-    given = run.options.features is not None or run.options.distance is not None
-    resumed = run.precedent.method == "network" and run.has_training(name)
-    wanted = given or resumed or "parameters" in run.warm_start(name)
-    return wanted and not why_not(problem, True) and problem.is_rare
+    """By a checkpoint that began with a network, or by a hint for paths that will be looked at."""
+    if problem.keeps_states:
+        return ensemble.has_hint(problem) and not why_not(problem, True) and problem.is_rare
+    return _resumes(problem)
 
 
 def why_not(problem: EventProblem, asked: bool) -> str | None:
     if not problem.expectation.has_target:
         return "there is no rare set to aim at"
-    task = problem.expectation.task
-    opens_late = task.after is not None and not task.is_instant
-    return "the target counts only after some time" if opens_late else None
-
-
-def _stored_scaling(warm: dict[str, np.ndarray], fresh: Scaling) -> Scaling:
-    """A network's weights mean something only with the scales under which it was trained."""
-    if not all(name in warm for name in Scaling._fields):
-        raise InputError("the proposal lacks a part of its network; learn it again")
-    stored = Scaling(*(warm[name] for name in Scaling._fields))
-    if (stored.start.shape, stored.spans.shape) != (fresh.start.shape, fresh.spans.shape):
-        raise InputError("the proposal was learned for another model or question")
-    return stored
-
-
-def _learner(problem: EventProblem) -> NetworkLearner:
-    model, options, task = problem.model, problem.run.options, problem.expectation.task
-    size, plain, (states, chances) = len(model.variables), problem.plain_pilot, problem.starts
-    modes = failure_modes(task.target, size, model.program(options.distance, "distance"))
-    start, visited = states[np.argmax(chances)], plain.state.reshape(-1, size)
-    scaling = probe_scales(model.dynamics, modes, start, visited, options.seed)
-    warm = problem.run.warm_start(problem.expectation.name)
-    if (weights := warm.get("parameters")) is not None:
-        scaling = _stored_scaling(warm, scaling)
-    network = blank_network(
-        modes, scaling, task.horizon, model.program(options.features, "features")
-    )
-    if weights is not None and weights.shape != network.weights.flat().shape:
-        raise InputError("the proposal was learned for another model, question or features")
-    length = float(np.quantile(plain.steps[-1], 0.9))
-    return NetworkLearner(problem.reaching, network, length, options.rel_error or 0.05, weights)
-
-
-def _collapsed(log_floor: float, tally: Tally) -> str | None:
-    if log_shortfall(tally, log_floor) < 0:
+    if asked or problem.keeps_states:
         return None
-    return "the estimate is below a lower bound found while learning, so the guide has collapsed"
-
-
-def _estimator(problem: EventProblem, learner: NetworkLearner, iterate: Iterate) -> Estimator:
-    (network, log_shares), summary = learner.guide(iterate), learner.summary(iterate)
-
-    def log_values(states: np.ndarray) -> np.ndarray:
-        return np.tile(log_shares, (len(states), 1))
-
-    walk = problem.walk(
-        guide=network.raised(NETWORK.patience * (network.horizon is not None)),
-        defensive=2.0 ** round(math.log2(NETWORK.defensive_steps / (summary.length + 10))),
-        starts=Starts.of(*problem.starts, log_values(problem.starts[0])),
-        **in_units(summary.log_estimate if math.isfinite(summary.log_estimate) else 0.0),
-    )
-    count, deviation = len(network.modes), summary.log_weight_std
-    guides = "a learned guide" if count == 1 else f"guides learned for {count} failure modes"
-    resampled = deviation >= (problem.run.precedent.resampled_from or NETWORK.too_uneven)
-    recipe = f"importance sampling with {guides}"
-    estimator = guided_estimator(problem, walk, recipe, deviation, resampled)
-    estimator.log_values = log_values
-    weights = {"parameters": network.weights.flat(), "active": network.active}
-    estimator.learned = weights | network.scaling._asdict()
-    if not iterate.settled:
-        estimator.doubts.append(
-            "no guide was learned that evens out the paths' weights, so routes to the target "
-            "may have been missed; pass a distance or features, or compare with 'splitting'"
-        )
-    if summary.log_unreached > summary.log_estimate + math.log(_UNREACHED_SHARE):
-        estimator.doubts.append(
-            f"no path reached {np.sum(~network.active)} of the target's {count} failure modes; "
-            "they may be impossible, but if not, the estimate is too low; ask about each part of "
-            "the target on its own"
-        )
-    if not walk.task.earns_after_hit:
-        estimator.check = partial(_collapsed, summary.log_floor - 0.5)
-    return estimator
+    return "the ensemble uses the same network, with far cheaper steps"
 
 
 def candidates(problem: EventProblem) -> Candidates:
-    learner = _learner(problem)
-
-    def is_stale(stored: Iterate) -> bool:
-        """The same target, written in another way, may have other failure modes."""
-        return stored.arrays["parameters"].shape != learner.network.weights.flat().shape
-
-    try:
-        iterate = problem.run.learn(problem.expectation.name, learner, is_stale)
-    except Fault as fault:
-        raise problem.model.fault(fault.args[0]) from None
-    yield _estimator(problem, learner, iterate)
+    if resumed := resumed_estimator(problem):
+        yield resumed
+        return
+    learner, iterate = ensemble.learned(problem)
+    if not (pilots := pilots_of(iterate)):
+        raise Unsuited("no time was left to learn a network")
+    best, importance = best_of(pilots), Importance.stored(learner.reader, kept(iterate))
+    guide: Any = LearnedGuide(importance, learner.walk.dynamics, learner.walk.task)
+    walk = problem.walk(
+        guide=guide,
+        defensive=DEFENSIVE_STEPS / (best.rounds * best.stride + 10),
+        **in_units(best.log_estimate if math.isfinite(best.log_estimate) else 0.0),
+    )
+    estimator = guided_estimator(problem, walk, "importance sampling with a learned guide", 1, True)
+    learned = ensemble.proposal_part(learner, iterate)
+    yield replace(estimator, doubts=ensemble.doubts_of(learner, iterate), learned=learned)

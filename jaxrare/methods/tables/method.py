@@ -74,7 +74,7 @@ def _without_loops(problem: ChainProblem) -> ChainProblem:
 def _leaping_learner(problem: ChainProblem) -> TableLearner | None:
     """For a stiff task with a time bound: the learner of the same expectation with no clock."""
     chain, wanted, absorbing = problem.model, problem.expectation, problem.absorbing
-    if not wanted.task.timed or problem.keeps_states or problem.run.has_training(wanted.name):
+    if not wanted.task.timed or problem.keeps_states or problem.run.stored_training(wanted.name):
         return None
     if not is_stiff(chain, wanted.task, (absorbing.live & absorbing.reached)[: chain.size]):
         return None

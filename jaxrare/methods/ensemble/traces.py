@@ -1,0 +1,95 @@
+"""What the traces of pilot populations show: their estimate, their noise, and how far they came."""
+
+import math
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from jaxrare.engine.ensemble import Round
+from jaxrare.methods.ensemble import returns
+from jaxrare.methods.ensemble.importance import MARGIN, TIME_LEFT, WHOLE_TIME, Importance
+
+
+def _log_weights(trace: Round) -> np.ndarray:
+    return np.where(trace.running, trace.weights, -np.inf)
+
+
+def values_of(importance: Importance, trace: Round) -> np.ndarray:
+    return importance.log_values(np.concatenate(trace.readings)).reshape(trace.weights.shape)
+
+
+def log_paid(traces: list[Round], first: int = 0) -> float:
+    """The log of the populations' mean result, from round number `first` on."""
+    pay = np.concatenate([*(trace.pay[first:].ravel() for trace in traces), [-np.inf]])
+    return float(logsumexp(pay) - math.log(len(traces) * traces[0].pay.shape[1]))
+
+
+def least_margin(traces: list[Round]) -> float:
+    """One that a few dozen particles came within."""
+    margins = np.sort(np.concatenate([t.readings[..., MARGIN][t.running] for t in traces]))
+    return max(float(margins[:32][-1]), 1e-6) if len(margins) else math.inf
+
+
+def up_to_margin(trace: Round, margin: float) -> Round:
+    """The trace as if a particle were paid its weight, and ended, on coming within the margin."""
+    near = trace.running & (trace.readings[..., MARGIN] <= margin)
+    near[0] = False
+    pay, running = np.where(near, trace.weights, -np.inf), trace.running & ~near
+    was_near = np.take_along_axis(near[:-1], trace.parents[:-1], axis=1)
+    pay[1:] = np.where(was_near, trace.child_weights[:-1], pay[1:])
+    running[1:] &= ~was_near
+    return trace._replace(pay=pay, running=running)
+
+
+def plain_rounds(trace: Round, is_timed: bool) -> float:
+    """By the weights, the rounds within which nine plain paths in ten end."""
+    weights = _log_weights(trace)
+    ended = np.flatnonzero(logsumexp(weights, axis=1) < math.log(0.1 * weights.shape[1]))
+    if len(ended) or not is_timed:
+        return float(ended[0]) if len(ended) else math.inf
+    left = softmax(weights[-1]) @ trace.readings[-1, :, TIME_LEFT] / WHOLE_TIME
+    return len(weights) / max(1 - left, 1e-4)
+
+
+def noise(traces: list[Round], values: list[np.ndarray]) -> tuple[float, float]:
+    """The mean square of a round's change in log value, and the variance that those add up to.
+
+    That is a population's relative variance times its size, if the `values` are right.
+    """
+    squares, weights, variance = [], [], 0.0
+    for trace, own in zip(traces, values, strict=True):
+        before = np.take_along_axis(own[:-1], trace.parents[:-1], axis=1)
+        changes = returns.one_step(trace, own) - before
+        potentials = trace.child_weights[:-1] + before
+        earlier = np.logaddexp.accumulate(logsumexp(trace.pay[:-1], axis=1))
+        shares = np.exp(potentials - np.logaddexp(logsumexp(potentials, axis=1), earlier)[:, None])
+        added = np.sum((shares * np.expm1(np.minimum(changes, 5))) ** 2)
+        variance += added * shares.shape[1] / len(traces)
+        squares.append(np.clip(changes, -2, 2).ravel() ** 2)
+        weights.append(np.sqrt(shares).ravel() + 1e-300)
+    return float(np.average(np.concatenate(squares), weights=np.concatenate(weights))), variance
+
+
+def mean_age(traces: list[Round], values: list[np.ndarray]) -> float:
+    """As a share of the time bound: how long ago a paid particle's line left the ordinary states.
+
+    A state is ordinary if its value is at most e times the typical one of plain paths.
+    """
+    ages, pay = [], []
+    for trace, own in zip(traces, values, strict=True):
+        left = trace.readings[..., TIME_LEFT] / WHOLE_TIME
+        typical = np.sum(softmax(np.maximum(_log_weights(trace), -1e30), axis=1) * own, axis=1)
+        ordinary, departed = trace.running & (own <= typical[:, None] + 1), left[0]
+        for now in range(1, len(left)):
+            departed = departed[trace.parents[now - 1]]
+            ages.append(departed - left[now])
+            departed = np.where(ordinary[now], left[now], departed)
+        pay.append(trace.pay[1:].ravel())
+    return float(softmax(np.concatenate(pay)) @ np.concatenate(ages))
+
+
+def rarest_move(traces: list[Round]) -> float:
+    """The least mean chance in a step of any move that was ever possible."""
+    due = sum(trace.counts.due.sum(axis=(0, 1), dtype=float) for trace in traces if trace.counts)
+    made = sum(trace.counts.made.sum(dtype=float) for trace in traces if trace.counts)
+    return float(np.min(due, where=due > 0, initial=made) / max(made, 1))
