@@ -178,7 +178,9 @@ _SUMS: dict[str, _Join] = {"add": list, "sum": list, "convert_element_type": lis
 class Reader(Interpreter[Value]):
     """Runs a jaxpr on traced arrays, and builds the formula of every boolean on the way."""
 
-    def __init__(self) -> None:
+    def __init__(self, reads_kinks: bool = False) -> None:
+        self.reads_kinks = reads_kinks
+        """Whether a maximum or a minimum counts as a comparison of its operands."""
         self._booleans: list[np.ndarray] = []
         self.thresholds: dict[int, tuple[int, float]] = {}
         """For each pair of atoms that compares one variable with a constant: those two."""
@@ -254,6 +256,8 @@ class Reader(Interpreter[Value]):
         name = equation.primitive.name
         if name in _MIRRORED:
             return self._comparison(name, inputs[0], inputs[1])
+        if name in ("max", "min") and self.reads_kinks and output.dtype != bool:
+            self._atoms_of(jnp.float32(inputs[0].array - inputs[1].array), whole=False)
         logic: list[Any] = [value.logic() for value in inputs]
         if any(boxes is None for boxes in logic):
             return None
@@ -288,7 +292,7 @@ class Reading:
         jax.eval_shape(read, state, *context)
         self.relations = np.array(reader.relations, str)  # "lt", "le", "gt", "ge", "eq" or "ne"
         self.whole = np.array(reader.whole, bool)  # whether the gap is an integer
-        self.thresholds = reader.thresholds
+        self.thresholds, self._reads_kinks = reader.thresholds, reader.reads_kinks
 
     @classmethod
     def of_predicate(cls, predicate: Any, size: int, reader: Reader | None = None) -> "Reading":
@@ -302,7 +306,7 @@ class Reading:
 
     def gaps(self, atoms: np.ndarray, x: Array, *context: Any) -> Array:
         """The gaps of some `atoms` at the state `x`. Those of other arrays are not computed."""
-        reader = Reader()
+        reader = Reader(self._reads_kinks)
         reader.read(self._closed, x, *context)
         owners = np.repeat(np.arange(len(reader.gaps)), [len(gaps) for gaps in reader.gaps])
         used = np.unique(owners[atoms // 2])

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.analysis.circuits import Condition
-from jaxrare.analysis.formula import FALSE, TRUE, Reading, atoms_in
+from jaxrare.analysis.formula import FALSE, TRUE, Reader, Reading, atoms_in
 from jaxrare.backend import Use, compiled
 from jaxrare.engine.choice import gather
 from jaxrare.models.dynamics import Dynamics, Moves
@@ -73,7 +73,7 @@ def _nearest_change(reading: Reading, at_start: np.ndarray) -> Callable[[Array, 
     atoms = np.arange(len(reading.relations))
     first = np.asarray(reading.margins(atoms, np.repeat(at_start, 2)))
     # A condition that one step could meet is no rare cause.
-    far = first > 1
+    far = first > 1.01
     if not far.any():
         return None
     margins, scales = _margins(reading, atoms[far]), np.float32(first.max() / first[far])
@@ -103,7 +103,7 @@ def _readings(size: int, tree: Any, leaves: tuple, reads_moves: bool, x64: bool)
     """The readings of a model's programs, and a function that gives all their gaps."""
     context, found = jax.tree.unflatten(tree, leaves), []
     for function in (_target, _rewards, _rest)[: 2 + reads_moves]:
-        found.append(Reading(function, size, context))
+        found.append(Reading(function, size, context, reader=Reader(function is _rewards)))
 
     def gaps(states: Array, context: Any) -> list[Array]:
         def at(x: Array) -> list[Array]:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrare.engine.choice import gather
 from jaxrare.engine.noise import uniform
+from jaxrare.products import dot
 
 BINS = 32
 _QUANTA = 2**14
@@ -19,32 +20,48 @@ _FAR_BELOW = 8.0
 """In logs: states so much less valuable than the typical one share the lowest bin."""
 
 
+def _log_totals(places: Array, logs: Array, count: int) -> Array:
+    """For each of some `logs`, the log of the sum of all that have the same one of `count` places."""
+    tops = jnp.full(count, -1e30, logs.dtype).at[places].max(logs, mode="promise_in_bounds")
+    # Whole numbers add up in any order, so a seed fixes the sums on an accelerator too.
+    quanta = (jnp.exp(logs - gather(tops, places)) * _QUANTA).astype(jnp.int32)
+    sums = jnp.zeros(count, jnp.int32).at[places].add(quanta, mode="promise_in_bounds")
+    return gather(tops + jnp.log(jnp.maximum(sums, 1).astype(logs.dtype) / _QUANTA), places)
+
+
 def _log_masses(readings: Array, log_weights: Array) -> Array:
     """For (N, F) readings, the log weight of each particle's bin. The extremes have their own."""
-    alive = log_weights[:, None] > -jnp.inf
+    alive, count = log_weights[:, None] > -jnp.inf, readings.shape[1]
     low = jnp.min(jnp.where(alive, readings, jnp.inf), axis=0)
     high = jnp.max(jnp.where(alive, readings, -jnp.inf), axis=0)
     places = jnp.ceil((readings - low) / jnp.maximum(high - low, 1e-30) * (BINS - 2))
     places = jnp.clip(jnp.nan_to_num(places) + (readings == high), 0, BINS - 1).astype(jnp.int32)
-    places += BINS * np.arange(readings.shape[1], dtype=np.int32)
-    bins, logs = BINS * readings.shape[1], jnp.broadcast_to(log_weights[:, None], places.shape)
-    tops = jnp.full(bins, -1e30, logs.dtype).at[places].max(logs, mode="promise_in_bounds")
-    # Whole numbers add up in any order, so a seed fixes the sums on an accelerator too.
-    quanta = (jnp.exp(logs - gather(tops, places)) * _QUANTA).astype(jnp.int32)
-    sums = jnp.zeros(bins, jnp.int32).at[places].add(quanta, mode="promise_in_bounds")
-    return gather(tops + jnp.log(jnp.maximum(sums, 1).astype(logs.dtype) / _QUANTA), places)
+    places += BINS * np.arange(count, dtype=np.int32)
+    return _log_totals(places, jnp.broadcast_to(log_weights[:, None], places.shape), BINS * count)
 
 
-def guided_shares(log_values: Array, log_weights: Array) -> Array:
-    """By weight times value within a bin of like values, and by the root of that among the bins.
+def routes_of(variables: Array, log_weights: Array) -> Array:
+    """Each particle's route: which of its (N, D) variables lies farthest out, under the plain law."""
+    chances = jax.nn.softmax(log_weights)
+    deviations = variables - dot(chances, variables)
+    sizes = jnp.abs(deviations) / (jnp.sqrt(dot(chances, deviations**2)) + 0.3)
+    return jax.lax.argmax(sizes, 1, jnp.int32)
 
-    The root lies halfway between equal bins, which need no calibration, and the shares that would
-    be best if the values were exact.
+
+def guided_shares(
+    log_values: Array, log_weights: Array, variables: Array, evenness: Array
+) -> Array:
+    """By weight times value, but evened out among bins of like values, and among routes.
+
+    The bins get shares by the root of their totals. That lies halfway between equal bins, which
+    need no calibration, and the shares that would be best if the values were exact. An `evenness`
+    of one gives all routes the same, so that none is lost for being undervalued.
     """
-    potentials = log_weights + log_values
-    typical = jnp.sum(jax.nn.softmax(potentials) * log_values)
-    levels = jnp.maximum(log_values, typical - _FAR_BELOW)
-    return jax.nn.softmax(potentials - _log_masses(levels[:, None], potentials)[:, 0] / 2)
+    potentials = jax.nn.log_softmax(log_weights + log_values)
+    levels = jnp.maximum(log_values, dot(jnp.exp(potentials), log_values) - _FAR_BELOW)
+    logs = jax.nn.log_softmax(potentials - _log_masses(levels[:, None], potentials)[:, 0] / 2)
+    routes = _log_totals(routes_of(variables, log_weights), logs, variables.shape[1])
+    return jax.nn.softmax(logs - evenness * jnp.maximum(routes, -2 * _FAR_BELOW))
 
 
 def exploring_shares(readings: Array, emphasis: Array, log_weights: Array, log_least: Array) -> Array:

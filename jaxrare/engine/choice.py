@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 _QUANTA = 2**31 - 1
-_UNROLLED_WIDTH = 24
+UNROLLED_WIDTH = 24
 _VECTOR = 8
 
 
@@ -37,12 +37,12 @@ def _items(values: Array) -> list[Array]:
 
 def spread(values: Array) -> tuple[Array, ...]:
     """Few values one by one, so that each is a vector over the lanes; many as one array."""
-    return (*_items(values),) if len(values) <= _UNROLLED_WIDTH else (values,)
+    return (*_items(values),) if len(values) <= UNROLLED_WIDTH else (values,)
 
 
 def pick(values: Array, index: Array) -> Array:
     """`values[index]`. Few values are not made into an array for it."""
-    if len(values) > _UNROLLED_WIDTH:
+    if len(values) > UNROLLED_WIDTH:
         return gather(values, index)
     return reduce(jnp.add, (jnp.where(index == k, values[k], 0) for k in range(len(values))))
 
@@ -65,7 +65,7 @@ def _column_sums(table: Array) -> Array:
 
 def sum_of(values: Array) -> Array:
     """Of values that are not negative. Few are unrolled; many share their blocks with a draw."""
-    if len(values) <= _UNROLLED_WIDTH:
+    if len(values) <= UNROLLED_WIDTH:
         return reduce(jnp.add, _items(values))
     if values.ndim > 1:
         return values.sum(0)
@@ -75,7 +75,7 @@ def sum_of(values: Array) -> Array:
 
 def least_of(rates: Array) -> Any:
     """Negative if any of the rates is, unless `sum_of` shows that."""
-    return 0 if len(rates) > _UNROLLED_WIDTH else reduce(jnp.minimum, _items(rates))
+    return 0 if len(rates) > UNROLLED_WIDTH else reduce(jnp.minimum, _items(rates))
 
 
 def _running_sums(values: Array) -> Array:
@@ -119,10 +119,10 @@ def choose(weights: Array, word: Array, possible: Array | None = None) -> tuple[
     total = jnp.sum(weights)
     shares = weights / jnp.where(total > 0, total, 1)
     quanta = jnp.where(possible, (shares * room).astype(jnp.int32) + 1, 0)
-    handed = sum_of(quanta) if width > _UNROLLED_WIDTH else jnp.sum(quanta, dtype=jnp.int32)
+    handed = sum_of(quanta) if width > UNROLLED_WIDTH else jnp.sum(quanta, dtype=jnp.int32)
     spare, draw = _QUANTA - handed, (word >> np.uint32(1)).astype(jnp.int32)
     likeliest = jnp.argmax(quanta).astype(jnp.int32)
-    if width > _UNROLLED_WIDTH:
+    if width > UNROLLED_WIDTH:
         index = jnp.where(draw < handed, _passing_in_blocks(quanta, draw), likeliest)
         chosen = gather(quanta, index)
     else:
@@ -141,7 +141,7 @@ def choose_exactly(weights: Array, words: Array) -> Array:
 
 def invert(weights: Array, fraction: Array) -> Array:
     """The index that a uniform `fraction` draws, in proportion to the `weights`."""
-    if weights.shape[0] > _UNROLLED_WIDTH:
+    if weights.shape[0] > UNROLLED_WIDTH:
         return _passing_in_blocks(weights, fraction * sum_of(weights))
     *inner, total = accumulate(_items(weights))
     return sum(((part <= fraction * total).astype(jnp.int32) for part in inner), jnp.int32(0))

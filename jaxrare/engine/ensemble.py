@@ -20,20 +20,20 @@ from jaxrare.engine import particles
 from jaxrare.engine.allocation import exploring_shares, guided_shares, stratified
 from jaxrare.engine.choice import spread
 from jaxrare.engine.noise import random_words, uniform
-from jaxrare.engine.outcome import Outcome, Summary, mean_outcome, summarise
+from jaxrare.engine.outcome import Outcome, Phase, Summary, mean_outcome, summarise
 from jaxrare.engine.particles import Observer, ParticleSystem, Populations
 from jaxrare.engine.process import is_running
 from jaxrare.engine.resampling import Selection
 from jaxrare.engine.samplers import Sampler, zeros_like_result
 from jaxrare.engine.spread import CompiledFor, is_spread, run_batches, traces_of
 from jaxrare.engine.sums import Sum
-from jaxrare.engine.tilt import Biasing, MoveCounts
+from jaxrare.engine.tilt import Biasing, MoveCounts, factor_count
 from jaxrare.pytrees import STATIC, pytree
 
 ROUNDS_A_CALL = 16
 COUNTED_EVERY = 2
 """A trace has the move counts of one particle in so many, since they take the most room."""
-_REMAINDER = 0.05
+_REMAINDER = 0.1
 """The share of its answer that a population may have yet to earn when it plays Russian roulette."""
 _FORCED = (0.05, 0.5)
 """The moves in a round that a floor on the rates may force: if guided, and if exploring."""
@@ -43,6 +43,7 @@ class Appraisal(NamedTuple):
     """What an importance function makes of N particles."""
 
     readings: Array  # (N, F) float32 numbers that describe the state
+    variables: Array  # (N, D) those of them by which routes are told apart
     log_values: Array  # (N,) float32
     log_factors: Array | None  # (N, K) float32 for the rates of the moves, if those are tilted
 
@@ -58,8 +59,12 @@ class Steering(Selection):
     """The (E,) places of the readings that exploring particles spread over."""
     emphasis: Any
     """The (E,) share of those particles that each reading gets."""
+    foci: Any
+    """Places in `explored`. Each population in turn gives one of them half of those."""
     exploring: Any
     """The share of all particles that explore. They take no tilt but the floor."""
+    evenness: Any = 0.5
+    """How far the others are spread evenly among routes, from 0 to 1."""
     log_least: Any = -np.inf
     """The log of the least weight that is worth exploring."""
     counts_moves: bool = field(default=False, metadata=STATIC)
@@ -70,7 +75,7 @@ class Steering(Selection):
     def equipped(self, process: Any, particles: Any) -> Any:
         if not hasattr(particles, "biasing"):
             return particles
-        zeros = jnp.zeros((len(particles.phase), process.width), jnp.float32)
+        zeros = jnp.zeros((len(particles.phase), factor_count(process.width)), jnp.float32)
         nothing = jnp.zeros(len(zeros))
         biasing = Biasing(jax.vmap(spread)(zeros.astype(float) + 1), nothing, nothing)
         counts = MoveCounts(zeros, zeros) if self.counts_moves else None
@@ -98,7 +103,7 @@ class Steering(Selection):
         least = jnp.float32(self.log_least - heaviest)
         readings = scores.readings[:, self.explored]
         exploring = self.exploring * exploring_shares(readings, self.emphasis, relative, least)
-        shares = exploring + (1 - self.exploring) * guided_shares(scores.log_values, relative)
+        shares = exploring + (1 - self.exploring) * guided_shares(scores.log_values, relative, scores.variables, self.evenness)
         # No particle is ruled out, and a share that is not a number must not lose its weight.
         shares = jnp.where(running, jnp.nan_to_num(shares) + 1e-30, 0).astype(float)
         words = random_words(key, 0, (count + 1,))
@@ -127,6 +132,8 @@ class Round(NamedTuple):
 class _Record(NamedTuple):
     paid: Outcome  # the sum so far
     log_first: Array  # the log of the population's weight times value at the start
+    log_start: Array  # and of its weight
+    is_late: Array  # whether a particle has reached the time bound
     next_spin: Array  # the round before which no roulette is played
     rounds: Array
     is_over: Array
@@ -149,6 +156,9 @@ class Takings(Observer):
 
     most_rounds: Any
     """Pilot runs are simply stopped here."""
+    plays: Any
+    """Whether the importance function is fit for roulette."""
+    is_timed: Any
     traces: bool = field(default=False, metadata=STATIC)
 
     def _round(self, particles: Any, scores: Appraisal, paid: Outcome) -> Round | None:
@@ -164,7 +174,7 @@ class Takings(Observer):
         def first() -> _Record:
             paid, zero = jax.vmap(process.outcome)(particles), jnp.int32(0)
             total = mean_outcome(paid, is_running(particles))
-            return _Record(total, jnp.zeros(()), zero, zero, zero > 0, None)
+            return _Record(total, jnp.zeros(()), jnp.zeros(()), zero > 0, zero, zero, zero > 0, None)
 
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(first))
         return blank._replace(paid=blank.paid._replace(log_cut_weight=jnp.asarray(-jnp.inf, float)))
@@ -176,9 +186,15 @@ class Takings(Observer):
         total = _added(record.paid, mean_outcome(paid, jnp.ones_like(running)))
         potentials = jnp.where(running, particles.log_weight.value + scores.log_values, -jnp.inf)
         log_left = jax.nn.logsumexp(potentials) - np.log(len(running))
-        log_first = jnp.where(record.rounds == 0, log_left, record.log_first)
         log_paid = total.log_scale + jnp.log(jnp.abs(total.values[0]))
-        spins = log_left < jnp.maximum(log_paid, log_first) + np.log(_REMAINDER)
+        log_first = jnp.where(record.rounds == 0, log_left, record.log_first)
+        spins = log_left < jnp.maximum(log_paid, log_first - 3) + np.log(_REMAINDER)
+        # A time bound ends the population anyway, so values are not trusted until it is near.
+        is_late = record.is_late | jnp.any(particles.phase == Phase.EXPIRED)
+        weight = jnp.where(running, particles.log_weight.value, -jnp.inf)
+        log_weight = jax.nn.logsumexp(weight) - np.log(len(running))
+        log_weight -= (log_start := jnp.where(record.rounds == 0, log_weight, record.log_start))
+        spins &= (is_late | ~self.is_timed | (log_weight < np.log(_REMAINDER))) & self.plays
         spins &= record.rounds >= record.next_spin
         rounds = record.rounds + 1
         is_over = spins & (random_words(key, 1, ()) % 2 == 0)
@@ -188,7 +204,7 @@ class Takings(Observer):
         last = self._round(particles, scores, paid)
         if last is not None:  # The round's steps were taken at the weight before the roulette.
             last = last._replace(weights=last.weights - spins * np.log(2.0))
-        return _Record(total, log_first, next_spin, rounds, is_over, last), particles
+        return _Record(total, log_first, log_start, is_late, next_spin, rounds, is_over, last), particles
 
     def is_over(self, record: _Record, particles: Any) -> Array:
         return record.is_over
@@ -213,8 +229,15 @@ def _slid(system: ParticleSystem, most: Array, key: Array) -> ParticleSystem:
 def _kernel(
     args: tuple[ParticleSystem, Any], key: Array, size: Array, state: Populations
 ) -> tuple[Populations, Array, tuple[Summary, Round | None]]:
-    """A few rounds of one population, and their trace if one is kept."""
+    """A few rounds of one population, and their trace if one is kept.
+
+    A batch is always one population, so its `size` is free to be one more than its number.
+    """
     system = args[0] if args[1] is None else _slid(*args, key)
+    steering: Any = system.selection
+    focus = np.arange(len(steering.explored)) == steering.foci[size % len(steering.foci)]
+    emphasis = (steering.emphasis + focus) / 2
+    system = system._replace(selection=replace(steering, emphasis=emphasis))
 
     def one(state: Populations) -> tuple[Populations, Round | None]:
         state = particles.one_round(system, key, state)
@@ -241,6 +264,8 @@ class EnsembleSampler(Sampler):
     walk: Any
     steering: Steering
     paths_per_sample: int
+    plays: bool = True
+    is_timed: bool = False
     traced_batches: int = 0
     """The first so many batches reuse the pilot runs' kernel. It is slower, but is compiled."""
     slide: Any = None
@@ -252,22 +277,22 @@ class EnsembleSampler(Sampler):
 
     def call(self, key: Array, traces: bool = False, rounds: int = 2**31 - 1) -> tuple[Any, Any, Any]:
         steering = replace(self.steering, counts_moves=traces)
-        system = ParticleSystem(self.walk, steering, Takings(np.int32(rounds), traces))
+        system = ParticleSystem(self.walk, steering, Takings(np.int32(rounds), np.bool_(self.plays), np.bool_(self.is_timed), traces))
         blank = zeros_like_result(particles.begin, system, key, sizes=(1, self.paths_per_sample))
         return CompiledFor(_kernel, Use.BRIEF if traces else Use.LONG), (system, self.slide), blank
 
     def batches(self, key: Array, batches: Sequence[tuple[int, int]]) -> Iterator[Summary]:
         reused = 0 if is_spread() else self.traced_batches
         for traces in (True, False):
-            if own := [batch for batch in batches if (batch[0] < reused) == traces]:
+            if own := [(n, n + 1) for n, _ in batches if (n < reused) == traces]:
                 kernel, args, blank = self.call(key, traces)
                 yield from (found[0] for found in run_batches(kernel, args, key, own, blank))
 
-    def traced(self, key: Array, count: int, rounds: int) -> list[tuple[Summary, Round]]:
+    def traced(self, key: Array, numbers: Sequence[int], rounds: int) -> list[tuple[Summary, Round]]:
         """Pilot populations, stopped after so many `rounds`. Each trace has a row for a round."""
         kernel, args, blank = self.call(key, True, rounds)
         found = []
-        for calls in traces_of(kernel, args, key, count, blank):
+        for calls in traces_of(kernel, args, key, [(n, n + 1) for n in numbers], blank):
             trace = jax.tree.map(lambda *parts: np.concatenate(parts), *(c[1] for c in calls))
             found.append((calls[-1][0], jax.tree.map(itemgetter(trace.is_real), trace)))
         return found

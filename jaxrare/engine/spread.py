@@ -211,13 +211,13 @@ def is_spread() -> bool:
     return len(_devices()) > 1
 
 
-def traces_of(kernel: Resumable, args: Any, key: Array, count: int, blank: Any) -> list[list[Any]]:
-    """The result of every call, for each of `count` batches. Each host runs them on one device."""
+def traces_of(kernel: Resumable, args: Any, key: Array, batches: Sequence[tuple[int, int]], blank: Any) -> list[list[Any]]:
+    """The result of every call, for each of the batches. Each host runs them on one device."""
     limits = current_resources.get()
     # Several hosts must agree to stop, so they stop only between batches on their mesh.
     token = current_resources.set(limits if jax.process_count() == 1 else Resources())
     try:
-        return list(_in_threads(kernel, args, key, [(b, 1) for b in range(count)], blank, True))
+        return list(_in_threads(kernel, args, key, batches, blank, True))
     finally:
         current_resources.reset(token)
 

@@ -1,6 +1,7 @@
 """Changes of measure for one step: the law by which a move is drawn, in place of the model's."""
 
 from abc import ABC, abstractmethod
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -8,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxrare.backend import Use, compiled
-from jaxrare.engine.choice import once, spread, sum_of
+from jaxrare.engine.choice import UNROLLED_WIDTH, once, spread, sum_of
 from jaxrare.models.dynamics import Moves
 
 _LARGEST_LOG_TILT = 60.0
+_DECADES = 4
 
 
 class Guide(Protocol):
@@ -65,6 +67,21 @@ def by_rates(rates: Array, proposed: Array) -> Tilt:
     return Tilt(weights, weights > 0, jnp.sum(weights))
 
 
+def factor_count(moves: int) -> int:
+    """A model with few moves lists unlike events under one, so each has a factor for each decade
+    of its chance."""
+    return moves * _DECADES if moves * _DECADES <= UNROLLED_WIDTH else moves
+
+
+def _by_factor(rates: Array) -> Array:
+    """The rates, each in the place of the factor that applies to it."""
+    if factor_count(len(rates)) == len(rates):
+        return rates
+    bounds = [jnp.inf, *(sum_of(rates) * 0.1**k for k in range(1, _DECADES)), 0]
+    pairs = [(rate, *pair) for rate in spread(rates) for pair in pairwise(bounds)]
+    return jnp.stack([jnp.where((low < rate) & (rate <= top), rate, 0) for rate, top, low in pairs])
+
+
 class Biasing(NamedTuple):
     """Factors on the moves' rates, which a particle keeps until it is next resampled.
 
@@ -77,8 +94,11 @@ class Biasing(NamedTuple):
 
     def tilt(self, rates: Array) -> Tilt:
         least = once(self.floor * (sum_of(rates) + self.pace))
-        pairs = zip(spread(rates), self.factors, strict=True)
-        weights = jnp.hstack([jnp.where(r > 0, jnp.maximum(r * f, least), 0) for r, f in pairs])
+        tilted = list(map(jnp.multiply, spread(_by_factor(rates)), self.factors))
+        each = len(tilted) // len(spread(rates))
+        tilted = [sum(tilted[k + 1 : k + each], tilted[k]) for k in range(0, len(tilted), each)]
+        pairs = zip(spread(rates), tilted, strict=True)
+        weights = jnp.hstack([jnp.where(r > 0, jnp.maximum(own, least), 0) for r, own in pairs])
         return Tilt(weights, rates > 0, once(sum_of(weights)))
 
 
@@ -90,7 +110,8 @@ class MoveCounts(NamedTuple):
 
     def after(self, rates: Array, move: Array, span: Array) -> "MoveCounts":
         """Once the `rates` have held for a `span` of time, which a `move` ended unless it is -1."""
-        made = self.made + (np.arange(len(rates)) == move)
+        moves, rates = len(rates), _by_factor(rates)
+        made = self.made + ((np.arange(len(rates)) * moves // len(rates) == move) & (rates > 0))
         return MoveCounts(made, self.due + (rates * span).astype(jnp.float32))
 
 

@@ -53,8 +53,6 @@ def why_search(baseline: Attempt, session: Session) -> str | None:
         return "the baseline is in doubt"
     if any(each and each.has_rare_move for each in forecasts):
         return "a move is too rare for exploring paths to be sure of its effect"
-    if baseline.plan.vetting and not forecasts:
-        return "a long run may have basins that only the search can find"
     work = baseline.cost * (2 / (options.rel_error or 0.05)) ** 2
     least = _SEARCH_WORK + sum(each.guided_work for each in forecasts if each)
     if forecasts and options.method == "simulate" and work > least:

@@ -107,7 +107,8 @@ def _prepare(
     """Add each attempt as soon as it is ready. The last is the one to sample."""
     planner, session.prepared = planner_for(model, session), {}
     attempt = partial(_attempt, model, query, parameters, session)
-    if _has_baseline(model, query, session) and (first := attempt(planner.baseline(query), False)):
+    plan = planner.baseline(query) if _has_baseline(model, query, session) else None  # type: ignore[attr-defined]
+    if first := plan and attempt(plan, False):
         attempts.append(first)
         if (vetting := (plan := first.plan).vetting) is not None:
             first.plan = replace(plan, doubts=[UNCHECKED])

@@ -88,6 +88,8 @@ def search_for(model: EventModel, wanted: Expectation, run: Run, starts: Any = N
 
 
 def _own_starts(model: EventModel, wanted: Expectation) -> tuple[np.ndarray, np.ndarray]:
+    if wanted.settled is not None:
+        return wanted.settled, np.full(len(wanted.settled), 1 / len(wanted.settled))
     return model.starts if wanted.start is None else (wanted.start[None], np.ones(1))
 
 

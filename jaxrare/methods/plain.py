@@ -19,8 +19,6 @@ def _why_safe(problem: Any) -> str | None:
         return "the interval of a count of hits holds whatever was not seen"
     if problem.why_no_search and not problem.expectation.plain:
         return problem.why_no_search
-    if problem.expectation.plain and not problem.may_search:
-        return "it is the length of a cycle"
     if problem.expectation.plain or not problem.has_rare_part:
         return "the search finds nothing that plain paths would miss"
     return None

@@ -49,6 +49,8 @@ class Expectation:
     state: the result of the cycle which that step begins, or zero if it is outside the set."""
     wait: float = 0.0
     """If it is the steady rate at which the task pays: when plain paths forget their start."""
+    settled: np.ndarray | None = None
+    """And states that they have come to by then, from which its paths start."""
     length: float = math.inf
     """The mean steps of a plain path, if the plan knows."""
 

@@ -4,7 +4,6 @@ The search looks for what regenerative cycles would never come back from: a seco
 attraction, which is then weighed against the first, or a closed class.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,19 +13,17 @@ from jax.tree_util import Partial
 
 from jaxrare.analysis.search.basins import Excursions
 from jaxrare.analysis.search.expanding import members_of
-from jaxrare.analysis.search.search import Search, variables_of
+from jaxrare.analysis.search.search import Search
 from jaxrare.caching import cached_property
 from jaxrare.errors import InputError
-from jaxrare.estimation.plan.formulas import PROBABILITY, Plan
-from jaxrare.estimation.plan.plain_runs import BurntIn, burnt_in, visits_of
+from jaxrare.estimation.plan.formulas import Plan
+from jaxrare.estimation.plan.plain_runs import BurntIn, average_over_cycles, burnt_in
 from jaxrare.estimation.plan.regeneration import (
     RegenerationSet,
     Visits,
-    average_parts,
     from_the_start,
 )
 from jaxrare.estimation.plan.settings import LONG_RUN
-from jaxrare.estimation.plan.windows import far_doubts, steady_average
 from jaxrare.estimation.session import Session
 from jaxrare.methods.event_problem import search_for
 from jaxrare.methods.problem import Expectation
@@ -42,19 +39,17 @@ _CLOSED = "the model can come to the state {}, from which it never returns; " + 
 _BASINS = "the model has basins that could not be weighed against the first, around {}; " + _ADVICE
 
 
-def long_run(model: EventModel, query: LongRun, session: Session, may_search: bool) -> Plan:
+def long_run(model: EventModel, query: LongRun, session: Session, visits: Visits) -> Plan:
     """Cycles from a state if those are short, and otherwise from the steady state."""
-    options, earning = session.options, Task(earn=questions.earning(model, query.reward))
-    matters = variables_of(model.dynamics, earning, len(model.variables))
-    visits = visits_of(model, Task(), matters, session)
+    options = session.options
     planner, recurs = _Planner(model, query, session, visits), visits.recurs and not visits.finished
     is_short = visits.cycle < LONG_RUN.short_cycle
     # A shadow function is fitted on cycles from a state.
     needs_state = options.features is not None or session.precedent.regenerates_at_state
     if not (recurs and (is_short or needs_state)) and planner.runs:
-        return (planner.from_steady_state if may_search else planner.over_a_window)(planner.runs)
+        return planner.from_steady_state(planner.runs)
     if recurs:
-        return planner.from_state(may_search)
+        return planner.from_state()
     raise InputError(
         "the long-run average cannot be simulated: no state recurs often, and paths are "
         "still drifting or being absorbed; the model may be unstable or have several "
@@ -82,13 +77,6 @@ class _Planner:
     @cached_property
     def runs(self) -> BurntIn | None:
         return burnt_in(self.model, self.visits, self.session)
-
-    def _average(self, sample: np.ndarray, counts: Any, label: str = "") -> Plan:
-        """The ratio of a path's reward to its length. The `sample` is of the steady state."""
-        inside = questions.rewarded_set(self.model, self.query.reward)
-        mostly = inside is not None and np.average(members_of(inside, sample), weights=counts) > 0.5
-        bounds = (-math.inf, math.inf) if inside is None else PROBABILITY
-        return Plan(*average_parts(self.model, self.query, bool(mostly), label, aimed=True), bounds)
 
     def _by_windows(self, span: float, bounds: tuple[float, float], doubts: list[str]) -> Plan:
         """With nothing rare: the average over a late window of each path, after a `span`."""
@@ -161,17 +149,12 @@ class _Planner:
             return None, [] if search.abstractions[0].is_partial else doubts
         return second, []
 
-    def from_state(self, may_search: bool) -> Plan:
+    def from_state(self) -> Plan:
         visits = self.visits
         home = RegenerationSet.at(self.model, visits.states[0], visits.matters, visits.cycle)
-        average = self._average(visits.states, visits.counts)
+        average = average_over_cycles(self.model, self.query, visits.states, visits.counts)
         reward, length = map(home.over_a_cycle, average.expectations)
         reward = replace(reward, deep=True)
-        if not may_search:
-            cycles = replace(average, expectations=[reward, replace(length, plain=True)])
-            earning = Task(earn=reward.task.earn)
-            cycles = replace(cycles, vetting=lambda: far_doubts(self.runs, earning, self.session))
-            return from_the_start(cycles, self.model, [home])
         search = search_for(self.model, reward, self.session)
         second, doubts = self._second_basin(search, home)
         if second:
@@ -182,12 +165,9 @@ class _Planner:
             Plan(parts, average.terms, average.bounds, doubts), self.model, [home]
         )
 
-    def over_a_window(self, runs: BurntIn) -> Plan:
-        return steady_average(self._average(runs.states, None), runs, self.session)
-
     def from_steady_state(self, runs: BurntIn) -> Plan:
         """A plain time average if nothing is rare. Otherwise, cycles from a set."""
-        average, span = self._average(runs.states, None), runs.time()
+        average, span = average_over_cycles(self.model, self.query, runs.states, None), runs.time()
         reward, length = average.expectations
         # The search needs paths that end, so it takes an endless one as discounted.
         task = Task(earn=reward.task.earn, fading=1 / span)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.analysis.search.abstraction import Abstraction
+from jaxrare.analysis.search.expanding import members_of
 from jaxrare.backend import Use, compiled
 from jaxrare.engine.burn_in import BLOCK, LANES, SNAPSHOTS, PlainRuns, watched
 from jaxrare.engine.outcome import Phase
@@ -16,11 +17,14 @@ from jaxrare.engine.spread import joined_batches
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.visits import SHARDS, snapshots
 from jaxrare.engine.walk import Walk
-from jaxrare.estimation.plan.regeneration import RegenerationSet, Visits
+from jaxrare.estimation.plan.formulas import PROBABILITY, Plan
+from jaxrare.estimation.plan.regeneration import RegenerationSet, Visits, average_parts
 from jaxrare.estimation.plan.settings import LONG_RUN
 from jaxrare.estimation.session import Session
+from jaxrare.models import questions
 from jaxrare.models.dynamics import Dynamics
 from jaxrare.models.event import EventModel
+from jaxrare.models.queries import LongRun
 from jaxrare.models.task import Task
 from jaxrare.rows import distinct_rows
 
@@ -48,6 +52,14 @@ def visits_of(model: EventModel, task: Task, matters: np.ndarray, session: Sessi
     order = np.argsort(-counts, kind="stable")
     finished, cycle = np.mean(seen.phase[-1] > Phase.SEEKING), early.sum() / counts.max(initial=1)
     return Visits(states[order], counts[order], float(finished), float(cycle), seen, matters)
+
+
+def average_over_cycles(model: EventModel, query: LongRun, sample: np.ndarray, counts: Any) -> Plan:
+    """The ratio of a path's reward to its length. The `sample` is of the steady state."""
+    inside = questions.rewarded_set(model, query.reward)
+    mostly = inside is not None and np.average(members_of(inside, sample), weights=counts) > 0.5
+    bounds = (-math.inf, math.inf) if inside is None else PROBABILITY
+    return Plan(*average_parts(model, query, bool(mostly), aimed=True), bounds)
 
 
 def _runs(

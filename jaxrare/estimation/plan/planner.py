@@ -47,12 +47,8 @@ class Planner(ABC):
     ) -> Rewards:
         """The rewards plus the drift of `shadow`, and `less` a constant."""
 
-    def from_home(self, cycles: Plan, whole: Expectation, visits: Visits) -> Plan:
-        """The plan of `cycles` for the `whole` reward until a failure."""
-        return cycles
-
-    def without_a_home(self, whole: Expectation, visits: Visits, bounds: Any) -> Plan | None:
-        """For the `whole` reward until a failure that plain paths never met, if no state recurs."""
+    def larger_set(self, failed: Any, visits: Visits) -> RegenerationSet | None:
+        """A regeneration set for paths until they have `failed`, if no single state recurs."""
         return None
 
     def for_ever(self, leaving: Task) -> Plan:
@@ -104,18 +100,16 @@ class Planner(ABC):
                 return self.until_failure(expectation, bounds)
         return Plan.of(expectation, bounds)
 
-    def baseline(self, query: ValueQuery) -> Plan:
-        """A `plan` that needs no search."""
-        return self.plan(query)
-
     def until_failure(self, whole: Expectation, bounds: tuple[float, float]) -> Plan:
         """A total reward until failure: from regenerative cycles, if paths are long."""
-        failed = self.failed(whole.task)
-        if failed is None or (visits := self.visits(whole.task)).finished > 0.9:
+        failed, home = self.failed(whole.task), None
+        if failed is not None and (visits := self.visits(whole.task)).finished <= 0.9:
+            # Cycles from a state give the exact mean, however long they are.
+            if visits.recurs:
+                home = RegenerationSet.at(self.model, visits.states[0], visits.matters)
+            elif not visits.finished:
+                home = self.larger_set(failed, visits)
+        if home is None:
             return Plan.of(whole, bounds)
-        until = replace(whole, task=replace(whole.task, avoid=failed))
-        if visits.recurs:  # Cycles from a state give the exact mean, however long they are.
-            home = RegenerationSet.at(self.model, visits.states[0], visits.matters)
-            return self.from_home(until_failure(self.model, until, home, bounds), until, visits)
-        found = None if visits.finished else self.without_a_home(until, visits, bounds)
-        return found or Plan.of(whole, bounds)
+        whole = replace(whole, task=replace(whole.task, avoid=failed))
+        return until_failure(self.model, whole, home, bounds)

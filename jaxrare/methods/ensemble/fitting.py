@@ -23,7 +23,7 @@ from jaxrare.methods.ensemble.importance import MARGIN, UNITS, Importance, Scale
 from jaxrare.methods.ensemble.settings import ENSEMBLE
 from jaxrare.resources import check_deadline
 
-_STEPS, _BATCH = _SHAPE = 48, 256
+_STEPS, _BATCH = 64, 256
 _ADAM = optax.scale_by_adam(b2=0.99)
 _LOG_OUTLIER = 3.0
 """One sample is not trusted with more than so many times the usual credit, in logs."""
@@ -59,17 +59,20 @@ def _surrogate(weights: Weights, scales: Scales, batch: _Batch) -> Array:
     units = net.hidden(weights, jnp.concatenate([batch.inputs, batch.starts]))
     values = net.log_values(weights, batch.inputs, units[:_BATCH])
     misfits = _tempered(values + batch.offsets) - _tempered(batch.targets + batch.offsets)
+    # Every state counts a little, in logs, so that values stay sane where few paths go.
+    aims = jnp.maximum(batch.targets, jnp.minimum(values, -4 * _LOG_OUTLIER - batch.offsets))
+    misfits += ENSEMBLE.everywhere * jnp.clip(values - aims, -1, 1)
     factors = net.log_factors(weights, scales, units[_BATCH:])
     excess = (_expected(batch.due, batch.made, factors) - batch.made) * batch.gains[:, None]
     misfits, excess = jax.lax.stop_gradient((misfits * batch.shares, excess))
     return jnp.sum(misfits * values) + 0.3 * jnp.sum(excess * factors)
 
 
-def _descended(weights: Weights, state: Any, scales: Scales, batches: _Batch, rates: Array, shrinkage: Array) -> Any:
+def _descended(weights: Weights, state: Any, scales: Scales, batches: _Batch, rates: Array) -> Any:
     def step(carry: tuple[Weights, Any], given: tuple[_Batch, Array]) -> tuple[Any, None]:
         (weights, state), (batch, rate) = carry, given
         change, state = _ADAM.update(jax.grad(_surrogate)(weights, scales, batch), state)
-        change = change._replace(tilt=change.tilt + shrinkage * weights.tilt.at[:, 0].set(0))
+        change = change._replace(tilt=change.tilt + ENSEMBLE.shrinkage * weights.tilt.at[:, 0].set(0))
         return (jax.tree.map(lambda w, c: w - rate * c, weights, change), state), None
 
     return jax.lax.scan(step, (weights, state), (batches, rates))[0]
@@ -89,7 +92,9 @@ def _recalibrated(importance: Importance, traces: list[Round]) -> Importance:
     _, places, counts = np.unique(np.round(targets), return_inverse=True, return_counts=True)
     roots, columns = counts[places] ** -0.5, np.array([MARGIN, readings.shape[1] + MARGIN])
     design = np.column_stack([importance.inputs(readings)[:, columns] * roots[:, None], roots])
-    misfits = (targets - importance.log_values(readings)) * roots
+    inputs = importance.inputs(readings)
+    now = net.log_values(importance.weights, inputs, net.hidden(importance.weights, inputs))
+    misfits = (targets - now) * roots
     value = importance.weights.value.copy()
     value[[*(UNITS + columns), -1]] += np.linalg.solve(
         design.T @ design + np.diag([1e-2, 1, 0]), design.T @ misfits
@@ -98,30 +103,80 @@ def _recalibrated(importance: Importance, traces: list[Round]) -> Importance:
 
 
 class _Children(NamedTuple):
-    """Every child in some traces that took a round of steps."""
+    """Every child in some traces that took a round of steps. Weights and pay are logs."""
 
     parents: np.ndarray  # places among all the traces' particles
-    log_weights: np.ndarray  # in units of the answer
+    ends: np.ndarray  # and where each came to
+    weights: np.ndarray  # at the start of the round, in units of the answer
+    ratios: np.ndarray  # by which the weight changed; minus infinity if the path ended
+    pay: np.ndarray  # over the weight
     made: np.ndarray  # (children / COUNTED_EVERY, K)
     due: np.ndarray
 
     @classmethod
-    def of(cls, traces: list[Round], log_answer: float) -> "_Children":
+    def of(cls, traces: list[Round], log_answer: float, log_discount: float) -> "_Children":
         parts, first = [], 0
         for trace in traces:
-            rounds, count = trace.parents.shape
+            (rounds, count), before = trace.parents.shape, trace.child_weights[:-1]
             parents = trace.parents[:-1] + first + count * np.arange(rounds - 1)[:, None]
-            made, due = (np.concatenate(each[1:]) for each in trace.counts or ())
-            parts.append((parents.ravel(), trace.child_weights[:-1].ravel() - log_answer, made, due))
-            first += rounds * count
+            ratios = np.where(trace.running[1:], trace.weights[1:] - before + log_discount, -np.inf)
+            ends = np.arange(first + count, first := first + rounds * count)
+            own = parents, ends, before - log_answer, ratios, trace.pay[1:] - before
+            parts.append([*map(np.ravel, own), *(c[1:].reshape(-1, c.shape[2]) for c in trace.counts or ())])
         joined = cls(*map(np.concatenate, zip(*parts, strict=True)))
         return joined._replace(made=joined.made + ENSEMBLE.plain * (joined.due - joined.made))
 
+    def offsets(self, values: np.ndarray) -> np.ndarray:
+        """The weights in the fit, in which a state that the answer seldom passes counts for more."""
+        return self.weights + np.clip(-(self.weights + values[self.parents]) / 2, 0, 2)
 
-def _drawn(chances: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def returns(self, values: np.ndarray) -> np.ndarray:
+        return np.logaddexp(self.pay, self.ratios + values[self.ends])
+
+
+def _drawn(chances: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     sums = np.cumsum(chances, dtype=float)
-    points = (np.arange(_STEPS * _BATCH) + random.random()) * (sums[-1] / (_STEPS * _BATCH))
-    return random.permutation(np.searchsorted(sums, points).clip(max=len(sums) - 1)).reshape(_SHAPE)
+    points = (np.arange(count) + random.random()) * (sums[-1] / count)
+    return random.permutation(np.searchsorted(sums, points).clip(max=len(sums) - 1))
+
+
+def _by_credit(logs: np.ndarray, count: int, random: np.random.Generator) -> tuple[Any, Any]:
+    """Places drawn mostly by their log credit, and the shares that make up for that."""
+    chances = np.exp(np.clip(logs, -_LOG_OUTLIER, 2))
+    drawn = _drawn(chances, count, random)
+    return drawn, np.float32(chances.mean() / chances[drawn])
+
+
+def _lstd_step(
+    basis: np.ndarray, values: np.ndarray, children: _Children, random: np.random.Generator
+) -> np.ndarray:
+    """A damped Newton step on the last layer, towards the fixed point of TD(0).
+
+    It carries a change of value along whole paths at once, which sweeps of TD do a few rounds at a
+    time. The samples are weighted as paths to the answer would visit them, which keeps it stable.
+    """
+    offsets = children.offsets(values)
+    before, after = offsets + values[children.parents], offsets + children.returns(values)
+    drawn, shares = _by_credit(np.maximum(before, after), 2 * _STEPS * _BATCH, random)
+    held, gained = _tempered(np.float32(before[drawn])), _tempered(np.float32(after[drawn]))
+    onward = (offsets + children.ratios + values[children.ends] - np.maximum(after, -1e30))[drawn]
+    here, there = basis[children.parents[drawn]], basis[children.ends[drawn]]
+    # The larger of the two keeps the step short where a value is far too low.
+    sizes = np.maximum(held, gained)
+    instruments = here * (shares / (sizes @ shares))[:, None]
+    gram = instruments.T @ (here * sizes[:, None])
+    carried = instruments.T @ (there * np.float32(np.minimum(held, gained) * np.exp(onward) + ENSEMBLE.xx * (sizes - np.minimum(held, gained)) * np.exp(onward))[:, None])
+    matrix = (1 + ENSEMBLE.damping[0]) * gram - carried + ENSEMBLE.damping[1] * np.eye(len(gram))
+    step = np.linalg.solve(matrix, (gained - held) @ instruments)
+    return np.float32(step / max(1, np.abs(here @ np.float32(step)).max() / _LOG_OUTLIER))
+
+
+def _last_layer(weights: Weights, basis: np.ndarray) -> np.ndarray:
+    """Fill in the hidden units of the `basis`, a few thousand rows at a time to stay in cache."""
+    for first in range(0, len(basis), 2048):
+        rows = basis[first : first + 2048]
+        rows[:, :UNITS] = net.hidden(weights, rows[:, UNITS:-1])
+    return basis
 
 
 def fitted(
@@ -132,40 +187,52 @@ def fitted(
     log_discount: float,
     random: np.random.Generator,
 ) -> Importance:
-    """The importance function after some sweeps of TD(λ) over these traces."""
+    """The importance function after some sweeps of TD(λ) over these traces, and then LSTD."""
     readings = np.concatenate([np.concatenate(trace.readings) for trace in traces])
-    children = _Children.of(traces, log_answer)
+    children = _Children.of(traces, log_answer, log_discount)
     importance = importance.rescaled(random.choice(readings, 8192), children.made.mean(axis=0))
     importance = _recalibrated(importance, traces) if is_far_off else importance
-    inputs, weights, scales = importance.inputs(readings), importance.weights, importance.scales
+    weights, scales = importance.weights, importance.scales
+    basis = np.ones((len(readings), len(weights.value)), np.float32)
+    inputs, units = basis[:, UNITS:-1], basis[:, :UNITS]
+    for first in range(0, len(basis), 2048):
+        inputs[first : first + 2048] = importance.inputs(readings[first : first + 2048])
     ceiling = max(returns.log_ceiling(trace) for trace in traces)
+    scales = scales._replace(ceiling=np.float32(ceiling))
+    realised = np.concatenate([returns.monte_carlo(trace).ravel() for trace in traces])
     ends = np.cumsum([trace.weights.size for trace in traces])[:-1]
-    parents, counted = children.parents, children.parents[::COUNTED_EVERY]
+    parents, counted, size = children.parents, children.parents[::COUNTED_EVERY], _STEPS * _BATCH
     state = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(_ADAM.init, weights))
     count = ENSEMBLE.sweeps * _STEPS
     rates = np.minimum(np.minimum(np.linspace(2, 0.02, count), np.arange(1, count + 1) / 16), 1)
-    for own_rates in np.float32(ENSEMBLE.learning_rate * rates).reshape(-1, _STEPS):
-        check_deadline()
-        units = net.hidden(weights, inputs)
-        values = np.minimum(net.log_values(weights, inputs, units), ceiling)
-        targets, stepped = returns.of_traces(traces, np.split(values, ends), log_discount)
-        # A state that the answer seldom passes through counts for more than its share.
-        offsets = children.log_weights
-        offsets = offsets + np.clip(-(offsets + values[parents]) / 2, 0, 2)
 
-        chances = np.sqrt(_tempered(np.float32(stepped + offsets)[::COUNTED_EVERY])) + 1e-9
-        rounds = _drawn(chances, random)
+    def solved(weights: Weights, steps: int) -> tuple[Weights, np.ndarray]:
+        values = np.minimum(_last_layer(weights, basis) @ weights.value, ceiling)
+        for _ in range(steps):
+            step = _lstd_step(basis, values, children, random)
+            weights = weights._replace(value=weights.value + step)
+            values = np.minimum(basis @ weights.value, ceiling)
+        return weights, values
+
+    for sweep, own_rates in enumerate(np.float32(ENSEMBLE.learning_rate * rates).reshape(-1, _STEPS)):
+        check_deadline()
+        weights, values = solved(weights, min(sweep, 1))
+        targets = returns.of_traces(traces, np.split(values, ends), log_discount)
+        targets = np.logaddexp(targets + np.log1p(-ENSEMBLE.realised), realised + np.log(ENSEMBLE.realised))
+        offsets = children.offsets(values)
+
+        gains = _tempered(np.float32(children.returns(values) + offsets)[::COUNTED_EVERY])
+        chances = np.sqrt(gains) + 1e-9
+        rounds = _drawn(chances, size, random)
         gains, made, due = chances[rounds] * chances.mean(), children.made[rounds], children.due[rounds]
         factors = net.log_factors(weights, scales, units[counted[rounds]])
-        wanted, got = (np.tensordot(gains, each) for each in (made, _expected(due, made, factors)))
+        wanted, got = gains @ made, gains @ _expected(due, made, factors)
         scales = scales._replace(bias=np.float32(scales.bias + np.log((wanted + 3) / (got + 3))))
 
-        chances = np.exp(np.clip(offsets + np.maximum(values, targets)[parents], -3, 2))
-        drawn = _drawn(chances, random)
-        some, shares = parents[drawn], chances.mean() / chances[drawn]
-        for_values = inputs[some], targets[some], offsets[drawn], shares
+        drawn, shares = _by_credit(offsets + np.maximum(values, targets)[parents], size, random)
+        for_values = inputs[parents[drawn]], targets[parents[drawn]], offsets[drawn], shares
         batches = _Batch(*for_values, inputs[counted[rounds]], gains, made, due)
-        batches = jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), batches)
+        batches = jax.tree.map(lambda a: np.float32(a).reshape(_STEPS, _BATCH, *a.shape[1:]), batches)
         descend = compiled(_descended, Use.BRIEF)
-        weights, state = jax.device_get(descend(weights, state, scales, batches, own_rates, np.float32(ENSEMBLE.shrinkage)))
-    return replace(importance, weights=weights, scales=scales)
+        weights, state = jax.device_get(descend(weights, state, scales, batches, own_rates))
+    return replace(importance, weights=solved(weights, 2)[0], scales=scales)

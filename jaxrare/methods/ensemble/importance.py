@@ -43,6 +43,7 @@ class Scales(NamedTuple):
     spread: Any  # (inputs,)
     tilt: Any  # (1 + K,) the unit of each log factor: small for a move that is made often
     bias: Any  # (K,) each move's usual log factor
+    ceiling: Any  # () no log value is higher
 
 
 def expanded(readings: Any) -> Any:
@@ -125,7 +126,7 @@ class Importance:
             np.zeros(UNITS + inputs + 1),
             np.zeros((UNITS + 1, 1 + moves)),
         )
-        scales = Scales(np.zeros(inputs), np.ones(inputs), np.ones(1 + moves), np.zeros(moves))
+        scales = Scales(np.zeros(inputs), np.ones(inputs), np.ones(1 + moves), np.zeros(moves), 0.0)
         return cls(reader, *jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), (weights, scales)))
 
     def inputs(self, readings: Any) -> Any:
@@ -133,7 +134,8 @@ class Importance:
 
     def log_values(self, readings: Any) -> Any:
         inputs = self.inputs(readings)
-        return log_values(self.weights, inputs, hidden(self.weights, inputs))
+        values = log_values(self.weights, inputs, hidden(self.weights, inputs))
+        return values.clip(max=self.scales.ceiling)
 
     def rescaled(self, readings: np.ndarray, made: np.ndarray) -> "Importance":
         """The same function, in units that suit these readings and mean counts of moves in a round.
@@ -157,7 +159,7 @@ class Importance:
             value = np.concatenate([weights.value[:UNITS], moved(weights.value[UNITS:])])
             tilt = weights.tilt * (old.tilt / units)
             weights = Weights(moved(weights.first), weights.second, value, tilt)
-        return Importance(self.reader, weights, Scales(centre, spread, units, old.bias))
+        return Importance(self.reader, weights, old._replace(centre=centre, spread=spread, tilt=units))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """As a proposal or a checkpoint holds it."""
@@ -179,5 +181,6 @@ class Importance:
         readings = read(walk.dynamics, walk.task, particles.state, times)
         inputs = self.inputs(readings)
         units = hidden(self.weights, inputs)
-        values = log_values(self.weights, inputs, units)
-        return Appraisal(readings, values, log_factors(self.weights, self.scales, units))
+        values = log_values(self.weights, inputs, units).clip(max=self.scales.ceiling)
+        variables = readings[:, -len(self.reader.start) :]
+        return Appraisal(readings, variables, values, log_factors(self.weights, self.scales, units))

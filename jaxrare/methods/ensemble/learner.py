@@ -8,7 +8,7 @@ would cost more than it could save.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,69 +17,39 @@ from scipy.special import logsumexp
 
 from jaxrare.caching import cached_property
 from jaxrare.engine.ensemble import EnsembleSampler, Round, Steering
-from jaxrare.engine.noise import folded
 from jaxrare.engine.outcome import tally_of
+from jaxrare.engine.tilt import factor_count
 from jaxrare.engine.walk import Walk
 from jaxrare.methods.ensemble import returns, traces
 from jaxrare.methods.ensemble.fitting import fitted
-from jaxrare.methods.ensemble.importance import MARGIN, Importance, Reader
+from jaxrare.methods.ensemble.importance import FIRST_OTHER, MARGIN, Importance, Reader
+from jaxrare.methods.ensemble.progress import Pilot, best_of, is_finished, pilots_of
 from jaxrare.methods.ensemble.settings import ENSEMBLE
 from jaxrare.proposals.learner import Iterate
 
 State = dict[str, np.ndarray]
 """An iterate's arrays. Those that served the best pilot so far are kept too, as "best ..."."""
 
-RESAMPLING_STEPS = 8
-"""The steps that take about as long as one resampling."""
-_FITTING_STEPS = 6e6
-"""And as one fit."""
-_MOST_EXPLORED = 24
+_MOST_EXPLORED = 48
 _WINDOW = 2
 """The length of a window, in times the wait before it."""
 
 
-class Pilot(NamedTuple):
-    """What some pilot populations showed."""
-
-    stride: float
-    rounds: float
-    margin: float  # the least that many particles came within; zero once any was paid
-    log_estimate: float
-    variance: float  # a population's relative variance times its size, by the learned values
-    is_whole: float  # whether it was paid, ran to its end, and waited long enough for its window
-    rarest_move: float
-    wait: float
-
-    @property
-    def work(self) -> float:
-        """Of one particle, in steps."""
-        return self.rounds * (self.stride + RESAMPLING_STEPS)
-
-    @property
-    def cost(self) -> float:
-        """The work that gives a relative variance of one."""
-        return (self.variance + 1) * self.work if self.is_whole else math.inf
+def _own(state: State) -> State:
+    return {n: array for n, array in state.items() if n != "pilots" and not n.startswith("best ")}
 
 
-def pilots_of(iterate: Iterate) -> list[Pilot]:
-    return [Pilot(*row) for row in iterate.arrays["pilots"].tolist()]
-
-
-def best_of(pilots: list[Pilot]) -> Pilot:
-    """The cheapest, unless a later one found far more."""
-    best = pilots[0]
-    for pilot in pilots[1:]:
-        has_moved = pilot.log_estimate > best.log_estimate + 2 or pilot.wait > best.wait
-        has_lost = pilot.log_estimate < best.log_estimate - 2 and best.cost < math.inf
-        best = pilot if has_moved or (pilot.cost <= best.cost and not has_lost) else best
-    return best
+def _best(state: State) -> State:
+    return {n.removeprefix("best "): array for n, array in state.items() if n.startswith("best ")}
 
 
 def kept(iterate: Iterate) -> State:
     """The arrays to sample with."""
-    state = iterate.arrays
-    best = {name.removeprefix("best "): a for name, a in state.items() if name.startswith("best ")}
-    return best or {name: array for name, array in state.items() if name != "pilots"}
+    return _best(iterate.arrays) or _own(iterate.arrays)
+
+
+def is_fitted(state: State) -> bool:
+    return bool(state["weights value"].any())
 
 
 @dataclass(eq=False)
@@ -92,24 +62,20 @@ class EnsembleLearner:
     fault: Callable[[Any], Exception]
     tilts: bool = True
     wait: float = 0.0
-    """If the task's steady rate is wanted: the time in which plain paths forget their start."""
+    """If the task's steady rate is wanted: the least time to wait before it is measured."""
     warm: State | None = None
     needs_a_round = True
 
     @cached_property
-    def blank(self) -> Importance:
+    def blank(self) -> State:
         given = self.walk.dynamics, self.walk.task, self.reader.start, 0.0
-        self.readings = len(jax.eval_shape(Reader.__call__, self.reader, *given))
-        return Importance.blank(self.reader, self.readings, self.walk.width)
+        readings = len(jax.eval_shape(Reader.__call__, self.reader, *given))
+        importance = Importance.blank(self.reader, readings, factor_count(self.walk.width))
+        numbers = {"stride": 4, "log least": -np.inf, "wait": self.wait, "varying": [2.0] * readings}
+        return importance.arrays() | {name: np.array(own) for name, own in numbers.items()}
 
     def begin(self) -> Iterate:
-        state = self.blank.arrays() | {
-            "stride": np.array(4),
-            "varying": np.ones(self.readings),
-            "log least": np.array(-np.inf),
-            "wait": np.array(self.wait),
-        }
-        state |= {name: array for name, array in (self.warm or {}).items() if name in state}
+        state = {name: (self.warm or {}).get(name, own) for name, own in self.blank.items()}
         state["wait"] = np.maximum(state["wait"], self.wait) * bool(self.wait)
         return Iterate(state | {"pilots": np.zeros((0, len(Pilot._fields)))})
 
@@ -124,31 +90,40 @@ class EnsembleLearner:
         ratios = self.walk.starts.log_ratios - math.log(_WINDOW * wait)
         return replace(self.walk, task=task, starts=self.walk.starts._replace(log_ratios=ratios))
 
-    def sampler(self, state: State, exploring: float = ENSEMBLE.exploring) -> EnsembleSampler:
-        """Half of the particles that explore go by the margin, if that varies."""
+    def sampler(self, state: State, is_pilot: bool = False) -> EnsembleSampler:
+        """A pilot explores more, and spreads its particles more evenly among routes."""
         importance, walk = Importance.stored(self.reader, state), self._walk(float(state["wait"]))
         explored = np.sort(np.argsort(-state["varying"], kind="stable")[:_MOST_EXPLORED])
-        emphasis = (state["varying"][explored] > 0) + 1e-9
-        emphasis[MARGIN] *= emphasis.sum() if explored[0] == MARGIN else 1
+        varies = state["varying"][explored] > 0
+        emphasis = (varies + 1e-9) * np.where(explored == MARGIN, varies.sum(), 1)
+        foci = np.flatnonzero(varies & (explored >= FIRST_OTHER))
+        exploring = ENSEMBLE.exploring * (1 + is_pilot) if is_fitted(state) else 1
         steering = Steering(
             importance if self.tilts else importance.untilted(),
             np.int32(state["stride"]),
             explored.astype(np.int32),
             np.float32(emphasis / emphasis.sum()),
+            np.resize(foci if len(foci) else [0], 16 * len(explored)).astype(np.int32),
             np.float32(exploring),
+            np.float32(ENSEMBLE.evenness[is_pilot]),
             np.float32(state["log least"]),
         )
+        plays, is_timed = bool(state["log least"] > -np.inf), walk.task.horizon is not None
         slide = walk.task.after / 2 if self.wait and not walk.dynamics.continuous else None
-        return EnsembleSampler(walk, steering, self.particles, slide=slide)
+        return EnsembleSampler(walk, steering, self.particles, plays, is_timed, slide=slide)
 
     def _traced(
-        self, sampler: EnsembleSampler, key: Array, rounds: int, enough: int
+        self, state: State, key: Array, first: int, rounds: int, enough: float
     ) -> tuple[list[Round], int]:
-        """The traces of pairs of populations, until they have `enough` rounds; and their steps."""
+        """Pairs of populations, numbered from `first`, until they have `enough` rounds in all.
+
+        Returns their traces, and the steps that they took.
+        """
+        sampler, steps = self.sampler(state, is_pilot=True), 0
         found: list[Round] = []
-        steps, words = 0, np.asarray(jax.random.key_data(key))
-        while not found or sum(len(each.pay) + 4 for each in found) * (1 + 1 / len(found)) < enough:
-            for summary, trace in sampler.traced(folded(words, len(found)), 2, rounds):
+        while not found or sum(len(t.pay) + 8 for t in found) * (1 + 1 / len(found)) < enough:
+            number = first + len(found)
+            for summary, trace in sampler.traced(key, [number, number + 1], rounds):
                 if summary.mean.fault.met:
                     raise self.fault(summary.mean.fault.state)
                 found.append(trace)
@@ -156,18 +131,18 @@ class EnsembleLearner:
         return found, steps
 
     def _scouted(self, state: State, key: Array) -> tuple[list[Round], int, int]:
-        """Traces that only explore, at a stride that suits the plain paths; that, and the steps."""
+        """Traces that only explore, at a stride that suits the paths; that, and the steps."""
         stride, steps, most = int(state["stride"]), 0, ENSEMBLE.rounds
+        is_timed = bool(self.wait) or self.walk.task.horizon is not None
         tried: dict[int, tuple[float, list[Round]]] = {}
         while stride not in tried and len(tried) < 3:
-            sampler = self.sampler(state | {"stride": np.array(stride)}, 1.0)
-            found, more = self._traced(sampler, key, most, 0)
-            rounds = traces.plain_rounds(found[0], sampler.walk.task.horizon is not None)
+            found, more = self._traced(state | {"stride": np.array(stride)}, key, 0, most, 0)
+            rounds = traces.needed_rounds(found[0], is_timed, most)
             tried[stride], steps = (rounds, found), steps + more
             if rounds == math.inf:
                 stride *= 6
             elif not most / 8 <= rounds <= 0.9 * most:
-                stride = math.ceil(stride * max(rounds, 1) / (0.6 * most))
+                stride = math.ceil(stride * max(rounds, 1) / (0.7 * most))
         ended = {stride: own for stride, own in tried.items() if own[0] <= most} or tried
 
         def merit(stride: int) -> tuple[float, float]:
@@ -175,20 +150,13 @@ class EnsembleLearner:
             return traces.log_paid(ended[stride][1]), -traces.least_margin(ended[stride][1])
 
         stride = max(ended, key=merit)
-        return ended[stride][1], stride, steps
-
-    def _is_finished(self, pilots: list[Pilot]) -> bool:
-        best, latest = best_of(pilots), pilots[-1]
-        if len(pilots) >= ENSEMBLE.pilots or latest.margin == math.inf:
-            return True
-        if all(pilot.margin for pilot in pilots):
-            return len(pilots) > 2 and latest.margin >= pilots[-3].margin
-        # The interval's half-width is two standard errors.
-        needed = best.cost * (2 / self.rel_error) ** 2
-        price = _FITTING_STEPS + 2 * self.particles * latest.work
-        is_even = best.variance < self.particles / 8
-        earlier = best_of(pilots[:-3]).cost if len(pilots) > 3 else math.inf
-        return (needed < 3 * price and is_even) or math.inf > best.cost > 0.7 * earlier
+        found = ended[stride][1]
+        # More populations, each of which pushes one reading furthest, look for other routes.
+        enough = min(5 * most, ENSEMBLE.fitting_steps / self.particles / stride)
+        if enough > 2 * len(found[0].pay):
+            others, more = self._traced(state | {"stride": np.array(stride)}, key, 2, most, enough)
+            found, steps = found + others, steps + more
+        return found, stride, steps
 
     def _refitted(self, state: State, found: list[Round], pilot: Pilot, key: Array) -> State:
         importance, log_answer = Importance.stored(self.reader, state), pilot.log_estimate
@@ -201,61 +169,83 @@ class EnsembleLearner:
         else:
             ceiling = max(map(returns.log_ceiling, found))
             state = state | {"log least": np.array(log_answer - ceiling - 5)}
-        expected = traces.values_of(importance, found[0])[0] + found[0].weights[0]
+        expected = importance.log_values(found[0].readings[0]) + found[0].weights[0]
         is_far_off = abs(log_answer - logsumexp(expected) + math.log(len(expected))) > 6
-        is_far_off |= bool(pilot.margin) or not importance.weights.value.any()
+        is_far_off |= bool(pilot.margin) or not is_fitted(state)
         # With no time bound, a constant value solves Bellman's equation too. This rules it out.
         log_discount = 0.0 if self.wait or self.walk.task.horizon else -0.25 / pilot.rounds
         random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        return state | fitted(importance, found, is_far_off, log_answer, log_discount, random).arrays()
+        importance = fitted(importance, found, is_far_off, log_answer, log_discount, random)
+        return state | importance.arrays()
 
-    def improve(self, iterate: Iterate, key: Array) -> Iterate:
-        """One pilot, and a fit to it unless learning is over."""
-        state, pilots = dict(iterate.arrays), pilots_of(iterate)
-        importance, stride = Importance.stored(self.reader, state), int(state["stride"])
-        is_fitted, most = bool(importance.weights.value.any()), ENSEMBLE.rounds
-        if is_fitted:
-            sampler, most = self.sampler(state, 0.5 if pilots and pilots[-1].margin else 0.25), 3 * most
-            found, steps = self._traced(sampler, key, most, 2 * ENSEMBLE.rounds)
-        else:
-            found, stride, steps = self._scouted(state, key)
-            state["stride"] = np.array(stride)
+    def _assessed(
+        self, state: State, found: list[Round], most: int, is_first: bool
+    ) -> tuple[Pilot, float, float]:
+        """The `Pilot`, the noise of a round, and how many times longer the wait must be."""
         rounds, log_estimate = np.mean([len(each.pay) for each in found]), traces.log_paid(found)
         is_paid, wait = log_estimate > -math.inf, float(state["wait"])
         is_cut = any(len(each.pay) >= most for each in found)
         if is_cut and is_paid and not (wait or self.walk.task.horizon):
             is_cut = traces.log_paid(found, 3 * most // 4) > log_estimate - 4
-        noise, variance, longer = ENSEMBLE.noise, math.inf, 1.0
-        if is_fitted and rounds > 1:
+        noise, variance = ENSEMBLE.noise * (1 if is_paid else 2), math.inf
+        longer = 2.0 if wait and not (is_paid or is_first) else 1.0
+        if is_fitted(state) and is_paid and rounds > 1:
+            importance = Importance.stored(self.reader, state)
             values = [traces.values_of(importance, each) for each in found]
             noise, variance = traces.noise(found, values)
-            if wait and is_paid:
-                longer = ENSEMBLE.ages * traces.mean_age(found, values) * (1 + _WINDOW)
-        longer = min(1.3 * longer, 4) if longer > 1 else 2 if wait and not is_paid else 1
-        is_whole = is_paid and not is_cut and longer == 1
-        margin = 0.0 if is_paid else traces.least_margin(found)
-        rarest = traces.rarest_move(found)
-        pilot = Pilot(stride, rounds, margin, log_estimate, variance, is_whole, rarest, wait)
+            logs = np.maximum([traces.log_paid([each]) for each in found], log_estimate - 3)
+            variance += self.particles * np.var(logs, ddof=1) / 2
+            needed = wait and ENSEMBLE.ages * traces.mean_age(found, values) * (1 + _WINDOW)
+            longer = min(1.3 * needed, 4) if needed > 1 else 1
+        margin, rarest = 0.0 if is_paid else traces.least_margin(found), traces.rarest_move(found)
+        seen = float(state["stride"]), rounds, margin, log_estimate, variance
+        return Pilot(*seen, is_cut, longer > 1, rarest, wait, len(found)), noise, longer
+
+    def _next(
+        self, state: State, found: list[Round], pilots: list[Pilot], key: Array
+    ) -> tuple[State, bool]:
+        """The state for the next pilot, and whether its stride should follow this one's noise."""
+        *earlier, pilot = pilots
+        readings = np.concatenate([each.readings[each.running] for each in found])
+        varies, order = np.ptp(readings, axis=0) > 0, np.random.default_rng(len(pilots)).random
+        # Until something is paid, a reading that has yet to vary may be the one that matters.
+        varying = np.where(varies, 2 + order(len(varies)), pilot.margin > 0)
+        state = state | {"varying": varying * np.where(np.arange(len(varies)) == MARGIN, 2, 1)}
+        if is_fitted(state) and any(p.log_estimate > pilot.log_estimate + 6 for p in earlier[-2:]):
+            blank = self.blank | {"stride": np.array(int(pilots[0].stride)), "wait": state["wait"]}
+            return state | (_best(state) or blank), False  # The last fit lost the way.
+        if pilot.margin < min(readings[0, MARGIN], *(p.margin for p in earlier), math.inf):
+            return self._refitted(state, found, pilot, key), True
+        if not pilot.margin:
+            return self._refitted(state, found, pilot, key), True
+        if not is_fitted(state):  # Exploring came no nearer, so it tries another pace.
+            state["stride"] = np.array(int(pilots[0].stride) * 4 if earlier else 1)
+        return state, is_fitted(state)
+
+    def improve(self, iterate: Iterate, key: Array) -> Iterate:
+        """One pilot, and a fit to it unless learning is over."""
+        state, pilots, most = dict(iterate.arrays), pilots_of(iterate), ENSEMBLE.rounds
+        if pilots or is_fitted(state):
+            first, most = int(sum(each.populations for each in pilots)), 4 * most
+            found, steps = self._traced(state, key, first, most, 2.5 * ENSEMBLE.rounds)
+        else:
+            found, stride, steps = self._scouted(state, key)
+            state["stride"] = np.array(stride)
+        pilot, noise, longer = self._assessed(state, found, most, not pilots)
         pilots.append(pilot)
-        if __import__("os").environ.get("V"): print("   ", f"{__import__('time').process_time():.1f}", np.round(pilot, 2).tolist(), f"rare {rarest:.1g} noise {noise:.2f} cost {pilot.cost:.2g}", flush=True)
+        if __import__("os").environ.get("V"): print("   ", f"{__import__('time').process_time():.1f}", np.round(pilot, 2).tolist(), f"noise {noise:.2f} cost {pilot.cost:.2g}", flush=True)
         if best_of(pilots) is pilot:
-            own = {n: a for n, a in state.items() if n != "pilots" and not n.startswith("best ")}
-            state = own | {f"best {n}": a for n, a in own.items() if pilot.cost < math.inf}
-        done = self._is_finished(pilots) or rounds == 1
+            state = _own(state)
+            state |= {f"best {name}": array for name, array in state.items() if pilot.cost < math.inf}
+        done = is_finished(pilots, self.particles, self.rel_error)
         if not done:
-            readings = np.concatenate([each.readings[each.running] for each in found])
-            state["varying"] = 1.0 * (np.ptp(readings, axis=0) > 0)
-            state = self._refitted(state, found, pilot, key)
-            length = rounds * stride * longer * (2 if is_cut and is_fitted else 1)
-            wanted = stride * np.clip(ENSEMBLE.noise / max(noise, 1e-9), 0.5, 3)
-            stride = math.ceil(np.clip(wanted, length / (2 * ENSEMBLE.rounds), max(length / 12, 1)))
-            state |= {"stride": np.array(stride), "wait": np.array(wait * longer)}
-        best = best_of(pilots)
-        return Iterate(
-            state | {"pilots": np.array(pilots, float)},
-            iterate.rounds + 1,
-            iterate.steps + steps,
-            done,
-            best.cost < math.inf,
-            math.sqrt(variance),
-        )
+            state, adapts = self._next(state, found, pilots, key)
+            if adapts:
+                length = pilot.rounds * pilot.stride * longer * (1 + (pilot.is_cut and len(pilots) > 1))
+                wanted = pilot.stride * np.clip(ENSEMBLE.noise / max(noise, 1e-9), 0.5, 2)
+                bounds = length / (3 * ENSEMBLE.rounds), max(5 * length / ENSEMBLE.rounds, 1)
+                state["stride"] = np.array(math.ceil(np.clip(wanted, *bounds)))
+            state["wait"] = np.maximum(state["wait"], pilot.wait * longer)
+        arrays, settled = state | {"pilots": np.array(pilots, float)}, bool(_best(state))
+        counts = iterate.rounds + 1, iterate.steps + steps
+        return Iterate(arrays, *counts, done, settled, math.sqrt(pilot.variance))

@@ -19,8 +19,9 @@ from jaxrare.engine.ensemble import EnsembleSampler
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
 from jaxrare.methods.chain_problem import ChainProblem
-from jaxrare.methods.ensemble.importance import Importance, Reader
-from jaxrare.methods.ensemble.learner import EnsembleLearner, Pilot, best_of, kept, pilots_of
+from jaxrare.methods.ensemble.importance import Reader
+from jaxrare.methods.ensemble.learner import EnsembleLearner, kept
+from jaxrare.methods.ensemble.progress import Pilot, best_of, pilots_of
 from jaxrare.methods.ensemble.settings import ENSEMBLE
 from jaxrare.methods.estimator import Candidates, Estimator, Forecast
 from jaxrare.methods.guided import LEAST_PATHS
@@ -120,7 +121,7 @@ def learned(problem: Problem, tilts: bool = True) -> tuple[EnsembleLearner, Iter
     walk, fault = replace(problem.walk(), slopes=None), problem.model.event_model.fault
     rel_error = run.options.rel_error or 0.05
     learner = EnsembleLearner(walk, _reader(problem), _particles(walk), rel_error, fault, tilts, wanted.wait)
-    shapes = {name: array.shape for name, array in learner.blank.arrays().items()}
+    shapes = {name: array.shape for name, array in learner.blank.items()}
 
     def is_stale(arrays: dict[str, np.ndarray]) -> bool:
         return any(name not in arrays or arrays[name].shape != own for name, own in shapes.items())
@@ -180,9 +181,8 @@ def doubts_of(learner: EnsembleLearner, iterate: Iterate) -> list[str]:
 def estimator_for(problem: Problem, tilts: bool) -> Estimator:
     learner, iterate = learned(problem, tilts)
     state, pilots = kept(iterate), pilots_of(iterate)
-    best = best_of(pilots) if pilots else Pilot(4, 128, 0, -math.inf, math.inf, False, 0, 0)
-    is_fitted = bool(Importance.stored(learner.reader, state).weights.value.any())
-    sampler = _sized(learner.sampler(state, ENSEMBLE.exploring if is_fitted else 1), best, problem)
+    best = best_of(pilots)
+    sampler = _sized(learner.sampler(state), best, problem)
     recipe = "an ensemble of paths, split and merged by a learned importance function"
     recipe += " and tilted by it" * tilts
     if learner.wait:

@@ -62,10 +62,7 @@ def lambda_returns(trace: Round, values: np.ndarray, log_discount: float) -> np.
     return targets
 
 
-def of_traces(
-    traces: list[Round], values: list[np.ndarray], log_discount: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `lambda_returns` and the `one_step` returns of several traces, each as one row."""
+def of_traces(traces: list[Round], values: list[np.ndarray], log_discount: float) -> np.ndarray:
+    """The `lambda_returns` of several traces, as one row."""
     pairs = [(t, own.reshape(t.weights.shape)) for t, own in zip(traces, values, strict=True)]
-    targets = [lambda_returns(*pair, log_discount).ravel() for pair in pairs]
-    return np.concatenate(targets), np.concatenate([one_step(*pair).ravel() for pair in pairs])
+    return np.concatenate([lambda_returns(*pair, log_discount).ravel() for pair in pairs])

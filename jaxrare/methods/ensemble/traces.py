@@ -15,7 +15,7 @@ def _log_weights(trace: Round) -> np.ndarray:
 
 
 def values_of(importance: Importance, trace: Round) -> np.ndarray:
-    return importance.log_values(np.concatenate(trace.readings)).reshape(trace.weights.shape)
+    return np.array([importance.log_values(readings) for readings in trace.readings])
 
 
 def log_paid(traces: list[Round], first: int = 0) -> float:
@@ -41,14 +41,14 @@ def up_to_margin(trace: Round, margin: float) -> Round:
     return trace._replace(pay=pay, running=running)
 
 
-def plain_rounds(trace: Round, is_timed: bool) -> float:
-    """By the weights, the rounds within which nine plain paths in ten end."""
-    weights = _log_weights(trace)
+def needed_rounds(trace: Round, is_timed: bool, most: int) -> float:
+    """The rounds that paths need: to reach the time bound, or for nine plain ones in ten to end."""
+    weights, last = _log_weights(trace), trace.running[-1]
+    if is_timed:
+        left = np.median(trace.readings[-1, last, TIME_LEFT]) / WHOLE_TIME if last.any() else 0
+        return len(weights) / max(1 - float(left), 1e-4) if len(weights) >= most else len(weights)
     ended = np.flatnonzero(logsumexp(weights, axis=1) < math.log(0.1 * weights.shape[1]))
-    if len(ended) or not is_timed:
-        return float(ended[0]) if len(ended) else math.inf
-    left = softmax(weights[-1]) @ trace.readings[-1, :, TIME_LEFT] / WHOLE_TIME
-    return len(weights) / max(1 - left, 1e-4)
+    return float(ended[0]) if len(ended) else math.inf
 
 
 def noise(traces: list[Round], values: list[np.ndarray]) -> tuple[float, float]:
@@ -56,7 +56,7 @@ def noise(traces: list[Round], values: list[np.ndarray]) -> tuple[float, float]:
 
     That is a population's relative variance times its size, if the `values` are right.
     """
-    squares, weights, variance = [], [], 0.0
+    squares, weights, levels, variance = [], [], [], 0.0
     for trace, own in zip(traces, values, strict=True):
         before = np.take_along_axis(own[:-1], trace.parents[:-1], axis=1)
         changes = returns.one_step(trace, own) - before
@@ -66,8 +66,13 @@ def noise(traces: list[Round], values: list[np.ndarray]) -> tuple[float, float]:
         added = np.sum((shares * np.expm1(np.minimum(changes, 5))) ** 2)
         variance += added * shares.shape[1] / len(traces)
         squares.append(np.clip(changes, -2, 2).ravel() ** 2)
-        weights.append(np.sqrt(shares).ravel() + 1e-300)
-    return float(np.average(np.concatenate(squares), weights=np.concatenate(weights))), variance
+        weights.append(shares.ravel() / len(traces))
+        levels.append(np.round(before).ravel())
+    # Each level of value that the answer passes through counts alike, however long it stays there.
+    places, weight = np.unique(np.concatenate(levels), return_inverse=True)[1], np.concatenate(weights)
+    held, summed = np.bincount(places, weight), np.bincount(places, weight * np.concatenate(squares))
+    counts = np.minimum(held, 0.25)
+    return float(counts @ (summed / (held + 1e-300)) / (counts.sum() + 1e-300)), variance
 
 
 def mean_age(traces: list[Round], values: list[np.ndarray]) -> float:

@@ -15,7 +15,8 @@ from jax import Array
 from jaxrare.engine.tilt import Guide
 from jaxrare.methods.ensemble import method as ensemble
 from jaxrare.methods.ensemble.importance import Importance
-from jaxrare.methods.ensemble.learner import best_of, kept, pilots_of
+from jaxrare.methods.ensemble.learner import kept
+from jaxrare.methods.ensemble.progress import best_of, pilots_of
 from jaxrare.methods.estimator import Candidates, Unsuited
 from jaxrare.methods.event_problem import EventProblem
 from jaxrare.methods.guided import DEFENSIVE_STEPS, guided_estimator, in_units
@@ -37,7 +38,7 @@ class LearnedGuide(Guide):
         end = self.task.after if self.task.horizon is None else self.task.horizon
         time = jnp.zeros(()) if end is None else end - remaining
         read = jax.vmap(self.importance.reader, (None, None, 0, None))
-        return jnp.minimum(self.importance.log_values(read(self.dynamics, self.task, states, time)), 60)
+        return self.importance.log_values(read(self.dynamics, self.task, states, time))
 
 
 def _resumes(problem: EventProblem) -> bool:

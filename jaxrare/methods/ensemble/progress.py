@@ -1,0 +1,65 @@
+"""The record of an ensemble's pilot runs: which was best, and whether another would pay."""
+
+import math
+from typing import NamedTuple
+
+from jaxrare.methods.ensemble.settings import ENSEMBLE
+from jaxrare.proposals.learner import Iterate
+
+
+class Pilot(NamedTuple):
+    """What some pilot populations showed. Checkpoints hold the fields in this order."""
+
+    stride: float = 4
+    rounds: float = ENSEMBLE.rounds
+    margin: float = 0  # the least that many particles came within; zero once any was paid
+    log_estimate: float = -math.inf
+    variance: float = math.inf  # a population's relative variance times its size
+    is_cut: float = False  # whether it was stopped with more to earn
+    is_early: float = False  # whether its window opened too soon
+    rarest_move: float = 0
+    wait: float = 0
+    populations: float = 0
+
+    @property
+    def work(self) -> float:
+        """Of one particle, in steps."""
+        return self.rounds * (self.stride + ENSEMBLE.resampling_steps)
+
+    @property
+    def cost(self) -> float:
+        """The work that gives a relative variance of one."""
+        return math.inf if self.is_cut or self.is_early else (self.variance + 1) * self.work
+
+
+def pilots_of(iterate: Iterate) -> list[Pilot]:
+    return [Pilot(*row) for row in iterate.arrays["pilots"].tolist()]
+
+
+def best_of(pilots: list[Pilot]) -> Pilot:
+    """The latest, unless it costs far more than an earlier one or finds far less.
+
+    A pilot that has lost a route looks cheap, and a later one has had more chances to find it.
+    """
+    best = pilots[0] if pilots else Pilot()
+    for pilot in pilots[1:]:
+        has_moved = pilot.log_estimate > best.log_estimate + 2 or pilot.wait > best.wait
+        has_lost = pilot.log_estimate < best.log_estimate - 2 and best.cost < math.inf
+        best = pilot if has_moved or (pilot.cost <= 2 * best.cost and not has_lost) else best
+    return best
+
+
+def is_finished(pilots: list[Pilot], particles: int, rel_error: float) -> bool:
+    """Whether sampling would be quicker than learning more, or learning has stalled."""
+    best, latest = best_of(pilots), pilots[-1]
+    if len(pilots) >= ENSEMBLE.pilots or latest.margin == math.inf or latest.rounds == 1:
+        return True
+    if all(pilot.margin for pilot in pilots):
+        return len(pilots) > 3 and latest.margin >= pilots[-4].margin
+    # The interval's half-width is two standard errors.
+    needed = best.cost * (2 / rel_error) ** 2
+    price = ENSEMBLE.fitting_steps + latest.populations * particles * latest.work
+    is_even = best.variance < particles / 4
+    costs = [pilot.cost for pilot in pilots]
+    has_stalled = len(costs) > 3 and math.inf > min(costs[-3:]) > 0.7 * min(costs[:-3])
+    return is_even and (needed < 4 * price or has_stalled)
