@@ -31,6 +31,22 @@ def shared():
     return SHARED
 
 
+@pytest.fixture(autouse=True)
+def search_at_once(request, monkeypatch):
+    """Skip the baseline, whose kernels take seconds to compile, in quick tests of other things.
+
+    Tests that are marked `baseline` or `slow`, or that name the ensemble, run as users' calls do.
+    """
+    if {"baseline", "slow"} & {mark.name for mark in request.node.iter_markers()}:
+        return
+    from jaxrare.estimation import preparing
+
+    def has_baseline(model, query, session, usual=preparing.has_baseline):
+        return session.options.method != "simulate" and usual(model, query, session)
+
+    monkeypatch.setattr(preparing, "has_baseline", has_baseline)
+
+
 @pytest.fixture
 def never_enumerate():
     """Small models stand in for large ones."""

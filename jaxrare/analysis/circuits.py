@@ -120,12 +120,14 @@ class Condition:
         return _evaluated(self._layers, chances)[-1]
 
     def margin(self, margins: Array) -> Array:
-        """The formula's, from its atoms': at a gate, the sum of as many of the least as must hold."""
+        """The formula's, from its atoms'. Each part that a gate lacks counts as the nearest."""
         for count, inputs in self._layers:
             parts = gather(margins, inputs)
-            if count > 1:
-                parts = parts if count == len(parts) else jnp.sort(parts, axis=0)[:count]
-            gates = jnp.sum(parts, axis=0) if count > 1 else jnp.min(parts, axis=0)
+            if count in (1, len(parts)):
+                gates = jnp.sum(parts, axis=0) if count > 1 else jnp.min(parts, axis=0)
+            else:
+                lacking = jnp.maximum(count - jnp.sum(parts == 0, axis=0, dtype=parts.dtype), 0)
+                gates = lacking * jnp.min(jnp.where(parts > 0, parts, 1e30), axis=0)
             margins = jnp.concatenate([margins, gates])
         return margins[-1]
 

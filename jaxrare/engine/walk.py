@@ -324,12 +324,7 @@ class Walk(LongRunProcess):
         moves, variables = self.width, self.starts.states.shape[1]
         if self.guide is None and self.slopes is None:
             return 2 + (moves + variables) // 2
-        return self.guided_cost
-
-    @property
-    def guided_cost(self) -> int:
-        """The `cost` of a step that values every successor."""
-        return 8 + self.width * (8 + self.starts.states.shape[1])
+        return 8 + moves * (8 + variables)
 
     @property
     def use(self) -> Use:

@@ -12,13 +12,14 @@ from functools import reduce
 from jaxrare.estimation.judge.verdicts import Judgement, judge
 from jaxrare.estimation.plan.formulas import Plan
 from jaxrare.estimation.session import Session
-from jaxrare.methods.estimator import Estimator
+from jaxrare.methods.estimator import FAR_MORE, Estimator, Forecast
+from jaxrare.methods.options import Options
 from jaxrare.resources import OutOfTime, resources
 from jaxrare.stats.intervals import Interval, delta_interval
 from jaxrare.stats.tally import Tally
 
-_SEARCH_WORK = 1e9
-"""The array elements that paths touch in the ten seconds that a search takes with its pilots."""
+_SEARCH_WORK = 1e10
+"""The array elements that paths touch in the 15 seconds that a search takes with its pilots."""
 _TRIAL_BATCHES = 8
 
 
@@ -28,6 +29,7 @@ class Attempt:
 
     plan: Plan
     estimators: list[Estimator]
+    is_baseline: bool
     trial: list[Tally] | None = None
     trial_seconds: float = math.inf
 
@@ -36,28 +38,32 @@ class Attempt:
         return bool(self.plan.doubts) or any(each.doubts for each in self.estimators)
 
     @property
-    def cost(self) -> float:
-        """The work that gives a relative variance of one, by the pilot runs that there are."""
-        return sum(math.sqrt(each.forecast.cost) for each in self.estimators if each.forecast) ** 2
+    def forecasts(self) -> list[Forecast]:
+        return [each.forecast for each in self.estimators if each.forecast]
 
     @property
-    def ensembles(self) -> list[int]:
-        return [i for i, each in enumerate(self.estimators) if each.method in ("ensemble", "splitting")]
+    def cost(self) -> float:
+        """The work that gives a relative variance of one, by the pilot runs that there are."""
+        return sum(math.sqrt(each.cost) for each in self.forecasts) ** 2
+
+    def is_quick(self, options: Options) -> bool:
+        """Whether it would be done sooner than another way to sample could be prepared."""
+        work = self.cost * (2 / (options.rel_error or 0.05)) ** 2
+        is_cheap = work < _SEARCH_WORK or all(each.is_efficient for each in self.forecasts)
+        return is_cheap and not self.has_doubts
 
 
-def why_search(baseline: Attempt, session: Session) -> str | None:
+def why_search(baseline: Attempt, options: Options) -> str | None:
     """Why the search may pay, or is needed as a check; `None` if the baseline is enough."""
-    options = session.options
-    forecasts = [baseline.estimators[i].forecast for i in baseline.ensembles]
+    if any(each.calls_for_search for each in baseline.forecasts):
+        return "a move is too rare for exploring paths to be sure of its effect"
     if baseline.has_doubts:
         return "the baseline is in doubt"
-    if any(each and each.has_rare_move for each in forecasts):
-        return "a move is too rare for exploring paths to be sure of its effect"
-    work = baseline.cost * (2 / (options.rel_error or 0.05)) ** 2
-    least = _SEARCH_WORK + sum(each.guided_work for each in forecasts if each)
-    if forecasts and options.method == "simulate" and work > least:
-        return "the baseline would take longer than the search"
-    return None
+    if options.method != "simulate" or all(each.has_long_paths for each in baseline.forecasts):
+        return None
+    if baseline.is_quick(options) and options.gradient is None:
+        return None
+    return "the baseline would take longer than the search"
 
 
 def try_out(baseline: Attempt, session: Session) -> None:
@@ -66,7 +72,7 @@ def try_out(baseline: Attempt, session: Session) -> None:
     began = session.seconds
     session.report("preparing", "a first estimate")
     with suppress(OutOfTime), resources(seconds=session.left / 3):
-        for index in sorted(range(len(tallies)), key=baseline.ensembles.__contains__):
+        for index in sorted(range(len(tallies)), key=lambda i: not baseline.estimators[i].plain):
             estimator, found = baseline.estimators[index], []
             batches = list(enumerate([estimator.sampler.batch_sizes(1)[0]] * _TRIAL_BATCHES))
             key = session.key(f"trial {estimator.expectation.name}")
@@ -76,33 +82,34 @@ def try_out(baseline: Attempt, session: Session) -> None:
                     found.append(tally)
                     tallies[index] = reduce(Tally.merged, found)
                     session.setup_steps += tally.steps
+            session.prepared["trial", estimator.expectation.name] = tallies[index]
         baseline.trial_seconds = session.seconds - began
 
 
 def seconds_for_search(baseline: Attempt, session: Session) -> float:
-    """Those that leave the baseline time to finish, if it can; and at least a third."""
-    if baseline.has_doubts or not baseline.trial or not baseline.ensembles:
+    """Those that leave the baseline time to finish. Nearly all, if it could not finish anyway."""
+    plan, trial, options = baseline.plan, baseline.trial, session.options
+    if baseline.has_doubts or not trial:
         return 0.95 * session.left
-    error = judge(baseline.plan, baseline.estimators, baseline.trial, session.options, False).interval.rel_error
-    times = max((error / (session.options.rel_error or 0.05)) ** 2, 4)
-    needed = 1.5 * times * baseline.trial_seconds
-    if not needed < 3 * session.left:
-        return 0.95 * session.left
-    return max(session.left - needed, session.left / 3)
+    error = judge(plan, baseline.estimators, trial, options, False).interval.rel_error
+    # The trial's interval is widened for its few samples, and the least number is four times as many.
+    needed = max(0.6 * (error / (options.rel_error or 0.05)) ** 2, 5) * baseline.trial_seconds
+    return max(session.left - needed, 0.1) if needed < session.left else 0.95 * session.left
 
 
-def checked(verdict: Judgement, baseline: Attempt, session: Session) -> Judgement:
-    """The verdict of other estimators, made `unreliable` if the baseline found what they miss.
+def checked(verdict: Judgement, other: Attempt, session: Session) -> Judgement:
+    """The verdict, made `unreliable` if an attempt that was set aside found what it misses.
 
-    A missed route can only lower an expectation. So the trial, whose samples are too few to be
-    trusted on their own, counts only where it finds more.
+    A missed route can only lower an expectation. So the other's samples, which are too few to be
+    trusted on their own, count only where they find more.
     """
-    plan, trial, confidence = baseline.plan, baseline.trial, session.options.confidence
-    if plan.doubts or not trial or not all(tally.hits > 2 for tally in trial):
+    plan, confidence = other.plan, session.options.confidence
+    trial = other.trial or [each.first_samples for each in other.estimators]
+    if plan.doubts or not trial or not all(tally.hits for tally in trial):
         return verdict
     more = [
-        replace(tally, log_scale=tally.log_scale + (index in baseline.ensembles))
-        for index, tally in enumerate(trial)
+        replace(tally, log_scale=tally.log_scale + (not estimator.plain))
+        for estimator, tally in zip(other.estimators, trial, strict=True)
     ]
     theirs, raised, ours = *(delta_interval(plan.terms, t, confidence) for t in (trial, more)), verdict.interval
 
@@ -112,10 +119,13 @@ def checked(verdict: Judgement, baseline: Attempt, session: Session) -> Judgemen
     sign = math.copysign(1, in_own_units(raised, raised.estimate) - theirs.estimate)
     gap = sign * (theirs.estimate - in_own_units(ours, ours.estimate))
     widths = math.hypot(theirs.high - theirs.low, in_own_units(ours, ours.high - ours.low))
+    # One sample has no interval, yet is seldom many times too high.
+    if all(tally.samples == 1 for tally in trial):
+        widths = (1 - 1 / FAR_MORE) * max(abs(theirs.estimate), abs(in_own_units(ours, ours.estimate)))
     if not gap > widths or verdict.status == "no_hits":
         return verdict
     why = (
-        f"a trial of the ensemble gives {theirs.unscaled(theirs.estimate):.3g}, which disagrees "
-        "with these paths, so they may miss a route; compare with the method 'ensemble'"
+        f"a trial of {other.estimators[0].recipe} gives {theirs.unscaled(theirs.estimate):.3g}, "
+        "which disagrees with these paths, so they may miss a route; allow more time"
     )
     return replace(verdict, status="unreliable", warnings=[why, *verdict.warnings])

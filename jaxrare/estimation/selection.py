@@ -267,8 +267,10 @@ def _adopted(state: _State, name: str, chosen: Any) -> Estimator:
     is_unchecked = _DIAGRAM not in state.pilots and not state.problem.keeps_states
     if is_unchecked and estimator.abstraction and estimator.abstraction.may_miss_cut_sets:
         estimator.doubts = [*estimator.doubts, _UNCHECKED]
-    if chosen is not estimator:
-        estimator.forecast = Forecast(chosen.cost)
+    if chosen is not estimator and not estimator.forecast:
+        is_sound = not _objection(state, state.pilots.values(), chosen)
+        cost = chosen.cost if is_sound else math.inf
+        estimator.forecast = Forecast(cost, is_efficient=is_sound and chosen.is_efficient)
     estimator.method, estimator.reasons, estimator.check = name, state.reasons, check
     estimator.successor = successor if estimator.retry or estimator.is_tentative else None
     return state.problem.completed(estimator)

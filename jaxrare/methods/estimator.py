@@ -13,6 +13,8 @@ from jaxrare.methods.problem import Expectation
 from jaxrare.stats.tally import Tally
 
 Candidates: TypeAlias = Generator["Estimator", Any, Any]
+FAR_MORE = 100
+"""An unbiased estimate, however noisy, is so many times too high in at most as many runs."""
 
 
 class Unsuited(Exception):
@@ -24,9 +26,16 @@ class Forecast(NamedTuple):
 
     cost: float
     """The work that gives a relative variance of one."""
-    guided_work: float = 0.0
-    """That of the fewest paths that a guide, which values every successor, would have to draw."""
+    has_long_paths: bool = False
+    """Whether they are too long for a guide that values every successor."""
     has_rare_move: bool = False
+    is_efficient: bool = False
+    """Whether its pilot run was sound, and so good that trying another method would not pay."""
+
+    @property
+    def calls_for_search(self) -> bool:
+        """Exploring paths cannot be sure of a rare move's effect, but the search can."""
+        return self.has_rare_move and not self.has_long_paths
 
 
 @dataclass(eq=False)
@@ -83,6 +92,15 @@ class Estimator:
     def walk(self) -> Any:
         return self.sampler.walk
 
+    @property
+    def first_samples(self) -> Tally:
+        """Those of its pilot run, without the landmarks' columns."""
+        return self.pilot if self.tagged is None else self._untagged(self.tagged)
+
+    def _untagged(self, tally: Tally) -> Tally:
+        own = slice(-self.tags or None)
+        return replace(tally, mean=tally.mean[own], comoments=tally.comoments[own, own])
+
     def walking(self, **changes: Any) -> "Estimator":
         """A copy whose walk has some fields changed."""
         return replace(self, sampler=self.sampler.walking(replace(self.walk, **changes)))
@@ -95,9 +113,7 @@ class Estimator:
                     raise self.fault(summary.mean.fault.state)
                 tally = tally_of(summary, size, self.sampler.paths_per_sample)
                 if self.tagged is not None:
-                    self.tagged, own = self.tagged.merged(tally), slice(-self.tags)
-                    comoments = tally.comoments[own, own]
-                    tally = replace(tally, mean=tally.mean[own], comoments=comoments)
+                    self.tagged, tally = self.tagged.merged(tally), self._untagged(tally)
                 yield tally
 
 

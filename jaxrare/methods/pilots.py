@@ -8,12 +8,14 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from jaxrare.analysis.search.abstraction import Abstraction
 from jaxrare.analysis.search.landmarks import MOST_LANDMARKS, Passage
 from jaxrare.analysis.settings import SEARCH
+from jaxrare.engine.ensemble import EnsembleSampler
 from jaxrare.engine.samplers import PopulationSampler, step_cost
 from jaxrare.methods.estimator import Estimator
 from jaxrare.methods.problem import Problem
@@ -112,7 +114,7 @@ class Pilot:
     def suspicion(self) -> str | None:
         """A route that the paths seem to lack, going by the search's approximate figures."""
         tally, found = self.tally, self.abstraction
-        if not found.answer > 0:
+        if not (found.answer > 0 and self.estimator.tags):
             return None
         low, high = found.answer / PILOT.close, found.answer * PILOT.close
         if found.exact and self.reaches(low) and not self.reaches(high):
@@ -142,6 +144,7 @@ class Pilot:
 
     def _gap(self, other: "Pilot") -> str | None:
         count = len(self.abstraction.landmarks) * (other.abstraction is self.abstraction)
+        count *= bool(self.estimator.tags and other.estimator.tags)
         unit = max(tally.log_scale for tally in (self.tally, other.tally) if tally.hits)
         own, own_errors = _columns(self.tally.in_units(unit), count)
         found, errors = _columns(other.tally.in_units(unit), count)
@@ -164,8 +167,25 @@ class Pilot:
         )
 
 
+def _of_ensemble(estimator: Estimator, abstraction: Abstraction, problem: Problem) -> Pilot:
+    """Its paths note no landmarks, so its kernel and any trial as the baseline serve again."""
+    run, name = problem.run, problem.expectation.name
+    estimator = replace(estimator, tagged=Tally(), fault=problem.model.fault)
+    if (trial := run.prepared.get(("trial", name))) is None:
+        batches = [(number, 1) for number in range(PILOT.samples)]
+        trial = reduce(Tally.merged, estimator.tallies(run.key(f"trial {name}"), batches))
+        run.setup_steps += trial.steps
+    estimator.tagged = trial
+    variation = _variation(trial, estimator.expectation.signed, abstraction.answer)
+    work = trial.steps / max(trial.paths, 1) * step_cost(estimator.walk)
+    cost = max((variation**2 + 1) * work, estimator.forecast.cost if estimator.forecast else 0)
+    return Pilot(estimator, abstraction, problem.model, variation, cost)
+
+
 def run_pilot(estimator: Estimator, abstraction: Abstraction, problem: Problem) -> Pilot:
     """Draw up to 2,048 paths that note the abstraction's landmarks. They enter no estimate."""
+    if isinstance(estimator.sampler, EnsembleSampler):
+        return _of_ensemble(estimator, abstraction, problem)
     model, run, name = problem.model, problem.run, problem.expectation.name
     tags = Passage.of([mark for mark, _ in abstraction.landmarks], len(model.variables))
     estimator = replace(estimator.walking(tags=tags), tagged=Tally(), tags=MOST_LANDMARKS)

@@ -125,6 +125,8 @@ class Problem(ABC):
     """Whether the caller will look at the states of the paths."""
     may_search: bool = True
     """False for the baseline."""
+    may_defer: bool = False
+    """Whether a rough first estimate will do, if that calls for the search."""
 
     @abstractmethod
     def walk(self, **tilt: Any) -> Walk:

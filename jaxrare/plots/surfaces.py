@@ -153,6 +153,8 @@ def learned(
         if "timed_log_values" in part:
             values = np.where(values > _UNLEARNED, values, -np.inf)
         return Surface(part["states"], values, label)
+    if "stride" in part:
+        raise NothingToPlot("the ensemble learned no values")
     if not (fits and isinstance(model, EventModel)):
         raise InputError("this result was learned on another model")
     with jax.enable_x64(True):

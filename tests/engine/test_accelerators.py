@@ -9,19 +9,13 @@ import numpy as np
 import optax
 import pytest
 from jax.sharding import AbstractMesh, AxisType
-from jax.tree_util import Partial
 
 import jaxrare as jr
 from experiments._random_models.trials import never_enumerated
 from jaxrare import backend, control, examples, values
-from jaxrare.engine import ensemble, samplers, spread
+from jaxrare.engine import ensemble, spread
 from jaxrare.engine.outcome import Fault, Outcome, step_limbs, summarise, tally_of
-from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
-from jaxrare.methods.network.rollouts import roll_out
-from jaxrare.methods.network.rounds import scanned
-from jaxrare.methods.network.training import NetworkLearner
-from jaxrare.models.task import Task
 from jaxrare.values import gradient_td
 from tests.structure.systems import random_system
 from tests.support import OVERFLOW, is_right, walk
@@ -51,7 +45,7 @@ def kernels(monkeypatch):
     """
     found = []
 
-    def lower(kernel, args, key, batches, blank):
+    def lower(kernel, args, key, batches, blank, every_call=False):
         found.append((kernel, lowered(kernel, args, key, np.int32(1), blank)))
         raise spread.OutOfTime
 
@@ -94,40 +88,6 @@ def test_estimates_lower_with_no_64_bit_float_in_float32(route, kernels):
     assert [kernel for kernel, module in kernels if has_float64(module)] == []
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
-@pytest.mark.slow
-def test_a_networks_scanned_rounds_and_sampler_lower(precision, kernels, monkeypatch):
-    lower, improve = spread._in_threads, NetworkLearner.improve
-
-    def answer_with_zeros(kernel, args, key, batches, blank):
-        """One call of the learner, with nothing compiled."""
-        if kernel not in shapes:
-            with suppress(spread.OutOfTime):
-                lower(kernel, args, key, batches, blank)
-            shapes[kernel] = jax.eval_shape(jax.jit(kernel), args, key, np.int32(1), blank)[2]
-        if iterates:
-            raise spread.OutOfTime
-        zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes[kernel])
-        return (zeros for _ in batches)
-
-    def improve_once(*arguments):
-        iterates.append(improve(*arguments))
-        return iterates[0]
-
-    shapes, iterates = {}, []
-    monkeypatch.setattr(NetworkLearner, "improve", improve_once)
-    monkeypatch.setattr(spread, "_in_threads", answer_with_zeros)
-    monkeypatch.setattr(spread, "_on_mesh", answer_with_zeros)
-    model, query = jr.load(examples.FOLDER / "repair.sm"), 'P=? [ F<=10 "down" ]'
-    result = jr.estimate(model, query, features=lambda x: x, precision=precision, seed=0)
-    assert result.details["learning"]["target"]
-    learning = [kernel.kernel for kernel in shapes]
-    assert {samplers.path_kernel, samplers.population_kernel} & set(learning)
-    assert roll_out in learning and scanned in learning
-    assert iterates[0].rounds > 1
-    assert {has_float64(module) for _, module in kernels} == {precision == "float64"}
-
-
 def test_a_reversed_network_lowers_with_no_64_bit_float(kernels):
     with never_enumerated():
         line = jr.families.tandem(0.1, [0.45, 0.3], buffer=30, start=[1, 0])
@@ -138,11 +98,11 @@ def test_a_reversed_network_lowers_with_no_64_bit_float(kernels):
     assert [kernel for kernel, module in kernels if has_float64(module)] == []
 
 
-def test_a_stationary_population_lowers_in_float32():
-    walk = Walk(QUEUE.dynamics, Task(), Starts.of(*QUEUE.starts), 2**30)
-    earn, importance = Partial(lambda x, *_: 1.0 * x[0]), Partial(lambda states: 1.0 * states[:, 0])
-    population = ensemble.Ensemble(walk, earn, importance, 1)
-    assert not has_float64(lowered(ensemble.recorded, (population, 2), jax.random.key(0)))
+def test_the_ensemble_lowers_in_float32(kernels):
+    query = jr.TotalReward(lambda x: 1.0 * x[0], within=3)
+    jr.estimate(QUEUE, query, method="ensemble", precision="float32", seed=0)
+    assert ensemble._kernel in [kernel.kernel for kernel, _ in kernels]
+    assert [kernel for kernel, module in kernels if has_float64(module)] == []
 
 
 @pytest.mark.parametrize("large", [False, True])
@@ -222,7 +182,7 @@ def test_the_pure_kernels_of_control_lower_in_float32():
 
 
 def test_a_thousand_devices_exchange_only_summaries(monkeypatch):
-    def lower(kernel, args, key, batches, blank):
+    def lower(kernel, args, key, batches, blank, every_call=False):
         mesh = AbstractMesh((1000,), ("batches",), axis_types=(AxisType.Auto,))
         stacked = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1000, *a.shape), a.dtype), blank)
         orders = np.zeros((1000, 3), np.int32)

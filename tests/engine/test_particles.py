@@ -14,12 +14,12 @@ from scipy import stats
 
 from jaxrare.engine import samplers
 from jaxrare.engine.burn_in import BurnIn, PlainRuns, StationarySampler
-from jaxrare.engine.ensemble import Ensemble, EnsembleSampler
+from jaxrare.engine.ensemble import Appraisal, EnsembleSampler, Steering
 from jaxrare.engine.noise import exponential, uniform
 from jaxrare.engine.outcome import Phase, tally_of
 from jaxrare.engine.paths import select_lanes
 from jaxrare.engine.process import LongRunProcess, Particle, ParticleProcess, is_running
-from jaxrare.engine.resampling import ByBin, ByLevel, ByWeight
+from jaxrare.engine.resampling import ByWeight
 from jaxrare.engine.samplers import PathSampler, PopulationSampler
 from jaxrare.engine.starts import Starts
 from jaxrare.models.task import Task
@@ -89,10 +89,27 @@ def test_independent_paths_find_the_tail_under_the_full_tilt():
     assert_estimates(PathSampler(GaussianWalk(SLOPE)), 16, stats.norm.sf(FAR), 0.02)
 
 
-def test_resampling_by_bins_makes_up_for_half_a_tilt():
-    bins = Partial(lambda states: jnp.clip(states["position"].sum(axis=1) / HEIGHT * 48, 0, 48))
-    sampler = PopulationSampler(GaussianWalk(SLOPE / 2), 1024, ByBin(bins))
-    assert_estimates(sampler, 24, stats.norm.sf(FAR), 0.06)
+def ensemble_of(process, reading, log_value, exploring=0.15):
+    """With an importance function of one reading of the state."""
+
+    def appraisal(process, particles):
+        readings = jnp.float32(reading(particles.state))[:, None]
+        return Appraisal(readings, readings, jnp.float32(log_value(particles.state)), None)
+
+    one = np.zeros(1, np.int32)
+    steering = Steering(Partial(appraisal), 1, one, np.ones(1, np.float32), one, exploring)
+    return EnsembleSampler(process, steering, 512)
+
+
+def test_an_ensemble_makes_up_for_half_a_tilt():
+    def total(state):
+        return state["position"].sum(axis=1)
+
+    def log_value(state):
+        return SLOPE * (total(state) - HEIGHT) + SLOPE**2 * state["left"]
+
+    sampler = ensemble_of(GaussianWalk(SLOPE / 2), total, log_value)
+    assert_estimates(sampler, 48, stats.norm.sf(FAR), 0.06)
 
 
 TOP, BOTTOM = 16.0, -1.0
@@ -138,18 +155,13 @@ def ruin(down):
     return chance, last / (1 / up - 1 / down)
 
 
-LEVELS = ByLevel(Partial(lambda state: TOP - state["sum"]))
-RUIN_BINS = Partial(lambda states: jnp.clip(2 * states["sum"], 0, 2 * TOP))
+def ruin_ensemble(process, slope=1.0):
+    return ensemble_of(process, lambda s: s["sum"], lambda s: slope * (s["sum"] - TOP))
 
 
-def test_splitting_by_levels_finds_a_ruin_probability():
-    assert_estimates(PopulationSampler(Ruin(1.0), 512, LEVELS), 128, ruin(1.0)[0], 0.03)
-
-
-def test_an_ensemble_whose_paths_begin_again_finds_the_ruins_in_a_step():
-    chance, steps = ruin(4.0)
-    sampler = EnsembleSampler(Ensemble(Ruin(4.0), None, RUIN_BINS, 1, renewal=()), 100, 250)
-    assert_estimates(sampler, 20, chance / steps, 0.06)
+@pytest.mark.parametrize("slope", [1.0, 0.7, 1.4])
+def test_an_ensemble_finds_a_ruin_probability_with_values_that_are_off(slope):
+    assert_estimates(ruin_ensemble(Ruin(1.0), slope), 96, ruin(1.0)[0], 0.05)
 
 
 @pytree
@@ -178,13 +190,6 @@ class Autoregression(LongRunProcess):
 AT_ZERO = Starts.of({"x": np.zeros(1)}, np.ones(1))
 
 
-def test_a_weighted_ensemble_finds_a_stationary_tail():
-    above = Partial(lambda state: state["x"] > FAR)
-    bins = Partial(lambda states: jnp.clip(states["x"], 0, FAR) ** 2)
-    ensemble = Ensemble(Autoregression(0.99, AT_ZERO), above, bins, 1)
-    assert_estimates(EnsembleSampler(ensemble, 100, 400), 32, stats.norm.sf(FAR), 0.04)
-
-
 def test_paths_start_from_the_stationary_law_within_a_set():
     """The chance that two successive values are positive is an orthant probability."""
     process = Autoregression(0.6, AT_ZERO)
@@ -193,24 +198,14 @@ def test_paths_start_from_the_stationary_law_within_a_set():
     assert_estimates(sampler, 32, 1 / 4 + np.arcsin(0.6) / (2 * np.pi), 0.01)
 
 
-@pytest.mark.parametrize(
-    "sampler",
-    [
-        PopulationSampler(Ruin(1.0, invalid=12.0), 512, LEVELS),
-        EnsembleSampler(
-            Ensemble(Ruin(4.0, invalid=12.0), None, RUIN_BINS, 1, renewal=()), 100, 250
-        ),
-    ],
-    ids=["splitting", "ensemble"],
-)
-def test_a_rare_fault_is_reported_with_its_state(sampler):
-    (summary,) = sampler.batches(KEY, [(0, 1)])
+def test_a_rare_fault_is_reported_with_its_state():
+    (summary,) = ruin_ensemble(Ruin(1.0, invalid=12.0)).batches(KEY, [(0, 1)])
     met, state = summary.mean.fault
     assert met and state["sum"] - state["last"]["change"] <= 12 < state["sum"]
 
 
 def test_a_batch_does_not_depend_on_where_it_is_paused(monkeypatch):
-    sampler = PopulationSampler(Ruin(1.0), 512, LEVELS)
-    at_once = list(sampler.batches(KEY, [(0, 4)]))
+    sampler = PopulationSampler(GaussianWalk(SLOPE / 2), 1024, ByWeight())
+    at_once = list(sampler.batches(KEY, [(0, 2)]))
     monkeypatch.setattr(samplers, "_calls_every", lambda cost, lanes: 1)
-    jax.tree.map(np.testing.assert_array_equal, list(sampler.batches(KEY, [(0, 4)])), at_once)
+    jax.tree.map(np.testing.assert_array_equal, list(sampler.batches(KEY, [(0, 2)])), at_once)

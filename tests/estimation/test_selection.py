@@ -8,10 +8,9 @@ import pytest
 
 import jaxrare as jr
 from jaxrare.cli.main import main
-from jaxrare.estimation import selection
+from jaxrare.estimation import baseline, selection
 from jaxrare.methods import Method, aggregation, pilots
-from jaxrare.methods.estimator import Estimator, Unsuited
-from jaxrare.methods.network import method as network
+from jaxrare.methods.estimator import Estimator
 from tests import oracles
 from tests.oracles import assert_right
 
@@ -44,7 +43,6 @@ def test_each_method_runs_alone(method):
     ("model", "query", "method", "cause"),
     [
         (QUEUE, jr.Reach("full", within=1), "reversal", "with no time bound"),
-        (QUEUE, jr.Reach("full", within=1), "ensemble", "with no time bound"),
         (QUEUE, jr.Reach("full", within=1), "ce", "no time bound"),
         (QUEUE, jr.TotalReward(1, within=1), "network", "no rare set"),
         (jr.enumerate_states(QUEUE), OVERFLOW, "aggregation", "needs an event model"),
@@ -86,37 +84,30 @@ def test_a_method_is_added_by_one_module_and_one_entry(monkeypatch):
     assert chosen(result) == ["new"] and reasons(result)["new"] == "it is safe"
 
 
-@pytest.fixture
-def no_network(never_enumerate, monkeypatch):
-    def unsuited(problem):
-        raise Unsuited("no network")
-
-    monkeypatch.setattr(network, "candidates", unsuited)
-
-
-def test_methods_after_an_efficient_one_are_not_tried(no_network):
+def test_methods_after_an_efficient_one_are_not_tried(never_enumerate):
     result = jr.estimate(QUEUE, OVERFLOW, **OPTIONS)
     assert_right(result, TRUTH, 0.03)
     assert chosen(result) == ["aggregation"]
-    assert "seldom" in reasons(result)["naive"] and "not tried" in reasons(result)["splitting"]
+    assert "seldom" in reasons(result)["naive"] and "not tried" in reasons(result)["ensemble"]
 
 
 @pytest.mark.slow
-def test_splitting_takes_over_from_a_guide_that_is_far_off(no_network, monkeypatch):
+def test_the_ensemble_takes_over_from_a_guide_that_is_far_off(never_enumerate, monkeypatch):
     def too_steep(problem, found, guide, starts, walk=aggregation._walk):
         values = replace(guide.values, table=30 * guide.values.table)
         return replace(walk(problem, found, replace(guide, values=values), starts), defensive=1e-12)
 
     monkeypatch.setattr(aggregation, "_walk", too_steep)
+    monkeypatch.setattr(baseline, "why_search", lambda *_: "the test asks for it")
     result = jr.estimate(QUEUE, OVERFLOW, **OPTIONS)
     assert_right(result, TRUTH, 0.03)
-    assert chosen(result) == ["splitting"] and reasons(result)["network"] == "no network"
+    assert chosen(result) == ["ensemble"]
     assert "less" in reasons(result)["aggregation"] or "miss" in reasons(result)["aggregation"]
 
 
-@pytest.mark.parametrize(("work", "winner"), [(1, "aggregation"), (1e6, "splitting")])
+@pytest.mark.parametrize(("work", "winner"), [(1, "aggregation"), (1e6, "ensemble")])
 def test_of_two_sound_methods_the_least_variance_times_cost_wins(
-    no_network, monkeypatch, work, winner
+    never_enumerate, monkeypatch, work, winner
 ):
     def step_cost(walk, cost=pilots.step_cost):
         return cost(walk) * (1 if walk.guide is None else work)
@@ -126,6 +117,6 @@ def test_of_two_sound_methods_the_least_variance_times_cost_wins(
     result = jr.estimate(QUEUE, OVERFLOW, **OPTIONS)
     assert_right(result, TRUTH, 0.03)
     costs = {
-        name: float(reasons(result)[name].split()[-1]) for name in ("aggregation", "splitting")
+        name: float(reasons(result)[name].split()[-1]) for name in ("aggregation", "ensemble")
     }
     assert chosen(result) == [winner] == [min(costs, key=costs.get)]

@@ -1,4 +1,7 @@
-"""Rare long-run rewards in networks of many queues, by a weighted ensemble."""
+"""The ensemble on every kind of question, and its place as the baseline."""
+
+import math
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -7,65 +10,213 @@ import pytest
 from scipy import stats
 
 import jaxrare as jr
-from jaxrare.engine.resampling import BINS, by_bins
+from jaxrare.analysis.gauges import context_of, gauges_of
+from jaxrare.engine.allocation import exploring_shares, guided_shares, stratified
+from jaxrare.engine.tilt import Biasing, MoveCounts, factor_count
+from jaxrare.estimation import baseline, simulating
+from jaxrare.estimation.session import Session
+from jaxrare.methods import aggregation
+from jaxrare.models.questions import task_of
+from jaxrare.resources import OutOfTime
+from tests import oracles
 from tests.oracles import assert_right
 
+pytestmark = [pytest.mark.baseline, pytest.mark.usefixtures("never_enumerate")]
+OPTIONS = {"method": "ensemble", "rel_error": 0.04, "seed": 0}
+QUEUE = jr.families.mm1(1.0, 2.0, buffer=24, start=1)
+OVERFLOW, CHANCE = jr.Reach("full", avoid="empty"), 1 / (2**24 - 1)
+RATES = np.diag(np.ones(24), 1) + np.diag(np.full(24, 2.0), -1)
 STATIONS, LOAD, CROWD = 8, 0.55, 38
 CHANGES = np.eye(STATIONS + 1, STATIONS, dtype=int) - np.eye(STATIONS + 1, STATIONS, -1, dtype=int)
 
 
+def chosen(result):
+    return [each["method"] for each in result.details["candidates"] if each["chosen"]]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_each_parent_has_its_share_of_the_children_on_average(seed):
+    random, count = np.random.default_rng(seed), 96
+    shares = random.dirichlet(np.full(count, 0.3)) * (random.random(count) < 0.8)
+    words = np.uint32((np.arange(4096) + 0.5) * 2**20)
+    with jax.enable_x64(True):
+        draw = jax.jit(jax.vmap(stratified, (None, None, 0)))
+        parents = np.asarray(draw(shares, np.float32(random.normal(size=count)), words))
+    children = np.bincount(parents.ravel(), minlength=count) / len(words)
+    np.testing.assert_allclose(children, count * shares / shares.sum(), atol=2 / len(words))
+
+
+def test_exploring_gives_each_bin_the_same_whatever_its_weight():
+    readings = np.float32(np.repeat([0, 1, 2], [6, 3, 1]))[:, None]
+    shares = exploring_shares(readings, np.ones(1), -40 * readings[:, 0], -np.inf)
+    np.testing.assert_allclose(np.bincount(np.int32(readings[:, 0]), shares), 1 / 3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("evenness", "share"), [(0.0, 1 / 101), (0.5, 1 / 11), (1.0, 1 / 2)])
+def test_an_undervalued_route_keeps_particles(evenness, share):
+    variables = np.float32([[0, 0], [9, 0], [0, 9]])
+    log_weights, values = np.float32([0, -20, -20 - math.log(100)]), np.float32([-60, 0, 0])
+    assert guided_shares(values, log_weights, variables, evenness)[2] == pytest.approx(share, 1e-2)
+
+
+def test_a_move_has_a_factor_for_each_decade_of_its_chance():
+    rates, count = jnp.array([0.002, 0.998]), factor_count(2)
+    factors = tuple(jnp.arange(1.0, 1 + count))
+    weights = Biasing(factors, 0.0, 0.0).tilt(rates).weights
+    np.testing.assert_allclose(weights, [3 * 0.002, 5 * 0.998], rtol=1e-6)
+    counts = MoveCounts(*jnp.zeros((2, count))).after(rates, 0, 1.0)
+    assert np.flatnonzero(counts.made).tolist() == [2]
+    np.testing.assert_allclose(counts.due[np.array([2, 4])], rates)
+
+
+def test_gauges_see_through_a_maximum_in_a_reward():
+    model = jr.families.tandem(0.1, [0.4, 0.3])
+    excess = jr.Rewards(state=lambda x, params: jnp.maximum(x[0] + 2 * x[1] - 30, 0))
+    task = task_of(model, jr.InstantReward(excess, at=1))
+    gauges = gauges_of(model.dynamics, task, np.zeros(2, np.int32), True)
+    margin, gap = gauges(jnp.array([4, 3]), context_of(model.dynamics, task))
+    assert (margin, gap) == pytest.approx((20, -20))
+
+
+def test_the_baseline_answers_with_no_search_and_serves_as_a_start(monkeypatch, tmp_path):
+    monkeypatch.setattr("jaxrare.methods.event_problem.Search.abstractions", None)
+    options = OPTIONS | {"method": "simulate", "rel_error": 0.06}
+    result = jr.estimate(QUEUE, OVERFLOW, **options, checkpoint=tmp_path)
+    assert_right(result, CHANCE, 0.06)
+    assert chosen(result) == ["ensemble"]
+    resumed = jr.estimate(QUEUE, OVERFLOW, **options, checkpoint=tmp_path)
+    assert (resumed.estimate, resumed.details["resumed"]["paths"]) == (result.estimate, result.paths)
+    result.proposal.save(tmp_path / "proposal")
+    stored, faster = jr.LearnedProposal.load(tmp_path / "proposal"), QUEUE.with_params(service=2.1)
+    nearby = jr.estimate(faster, OVERFLOW, proposal=stored, **options)
+    assert_right(nearby, 1.1 / (2.1**24 - 1), 0.06)
+    assert len(nearby.details["learning"]["target"]) < len(result.details["learning"]["target"])
+
+
+def test_a_search_that_runs_out_of_time_leaves_the_baseline_to_finish(monkeypatch):
+    def late(problem):
+        raise OutOfTime
+
+    monkeypatch.setattr(baseline, "why_search", lambda *_: "the test asks for it")
+    monkeypatch.setattr(aggregation, "candidates", late)
+    result = jr.estimate(QUEUE, OVERFLOW, **OPTIONS | {"method": "simulate"})
+    assert_right(result, CHANCE, 0.04)
+    assert chosen(result) == ["ensemble"]
+
+
+def test_a_run_that_ends_before_it_samples_gives_what_its_pilots_found(monkeypatch):
+    def late(*arguments):
+        raise OutOfTime
+
+    monkeypatch.setattr(simulating, "sample", late)
+    result = jr.estimate(QUEUE, OVERFLOW, **OPTIONS)
+    assert result.status == "unreliable" and 0.5 < result.estimate / CHANCE < 2
+
+
+def test_paths_that_find_less_than_the_baseline_are_never_ok(monkeypatch):
+    """The aggregation's samples are made to lack half of the answer, once they have been chosen."""
+
+    def halved(plan, estimators, totals, session: Session, sample=simulating.sample):
+        sample(plan, estimators, totals, session)
+        totals.tallies = [replace(t, log_scale=t.log_scale - math.log(2)) for t in totals.tallies]
+
+    monkeypatch.setattr(baseline, "why_search", lambda *_: "the test asks for it")
+    monkeypatch.setattr(simulating, "sample", halved)
+    result = jr.estimate(QUEUE, OVERFLOW, **OPTIONS | {"method": "simulate"})
+    assert chosen(result) == ["aggregation"] and result.status == "unreliable"
+    assert "disagrees" in result.warnings[0]
+
+
+def at_time(time):
+    return oracles.transient(RATES, time, True, [])[1]
+
+
+QUESTIONS = {
+    "a deadline": (
+        jr.Reach("full", within=6),
+        lambda: oracles.transient(RATES, 6, True, [24])[1, 24],
+    ),
+    "staying": (
+        jr.Stay(lambda x: x[0] > 0, within=60),
+        lambda: oracles.transient(RATES, 60, True, [0])[1, 1:].sum(),
+    ),
+    "an instant": (
+        jr.InstantReward(lambda x: 1.0 * jnp.maximum(x[0] - 15, 0), at=8),
+        lambda: at_time(8) @ np.maximum(np.arange(25) - 15, 0),
+    ),
+    "a long run": (jr.LongRun("full"), lambda: oracles.stationary(RATES)[24]),
+    "a time to failure": (
+        jr.TotalReward(1, until="full"),
+        lambda: oracles.total_reward(RATES, np.ones(25), [24])[1],
+    ),
+    "a discount": (
+        jr.DiscountedReward(lambda x: 1.0 * (x[0] >= 20), discount=0.9),
+        lambda: np.linalg.solve(
+            np.diag(RATES.sum(axis=1) - math.log(0.9)) - RATES, 1.0 * (np.arange(25) >= 20)
+        )[1],
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_every_kind_of_question(name):
+    query, truth = QUESTIONS[name]
+    result = jr.estimate(QUEUE, query, **OPTIONS)
+    assert_right(result, truth(), 0.04)
+    assert chosen(result) == ["ensemble"]
+
+
+@pytest.mark.slow
+def test_a_derivative():
+    result = jr.estimate(QUEUE, OVERFLOW, gradient=["service"], **OPTIONS)
+    truth, found = CHANCE - 24 * 2**23 * CHANCE**2, result.gradient["service"]
+    error = (found.ci_high - found.ci_low) / 2 / 1.96
+    assert abs(found.estimate - truth) <= 4 * error <= 0.2 * abs(truth)
+
+
+@pytest.mark.slow
+def test_paths_that_drift_off_for_ever():
+    model = jr.families.mm1(2.0, 1.0, start=25)
+    assert_right(jr.estimate(model, jr.Reach("empty"), **OPTIONS), 2.0**-25, 0.04)
+
+
+@pytest.mark.slow
+def test_a_window_evens_out_a_period():
+    """A clock of 47 steps, on one of which a coin is tossed."""
+
+    def events(x, params):
+        later, heads = (x[0] + 1) % 47, 0.25 * (x[0] == 0)
+        return jnp.array([[later, 1], [later, 0]]), jnp.array([heads, 1 - heads])
+
+    model = jr.EventModel(events, [0, 0], continuous=False)
+    result = jr.estimate(model, jr.LongRun(lambda x: x[1] == 1), **OPTIONS)
+    assert_right(result, 0.25 / 47, 0.04)
+
+
 def line(x, params):
-    changes = np.vstack([CHANGES, 3 * CHANGES[0]])
-    return x + changes, jnp.concatenate(
-        [jnp.array([LOAD]), 1.0 * (x > 0), jnp.ravel(params["burst"])]
-    )
-
-
-def fine(x, params):
-    return jnp.where(x.sum() >= CROWD, 3.0, 0.0)
+    changes = np.vstack([CHANGES, 30 * CHANGES[0]])
+    rates = [jnp.array([LOAD]), 1.0 * (x > 0), jnp.ravel(params["burst"])]
+    return x + changes, jnp.concatenate(rates)
 
 
 @pytest.mark.slow
 def test_a_line_that_seldom_empties():
     model = jr.EventModel(line, [0] * STATIONS, {"burst": 0.0})
-    result = jr.estimate(model, jr.LongRun(jr.Rewards(state=fine)), rel_error=0.05, seed=0)
-    assert "weighted ensemble" in result.details["recipe"]
+    fine = jr.Rewards(state=lambda x, params: jnp.where(x.sum() >= CROWD, 3.0, 0.0))
+    result = jr.estimate(model, jr.LongRun(fine), rel_error=0.05, seed=0)
     assert_right(result, 3 * stats.nbinom.sf(CROWD - 1, STATIONS, 1 - LOAD), 0.05)
 
 
 @pytest.mark.slow
-def test_paths_that_wander_for_long_begin_again():
-    """A queue that is drawn to a level far from both ends."""
+def test_a_rare_move_that_the_target_does_not_mention(monkeypatch):
+    """A stall of chance 1e-7 lets the queue fill, which outweighs its ordinary overflow."""
 
-    def drawn(x, params):
-        return x + np.array([[1], [-1]]), jnp.array([jnp.where(x[0] < 7, 2.0, 0.7), 1.0])
+    def events(x, params):
+        changes = np.array([[1, 0], [-1, 0], [0, 1]])
+        return x + changes, jnp.array([1.0, 2.0 * (x[1] == 0), 1e-7 * (x[1] == 0)])
 
-    model, query = jr.EventModel(drawn, [3]), jr.Reach(lambda x: x[0] >= 50, avoid=[0])
-    result = jr.estimate(model, query, method="ensemble", rel_error=0.05, seed=0)
-    assert "weighted ensemble" in result.details["recipe"]
-    resistances = np.cumprod(np.append(1, 1 / np.where(np.arange(1, 50) < 7, 2, 0.7)))
-    assert_right(result, resistances[:3].sum() / resistances.sum(), 0.05)
-
-
-@pytest.mark.slow
-def test_a_move_that_plain_paths_would_not_make_rules_the_ensemble_out():
-    model = jr.EventModel(line, [0] * STATIONS, {"burst": 1e-7})
-    with pytest.raises(jr.InputError, match="plain paths would seldom meet"):
-        jr.estimate(model, jr.LongRun(jr.Rewards(state=fine)), method="ensemble", seed=0)
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_resampling_keeps_each_bins_weight_and_each_lanes_on_average(seed):
-    random, lanes = np.random.default_rng(seed), 96
-    places = random.choice(BINS, 1 + 5 * seed)[random.integers(1 + 5 * seed, size=lanes)]
-    places = np.float32(places + 0.9 * random.random(lanes))
-    log_weights = random.normal(size=lanes) - 5.0 * np.floor(places)
-    words = np.uint32((np.arange(4096) + 0.5) * 2**20)
-    with jax.enable_x64(True):
-        found = jax.jit(jax.vmap(by_bins, (None, None, 0)))(places, log_weights, words)
-    parents, weights = np.asarray(found[0]), np.exp(found[1])
-    bins = places.astype(int)
-    whole = np.bincount(bins, np.exp(log_weights))
-    np.testing.assert_allclose(np.bincount(bins[parents[0]], weights[0]), whole)
-    mean = np.bincount(parents.ravel(), weights.ravel(), lanes) / len(words)
-    assert np.all(np.abs(mean - np.exp(log_weights)) <= whole[bins] / len(words))
+    monkeypatch.setattr(baseline, "why_search", lambda *_: None)
+    query = jr.Reach(lambda x: x[0] >= 40, avoid=lambda x: x[0] == 0)
+    # A busy period lasts one unit of time on average.
+    assert_right(jr.estimate(jr.EventModel(events, [1, 0]), query, **OPTIONS), 1e-7, 0.04)

@@ -1,4 +1,4 @@
-"""The network's hand-written gradient, and the defensive mixture of guided steps."""
+"""A stored network's odds, and the defensive mixture of guided steps."""
 
 from dataclasses import dataclass, replace
 
@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
 from scipy import special
 
 import jaxrare as jr
@@ -14,24 +13,10 @@ from jaxrare.analysis.modes import failure_modes
 from jaxrare.engine.paths import run_paths
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.walk import Walk
-from jaxrare.methods.network.network import Network, Points, Weights, blank_network
+from jaxrare.methods.network.network import Network, blank_network
 from jaxrare.methods.network.scaling import probe_scales
 from jaxrare.models.questions import task_of
 from tests import oracles
-
-
-def test_gradients_agree_with_automatic_differentiation():
-    random = np.random.default_rng(0)
-
-    def normal(*shape):
-        return jnp.asarray(random.normal(size=shape), jnp.float32)
-
-    inputs, shares = normal(6, 3, 4).at[0].set(1), normal(2, 3, 4)
-    points = Points(inputs, inputs[1], normal(2, 1, 4))
-    flat, unflatten = ravel_pytree(Weights(normal(5, 6), normal(2, 5), normal(2, 6)))
-    expected = jax.jit(jax.jacrev(lambda w: (shares * points.values(unflatten(w))).sum(1).T))(flat)
-    found = jax.jit(Points.gradients)(points, unflatten(flat), shares)
-    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
 
 
 def test_raising_a_network_multiplies_the_odds_of_every_state():

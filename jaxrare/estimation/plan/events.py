@@ -49,6 +49,9 @@ class EventPlanner(Planner):
         runs = None if visits.finished else burnt_in(model, visits, session, failed=task.avoid)
         return runs and steady_until_failure(task, runs, session)
 
+    def has_short_cycles(self, whole: Expectation, visits: Visits) -> bool:
+        return visits.is_home or not self.session.precedent.has_baseline
+
     def larger_set(self, failed: Any, visits: Visits) -> RegenerationSet | None:
         """Only if no plain run fails, so that the start is forgotten long before a failure."""
         if (runs := burnt_in(self.model, visits, self.session, failed=failed)) is None:

@@ -47,6 +47,10 @@ class Planner(ABC):
     ) -> Rewards:
         """The rewards plus the drift of `shadow`, and `less` a constant."""
 
+    def has_short_cycles(self, whole: Expectation, visits: Visits) -> bool:
+        """Whether paths soon come back to the state that they visit most."""
+        return True
+
     def larger_set(self, failed: Any, visits: Visits) -> RegenerationSet | None:
         """A regeneration set for paths until they have `failed`, if no single state recurs."""
         return None
@@ -104,11 +108,11 @@ class Planner(ABC):
         """A total reward until failure: from regenerative cycles, if paths are long."""
         failed, home = self.failed(whole.task), None
         if failed is not None and (visits := self.visits(whole.task)).finished <= 0.9:
-            # Cycles from a state give the exact mean, however long they are.
-            if visits.recurs:
-                home = RegenerationSet.at(self.model, visits.states[0], visits.matters)
-            elif not visits.finished:
+            # Cycles from a state give the exact mean, but a set is better if they are long.
+            if not visits.finished and not (visits.recurs and self.has_short_cycles(whole, visits)):
                 home = self.larger_set(failed, visits)
+            if home is None and visits.recurs:
+                home = RegenerationSet.at(self.model, visits.states[0], visits.matters)
         if home is None:
             return Plan.of(whole, bounds)
         whole = replace(whole, task=replace(whole.task, avoid=failed))

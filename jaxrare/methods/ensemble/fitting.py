@@ -19,7 +19,7 @@ from jaxrare.backend import Use, compiled
 from jaxrare.engine.ensemble import COUNTED_EVERY, Round
 from jaxrare.methods.ensemble import importance as net
 from jaxrare.methods.ensemble import returns
-from jaxrare.methods.ensemble.importance import MARGIN, UNITS, Importance, Scales, Weights
+from jaxrare.methods.ensemble.importance import MARGIN, PATTERNS, UNITS, Importance, Scales, Weights
 from jaxrare.methods.ensemble.settings import ENSEMBLE
 from jaxrare.resources import check_deadline
 
@@ -72,7 +72,8 @@ def _descended(weights: Weights, state: Any, scales: Scales, batches: _Batch, ra
     def step(carry: tuple[Weights, Any], given: tuple[_Batch, Array]) -> tuple[Any, None]:
         (weights, state), (batch, rate) = carry, given
         change, state = _ADAM.update(jax.grad(_surrogate)(weights, scales, batch), state)
-        change = change._replace(tilt=change.tilt + ENSEMBLE.shrinkage * weights.tilt.at[:, 0].set(0))
+        own = ENSEMBLE.shrinkage * weights.tilt.at[:, :PATTERNS].set(0)
+        change = change._replace(tilt=change.tilt + own, patterns=2 * change.patterns)
         return (jax.tree.map(lambda w, c: w - rate * c, weights, change), state), None
 
     return jax.lax.scan(step, (weights, state), (batches, rates))[0]
@@ -165,7 +166,7 @@ def _lstd_step(
     sizes = np.maximum(held, gained)
     instruments = here * (shares / (sizes @ shares))[:, None]
     gram = instruments.T @ (here * sizes[:, None])
-    carried = instruments.T @ (there * np.float32(np.minimum(held, gained) * np.exp(onward) + ENSEMBLE.xx * (sizes - np.minimum(held, gained)) * np.exp(onward))[:, None])
+    carried = instruments.T @ (there * np.float32(sizes * np.exp(onward))[:, None])
     matrix = (1 + ENSEMBLE.damping[0]) * gram - carried + ENSEMBLE.damping[1] * np.eye(len(gram))
     step = np.linalg.solve(matrix, (gained - held) @ instruments)
     return np.float32(step / max(1, np.abs(here @ np.float32(step)).max() / _LOG_OUTLIER))

@@ -20,6 +20,8 @@ from jaxrare.products import dot
 from jaxrare.pytrees import STATIC, pytree
 
 UNITS = 48
+PATTERNS = 4
+"""Of factors over all the moves, which a state scales. Each move also has a little of its own."""
 MARGIN, TIME_LEFT, TIME_TO_OPEN, FIRST_OTHER = range(4)
 """Places among the readings. Then come the distance from the start, gauges and variables."""
 _MOST_EXPANDED = 72
@@ -35,13 +37,14 @@ class Weights(NamedTuple):
     first: Any  # (inputs + 1, UNITS)
     second: Any  # (UNITS + 1, UNITS)
     value: Any  # (UNITS + inputs + 1,)
-    tilt: Any  # (UNITS + 1, 1 + K) for all moves together, then for each
+    tilt: Any  # (UNITS + 1, PATTERNS + K) for each pattern, then for each move
+    patterns: Any  # (PATTERNS, K)
 
 
 class Scales(NamedTuple):
     centre: Any  # (inputs,)
     spread: Any  # (inputs,)
-    tilt: Any  # (1 + K,) the unit of each log factor: small for a move that is made often
+    tilt: Any  # (K,) the unit of each log factor: small for a move that is made often
     bias: Any  # (K,) each move's usual log factor
     ceiling: Any  # () no log value is higher
 
@@ -56,9 +59,12 @@ def expanded(readings: Any) -> Any:
     return xp.concatenate([readings, logs, 1 / sizes, hurry], axis=1)
 
 
+def _product(like: Any) -> Any:
+    return np.matmul if isinstance(like, np.ndarray) else dot
+
+
 def _layer(inputs: Any, matrix: Any) -> Any:
-    product = np.matmul if isinstance(inputs, np.ndarray) else dot
-    return product(inputs, matrix[:-1]) + matrix[-1]
+    return _product(inputs)(inputs, matrix[:-1]) + matrix[-1]
 
 
 def hidden(weights: Weights, inputs: Any) -> Any:
@@ -68,14 +74,14 @@ def hidden(weights: Weights, inputs: Any) -> Any:
 
 
 def log_values(weights: Weights, inputs: Any, units: Any) -> Any:
-    product = np.matmul if isinstance(inputs, np.ndarray) else dot
     linear = _layer(inputs, weights.value[UNITS:])
-    return product(units, weights.value[:UNITS]) + linear
+    return _product(units)(units, weights.value[:UNITS]) + linear
 
 
 def log_factors(weights: Weights, scales: Scales, units: Any) -> Any:
-    outputs = scales.tilt * _layer(units, weights.tilt)
-    return (scales.bias + outputs[..., :1] + outputs[..., 1:]).clip(*_LOG_FACTORS)
+    outputs, product = _layer(units, weights.tilt), _product(units)
+    own = outputs[:, PATTERNS:] + product(outputs[:, :PATTERNS], weights.patterns)
+    return (scales.bias + scales.tilt * own).clip(*_LOG_FACTORS)
 
 
 @pytree
@@ -124,9 +130,10 @@ class Importance:
             random.normal(size=(inputs + 1, UNITS)) / np.sqrt(inputs),
             random.normal(size=(UNITS + 1, UNITS)) * np.sqrt(2 / UNITS),
             np.zeros(UNITS + inputs + 1),
-            np.zeros((UNITS + 1, 1 + moves)),
+            np.zeros((UNITS + 1, PATTERNS + moves)),
+            np.vstack([np.ones(moves), random.normal(size=(PATTERNS - 1, moves)) * 0.3]),
         )
-        scales = Scales(np.zeros(inputs), np.ones(inputs), np.ones(1 + moves), np.zeros(moves), 0.0)
+        scales = Scales(np.zeros(inputs), np.ones(inputs), np.ones(moves), np.zeros(moves), 0.0)
         return cls(reader, *jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), (weights, scales)))
 
     def inputs(self, readings: Any) -> Any:
@@ -149,7 +156,7 @@ class Importance:
         centre, spread = raw.mean(axis=0), np.maximum(raw.std(axis=0), np.ptp(raw, axis=0) / 6)
         spread[: len(flags)][flags] *= max(1, np.sqrt(variables) / 2)
         spread = np.where(spread > 1e-6, spread, old.spread)
-        units = np.float32(1 / np.sqrt(1 + np.append(made.sum(), made)))
+        units = np.float32(1 / np.sqrt(1 + made))
 
         def moved(matrix: np.ndarray) -> np.ndarray:
             bias = matrix[-1] + ((centre - old.centre) / old.spread) @ matrix[:-1]
@@ -157,8 +164,9 @@ class Importance:
 
         if weights.value.any():
             value = np.concatenate([weights.value[:UNITS], moved(weights.value[UNITS:])])
-            tilt = weights.tilt * (old.tilt / units)
-            weights = Weights(moved(weights.first), weights.second, value, tilt)
+            change = old.tilt / units
+            tilt = weights.tilt * np.append(np.ones(PATTERNS, np.float32), change)
+            weights = Weights(moved(weights.first), weights.second, value, tilt, weights.patterns * change)
         return Importance(self.reader, weights, old._replace(centre=centre, spread=spread, tilt=units))
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -31,6 +31,7 @@ State = dict[str, np.ndarray]
 """An iterate's arrays. Those that served the best pilot so far are kept too, as "best ..."."""
 
 _MOST_EXPLORED = 48
+_KEPT_STATES = 4096
 _WINDOW = 2
 """The length of a window, in times the wait before it."""
 
@@ -60,6 +61,7 @@ class EnsembleLearner:
     rel_error: float
     """That sampling will aim at, which decides how much learning pays."""
     fault: Callable[[Any], Exception]
+    scouting_key: Array
     tilts: bool = True
     wait: float = 0.0
     """If the task's steady rate is wanted: the least time to wait before it is measured."""
@@ -130,8 +132,10 @@ class EnsembleLearner:
                 steps += tally_of(summary, 1, 1).steps
         return found, steps
 
-    def _scouted(self, state: State, key: Array) -> tuple[list[Round], int, int]:
+    @cached_property
+    def scouted(self) -> tuple[list[Round], int, int]:
         """Traces that only explore, at a stride that suits the paths; that, and the steps."""
+        state, key = self.blank, self.scouting_key
         stride, steps, most = int(state["stride"]), 0, ENSEMBLE.rounds
         is_timed = bool(self.wait) or self.walk.task.horizon is not None
         tried: dict[int, tuple[float, list[Round]]] = {}
@@ -150,13 +154,24 @@ class EnsembleLearner:
             return traces.log_paid(ended[stride][1]), -traces.least_margin(ended[stride][1])
 
         stride = max(ended, key=merit)
-        found = ended[stride][1]
-        # More populations, each of which pushes one reading furthest, look for other routes.
-        enough = min(5 * most, ENSEMBLE.fitting_steps / self.particles / stride)
-        if enough > 2 * len(found[0].pay):
-            others, more = self._traced(state | {"stride": np.array(stride)}, key, 2, most, enough)
-            found, steps = found + others, steps + more
-        return found, stride, steps
+        return ended[stride][1], stride, steps
+
+    def _surveyed(self) -> tuple[list[Round], int, int]:
+        """More such populations, each of which pushes one reading furthest, find other routes."""
+        (found, stride, steps), most = self.scouted, ENSEMBLE.rounds
+        enough = min(4 * most, ENSEMBLE.fitting_steps / self.particles / stride)
+        if enough <= 2 * len(found[0].pay):
+            return found, stride, steps
+        state = self.blank | {"stride": np.array(stride)}
+        others, more = self._traced(state, self.scouting_key, 2, most, enough)
+        return found + others, stride, steps + more
+
+    def first_look(self) -> Iterate:
+        """What scouting alone shows, with nothing learned."""
+        found, stride, steps = self.scouted
+        state = self.blank | {"stride": np.array(stride)}
+        pilot = self._assessed(state, found, ENSEMBLE.rounds, True)[0]
+        return Iterate(state | {"pilots": np.array([pilot], float)}, 0, steps)
 
     def _refitted(self, state: State, found: list[Round], pilot: Pilot, key: Array) -> State:
         importance, log_answer = Importance.stored(self.reader, state), pilot.log_estimate
@@ -176,7 +191,12 @@ class EnsembleLearner:
         log_discount = 0.0 if self.wait or self.walk.task.horizon else -0.25 / pilot.rounds
         random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         importance = fitted(importance, found, is_far_off, log_answer, log_discount, random)
-        return state | importance.arrays()
+        # A proposal keeps some states with their values, for plots.
+        readings = np.concatenate([trace.readings[trace.running] for trace in found])
+        readings = readings[:: len(readings) // _KEPT_STATES + 1]
+        states, first = np.unique(readings[:, -len(self.reader.start) :], return_index=True, axis=0)
+        shown = {"states": np.int32(states), "log_values": importance.log_values(readings[first])}
+        return state | importance.arrays() | shown
 
     def _assessed(
         self, state: State, found: list[Round], most: int, is_first: bool
@@ -227,9 +247,9 @@ class EnsembleLearner:
         state, pilots, most = dict(iterate.arrays), pilots_of(iterate), ENSEMBLE.rounds
         if pilots or is_fitted(state):
             first, most = int(sum(each.populations for each in pilots)), 4 * most
-            found, steps = self._traced(state, key, first, most, 2.5 * ENSEMBLE.rounds)
+            found, steps = self._traced(state, key, first, most, 2 * ENSEMBLE.rounds)
         else:
-            found, stride, steps = self._scouted(state, key)
+            found, stride, steps = self._surveyed()
             state["stride"] = np.array(stride)
         pilot, noise, longer = self._assessed(state, found, most, not pilots)
         pilots.append(pilot)

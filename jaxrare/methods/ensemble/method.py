@@ -23,8 +23,7 @@ from jaxrare.methods.ensemble.importance import Reader
 from jaxrare.methods.ensemble.learner import EnsembleLearner, kept
 from jaxrare.methods.ensemble.progress import Pilot, best_of, pilots_of
 from jaxrare.methods.ensemble.settings import ENSEMBLE
-from jaxrare.methods.estimator import Candidates, Estimator, Forecast
-from jaxrare.methods.guided import LEAST_PATHS
+from jaxrare.methods.estimator import FAR_MORE, Candidates, Estimator, Forecast
 from jaxrare.methods.problem import Problem
 from jaxrare.models.task import Lookup
 from jaxrare.proposals.learner import Iterate
@@ -36,9 +35,9 @@ _READABLE_ELEMENTS = 2**12
 """Moves times variables, past which reading the moves' own conditions takes too long."""
 _COMPILING_STEPS = 8e7
 """The steps in which a kernel that keeps no trace makes up for the time that it takes to compile."""
-_FAR_MORE = 30
-"""A pilot's estimate is unbiased, so it is seldom so many times too high."""
 _MOST_TRACED = 2**18
+_LONG_PATH = 1000
+"""Steps from which a guide's fewest paths take longer than a search."""
 _RARE_MOVE = 1e-3
 """A chance that the particles of a population would not meet in one step."""
 
@@ -113,26 +112,49 @@ def _reader(problem: Any) -> Reader:
     return Reader(Partial(gauges), start, distance, features)
 
 
+def _is_stale(learner: EnsembleLearner, arrays: dict[str, np.ndarray]) -> bool:
+    return any(n not in arrays or arrays[n].shape != own.shape for n, own in learner.blank.items())
+
+
+def _learner(problem: Problem, tilts: bool) -> EnsembleLearner:
+    run, wanted = problem.run, problem.expectation
+    if ("scouts", wanted.name) not in run.prepared:
+        walk, fault = replace(problem.walk(), slopes=None), problem.model.event_model.fault
+        given = _reader(problem), _particles(walk), run.options.rel_error or 0.05, fault
+        learner = EnsembleLearner(walk, *given, run.key(f"scout {wanted.name}"), tilts, wanted.wait)
+        if "stride" in (warm := run.warm_start(wanted.name)):
+            if _is_stale(learner, warm):
+                raise InputError("the proposal was learned for another model, question or features")
+            learner.warm = warm
+        run.prepared["scouts", wanted.name] = learner
+    return run.prepared["scouts", wanted.name]
+
+
 def learned(problem: Problem, tilts: bool = True) -> tuple[EnsembleLearner, Iterate]:
     """The learner and its last iterate. An expectation is learned once, whoever asks."""
-    run, wanted = problem.run, problem.expectation
-    if found := run.prepared.get(("ensemble", wanted.name)):
-        return found
-    walk, fault = replace(problem.walk(), slopes=None), problem.model.event_model.fault
-    rel_error = run.options.rel_error or 0.05
-    learner = EnsembleLearner(walk, _reader(problem), _particles(walk), rel_error, fault, tilts, wanted.wait)
-    shapes = {name: array.shape for name, array in learner.blank.items()}
+    run, name, learner = problem.run, problem.expectation.name, _learner(problem, tilts)
+    if ("ensemble", name) not in run.prepared:
+        iterate = run.learn(name, learner, lambda stored: _is_stale(learner, stored.arrays))
+        run.prepared["ensemble", name] = iterate
+    return learner, run.prepared["ensemble", name]
 
-    def is_stale(arrays: dict[str, np.ndarray]) -> bool:
-        return any(name not in arrays or arrays[name].shape != own for name, own in shapes.items())
 
-    if "stride" in (warm := run.warm_start(wanted.name)):
-        if is_stale(warm):
-            raise InputError("the proposal was learned for another model, question or features")
-        learner.warm = warm
-    iterate = run.learn(wanted.name, learner, lambda stored: is_stale(stored.arrays))
-    run.prepared["ensemble", wanted.name] = learner, iterate
-    return learner, iterate
+def _forecast(learner: EnsembleLearner, pilots: list[Pilot]) -> Forecast:
+    best = best_of(pilots)
+    is_long = best.rounds * best.stride > _LONG_PATH and not learner.wait
+    has_rare_move = min((each.rarest_move for each in pilots), default=0) < _RARE_MOVE
+    return Forecast(best.cost * (8 + 1.5 * learner.walk.cost), is_long, has_rare_move)
+
+
+def _prepared(problem: Problem, tilts: bool) -> tuple[EnsembleLearner, Iterate]:
+    """Learning is put off if a first look shows that the search is to be tried anyway."""
+    if problem.may_defer and not has_hint(problem):
+        problem.run.report("preparing", f"{problem.expectation.name}: exploring")
+        first = (learner := _learner(problem, tilts)).first_look()
+        if _forecast(learner, pilots_of(first)).calls_for_search:
+            problem.run.setup_steps += first.steps
+            return learner, first
+    return learned(problem, tilts)
 
 
 def proposal_part(learner: EnsembleLearner, iterate: Iterate) -> dict[str, np.ndarray] | None:
@@ -143,7 +165,7 @@ def _disagreement(pilots: list[Pilot], tally: Tally) -> str | None:
     """The first pilots explore with no importance function, so they owe nothing to it."""
     logs = [pilot.log_estimate for pilot in pilots if pilot.wait == pilots[-1].wait]
     found = logsumexp(logs) - math.log(len(logs))
-    if not tally.mean[0] > 0 or found < tally.log_scale + math.log(_FAR_MORE * tally.mean[0]):
+    if not tally.mean[0] > 0 or found < tally.log_scale + math.log(FAR_MORE * tally.mean[0]):
         return None
     return (
         f"the ensemble's pilot runs found about {math.exp(found):.2g}, far more than its samples "
@@ -179,7 +201,7 @@ def doubts_of(learner: EnsembleLearner, iterate: Iterate) -> list[str]:
 
 
 def estimator_for(problem: Problem, tilts: bool) -> Estimator:
-    learner, iterate = learned(problem, tilts)
+    learner, iterate = _prepared(problem, tilts)
     state, pilots = kept(iterate), pilots_of(iterate)
     best = best_of(pilots)
     sampler = _sized(learner.sampler(state), best, problem)
@@ -187,10 +209,8 @@ def estimator_for(problem: Problem, tilts: bool) -> Estimator:
     recipe += " and tilted by it" * tilts
     if learner.wait:
         recipe += f", over the times {sampler.walk.task.after:.3g} to {sampler.walk.task.horizon:.3g}"
-    walk, size = learner.walk, sampler.paths_per_sample
-    guided = LEAST_PATHS * best.rounds * best.stride * walk.guided_cost
-    has_rare_move = min((each.rarest_move for each in pilots), default=0) < _RARE_MOVE
-    seen = Tally(1, size, 0, 1, log_scale=best.log_estimate, mean=np.ones(1), largest=np.ones(1))
+    size = sampler.paths_per_sample
+    seen = Tally(1, size, hits=1, log_scale=best.log_estimate, mean=np.ones(1), largest=np.ones(1))
     return Estimator(
         problem.expectation,
         sampler,
@@ -202,7 +222,7 @@ def estimator_for(problem: Problem, tilts: bool) -> Estimator:
         edition=f"ensemble {iterate.rounds} {tilts}",
         learned=proposal_part(learner, iterate),
         needs_no_pilot=None if problem.may_search else "it is the baseline, and needs no search",
-        forecast=Forecast(best.cost * (8 + 1.5 * walk.cost), guided, has_rare_move),
+        forecast=_forecast(learner, pilots),
         pilot=seen if best.log_estimate > -math.inf and problem.slopes is None else Tally(),
     )
 

@@ -11,7 +11,7 @@ class EnsembleSettings:
     exploring: float = 0.15  # the share that ignores what was learned; twice this in a pilot
     evenness: tuple = (0.5, 0.85)  # among routes: in sampling, and in a pilot, which must find all
     rounds: int = 128  # in a first pilot, and a quarter of the most; traces of more fill memory
-    noise: float = 0.4  # the variance of a round's change in log value, at which splitting is due
+    noise: float = 0.5  # the variance of a round's change in log value, at which splitting is due
     ages: float = 4.0  # before a window opens, which leaves e⁻⁴ of the climbs unfinished
     pilots: int = 12  # the most; by then learning has worked if it will
     resampling_steps: int = 8  # take about as long as one resampling
@@ -19,13 +19,12 @@ class EnsembleSettings:
 
     trace: float = 0.7  # the λ of TD(λ); longer traces follow a few lucky lines of descent
     realised: float = 0.1  # the share of real pay in a target, which keeps values from collapsing
-    xx: float = 1.0
     everywhere: float = 0.03  # the least weight of a state in a fit, against one for a typical one
     sweeps: int = 5  # of TD(λ) over a pilot, in which each of its particles is used about once
     learning_rate: float = 0.004  # Adam's; a faster one leaves noise in the values
     damping: tuple = (0.05, 0.005)  # of a step of LSTD: by the change in value, and in the weights
-    shrinkage: float = 30.0  # of a move's own factor towards that of all; a wrong one costs much
-    plain: float = 0.2  # the share of the plain law in the tilt that is aimed at, for that reason
+    shrinkage: float = 60.0  # of a move's own factor towards the patterns'; a wrong one costs much
+    plain: float = 0.15  # the share of the plain law in the tilt that is aimed at, for that reason
 
 
 ENSEMBLE = EnsembleSettings()

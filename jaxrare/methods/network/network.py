@@ -1,4 +1,4 @@
-"""A neural importance function: for each failure mode, a network from a state to its log value.
+"""The networks of stored proposals and checkpoints: one for each failure mode.
 
 A state's value is the chance of reaching the target from it. A failure mode is one of the
 alternative conditions that make up the target. Stored proposals fix the inputs and the layout.
@@ -19,7 +19,7 @@ from jaxrare.analysis.modes import Modes
 from jaxrare.backend import kept_apart
 from jaxrare.engine.choice import sum_of
 from jaxrare.methods.network.scaling import Scaling
-from jaxrare.products import dot, einsum
+from jaxrare.products import dot
 from jaxrare.pytrees import STATIC, pytree
 
 _MOST_CONDITIONS = 6
@@ -47,11 +47,6 @@ class Weights(NamedTuple):
         return Weights(
             *(p.reshape(*p.shape[:-1], *w.shape[1:]) for p, w in zip(parts, self, strict=True))
         )
-
-    def times(self, factors: Any) -> "Weights":
-        """The weights whose output is multiplied by each mode's factor."""
-        factors = factors.astype(np.float32)[:, None, None]
-        return self._replace(heads=self.heads * factors, linear=self.linear * factors)
 
     def tilted(self, slope: float, offsets: Any = 0.0) -> "Weights":
         """The weights whose log odds fall by `slope` more for each move of distance.
@@ -98,23 +93,6 @@ class Points(NamedTuple):
     def values(self, weights: Weights) -> Array:
         odds = self._layer(weights)[1]
         return jnp.minimum(odds, 0) - jnp.log(1 + jnp.exp(-jnp.abs(odds)))
-
-    def gradients(self, weights: Weights, shares: Array) -> Array:
-        """For (S, n) points and (R, S, n) shares, the (n, R, P) gradients of Σₛ share × value.
-
-        Automatic differentiation gives the same, in loops over the short axes, which are slow.
-        """
-        sums, odds = self._layer(weights)
-        odd, steps, kinks = np.arange(len(sums))[:, None, None] % 2, jnp.tanh(sums), _kink(sums)
-        units, rises = jnp.where(odd, kinks, steps), jnp.where(odd, sums / kinks, 1 - steps**2)
-        offsets, slopes = weights.heads[..., None, None]
-        shares, heads = shares * jax.nn.sigmoid(-odds), offsets + slopes * self.reach
-        times = jnp.broadcast_to(self.times, (len(self.times), *odds.shape))
-        factors = jnp.concatenate([heads * rises, times])
-        by_input = einsum("rusn,isn->nrui", shares[:, None] * factors, self.inputs)
-        by_head = einsum("rhsn,usn->nrhu", shares[:, None] * self.inputs[:2], units)
-        parts = by_input[:, :, : len(units)], by_head, by_input[:, :, len(units) :]
-        return jnp.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
 
 
 @pytree

@@ -1,0 +1,162 @@
+"""From a question to its estimators: the baseline first, and then the search where it may pay."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from jaxrare.caching import cached_property
+from jaxrare.errors import InputError, TooLargeError
+from jaxrare.estimation import baseline
+from jaxrare.estimation.baseline import Attempt
+from jaxrare.estimation.judge.derivatives import steepest_seen
+from jaxrare.estimation.plan.formulas import UNCHECKED, Plan
+from jaxrare.estimation.problems import planner_for, problem_for
+from jaxrare.estimation.selection import select
+from jaxrare.estimation.sensitivities import Parameters
+from jaxrare.estimation.session import Session
+from jaxrare.methods import METHODS
+from jaxrare.models.chain import Chain, Model
+from jaxrare.models.queries import LongRun, ValueQuery
+from jaxrare.proposals.learned import LearnedProposal
+from jaxrare.resources import OutOfTime, resources
+
+_TRIED = {"ensemble": "it was tried as the baseline"}
+_EARLY_SHARE = 0.8
+"""Of the time left, for a search that comes before the baseline has learned anything."""
+
+
+def has_baseline(model: Model, query: ValueQuery, session: Session) -> bool:
+    """Whether the run begins with no search. An option that calls for another method skips that."""
+    options, proposal = session.options, session.options.proposal
+    if isinstance(model, Chain) or not session.precedent.has_baseline or options.guide is not None:
+        return False
+    if isinstance(query, LongRun) and options.features is not None:
+        return False
+    parts = proposal.parts.values() if isinstance(proposal, LearnedProposal) else ()
+    is_other = any("log_values" in part and "stride" not in part for part in parts)
+    is_free = session.fixed_proposal is None and not is_other
+    return is_free and options.method in ("simulate", "ensemble", "splitting")
+
+
+def _check_hints(plan: Plan, query: ValueQuery, session: Session) -> None:
+    """Refuse the hints that need a set of states to aim at, if the plan has none."""
+    options = session.options
+    needs = {
+        "a distance": options.distance is not None,
+        "a guide": options.guide is not None,
+        "features": options.features is not None and not isinstance(query, LongRun),
+    }
+    if plan.expectations and not any(wanted.has_target for wanted in plan.expectations):
+        for what in filter(needs.__getitem__, needs):
+            raise InputError(f"{what} cannot apply: this question has no rare set to aim at")
+
+
+def _refuse(name: str, reasons: list[dict[str, str]], session: Session) -> None:
+    """Say why the method that was named serves no part of the plan."""
+    if reasons:
+        raise InputError(f"the method {name!r} cannot apply: {reasons[0][name]}; use 'simulate'")
+    session.warnings.append(f"the method {name!r} was not used, since plain paths miss nothing")
+
+
+@dataclass(eq=False)
+class Preparation:
+    """Adds each attempt as soon as it is ready, so that one is at hand whenever time runs out."""
+
+    model: Model
+    query: ValueQuery
+    parameters: Parameters | None
+    session: Session
+    attempts: list[Attempt]
+    """The last is the one to sample. Any other is its independent check."""
+
+    @cached_property
+    def _planner(self) -> Any:
+        return planner_for(self.model, self.session)
+
+    def run(self) -> None:
+        model, query, session = self.model, self.query, self.session
+        session.prepared = {}
+        plan = self._planner.baseline(query) if has_baseline(model, query, session) else None
+        if not (plan and self._from_baseline(plan)):
+            self.attempts[:] = filter(None, [self._attempt(self._planner.plan(query))])
+        plan, estimators = self.attempts[-1].plan, self.attempts[-1].estimators
+        if self.parameters and estimators and not isinstance(model, Chain):
+            problem: Any = problem_for(model, query, plan.expectations[0], session)
+            search = next(iter(session.searches.values()), None) or problem.search
+            session.steepest = steepest_seen(search, self.parameters)
+
+    def _from_baseline(self, plan: Plan) -> bool:
+        """False if no method serves the plan without the search."""
+        session, options = self.session, self.session.options
+        first = self._attempt(plan, may_search=False, may_defer=options.method == "simulate")
+        if first is None:
+            return False
+        self.attempts[:], second = [first], None
+        is_early = options.method == "simulate" and any(f.calls_for_search for f in first.forecasts)
+        if is_early and (why := baseline.why_search(first, options)):
+            second = self._searched(why, _EARLY_SHARE * session.left, _TRIED)
+            if second and (second.is_quick(options) or second.plan.doubts):
+                self.attempts.append(second)
+                return True
+        if is_early:
+            self.attempts[:] = [first := self._attempt(plan, may_search=False) or first]
+        if plan.vetting is not None:
+            first.plan = replace(first.plan, doubts=[UNCHECKED])
+            with suppress(OutOfTime), resources(seconds=session.left / 2):
+                first.plan = replace(first.plan, doubts=plan.vetting())
+        if (first.plan.doubts or not is_early) and (why := baseline.why_search(first, options)):
+            baseline.try_out(first, session)
+            seconds = baseline.seconds_for_search(first, session)
+            second = self._searched(why, seconds, {} if first.plan.doubts else _TRIED) or second
+        if second and self._beats(second, first):
+            self.attempts.append(second)
+        elif second:
+            self.attempts.insert(0, second)
+        return True
+
+    def _searched(self, why: str, seconds: float, refused: dict[str, str]) -> Attempt | None:
+        self.session.details["searched, since"] = why
+        with suppress(OutOfTime, TooLargeError), self.session.preparing_for(seconds):
+            return self._attempt(self._planner.plan(self.query), refused=refused)
+        return None
+
+    def _beats(self, second: Attempt, first: Attempt) -> bool:
+        """A method that was asked for gives way only if it is in doubt and the other is not."""
+        if second.plan.doubts or first.plan.doubts:
+            return True
+        is_sound = not second.has_doubts and second.cost < float("inf")
+        if first.has_doubts or not is_sound or self.session.options.method != "simulate":
+            if is_sound and first.has_doubts and self.session.options.method != "simulate":
+                given_up = f"{first.estimators[0].recipe} was given up, since it was in doubt"
+                self.session.warnings.append(given_up)
+            return is_sound and first.has_doubts
+        return second.cost < first.cost or self.parameters is not None
+
+    def _attempt(
+        self, plan: Plan, refused: dict[str, str] | None = None, **stage: bool
+    ) -> Attempt | None:
+        """An estimator for each expectation that is not known.
+
+        Where nothing suits, plain paths serve as a last resort. For the baseline, and for a search
+        that comes after it, the attempt is `None` instead.
+        """
+        model, query, session = self.model, self.query, self.session
+        _check_hints(plan, query, session)
+        name = session.options.method if refused is None else "simulate"
+        problems = {
+            wanted: replace(problem_for(model, query, wanted, session, self.parameters), **stage)
+            for wanted in plan.expectations
+        }
+        plan = plan.given([problem.known_value() for problem in problems.values()])
+        choices, unsuited = {}, []
+        for wanted in plan.expectations:
+            choices[wanted] = select(problems[wanted], name, refused)
+            unsuited += [wanted] * (choices[wanted].estimator is None)
+            if unsuited and (stage or refused):
+                return None
+        chosen = [choice.estimator.method for choice in choices.values() if choice.estimator]
+        if name in METHODS and choices and name not in chosen:
+            _refuse(name, [choices[each].reasons for each in unsuited], session)
+        choices |= {e: select(problems[e], "naive", choices[e].reasons) for e in unsuited}
+        estimators: list[Any] = [choice.estimator for choice in choices.values()]
+        return Attempt(plan, estimators, is_baseline=bool(stage))
