@@ -82,7 +82,9 @@ def _nearest_change(reading: Reading, at_start: np.ndarray) -> Callable[[Array, 
 
 def _probes(start: np.ndarray) -> np.ndarray:
     random = np.random.default_rng(0)
-    steps = random.integers(-1, 3, (_PROBES, len(start))) * (random.random((_PROBES, len(start))) < 0.5)
+    steps = random.integers(-1, 3, (_PROBES, len(start))) * (
+        random.random((_PROBES, len(start))) < 0.5
+    )
     steps[0] = 0
     return np.maximum(start + steps, np.minimum(start, 0)).astype(np.int32)
 

@@ -64,7 +64,9 @@ def guided_shares(
     return jax.nn.softmax(logs - evenness * jnp.maximum(routes, -2 * _FAR_BELOW))
 
 
-def exploring_shares(readings: Array, emphasis: Array, log_weights: Array, log_least: Array) -> Array:
+def exploring_shares(
+    readings: Array, emphasis: Array, log_weights: Array, log_least: Array
+) -> Array:
     """Equal among the bins of each reading, and among the readings by their `emphasis`.
 
     A bin whose weight is below `exp(log_least)` could add little to the answer, and gets less.

@@ -103,12 +103,16 @@ class Steering(Selection):
         least = jnp.float32(self.log_least - heaviest)
         readings = scores.readings[:, self.explored]
         exploring = self.exploring * exploring_shares(readings, self.emphasis, relative, least)
-        shares = exploring + (1 - self.exploring) * guided_shares(scores.log_values, relative, scores.variables, self.evenness)
+        shares = exploring + (1 - self.exploring) * guided_shares(
+            scores.log_values, relative, scores.variables, self.evenness
+        )
         # No particle is ruled out, and a share that is not a number must not lose its weight.
         shares = jnp.where(running, jnp.nan_to_num(shares) + 1e-30, 0).astype(float)
         words = random_words(key, 0, (count + 1,))
         parents = stratified(shares, jnp.where(running, scores.log_values, 0), words[-1])
-        children = particles._replace(log_weight=Sum.of(log_weights - jnp.log(count * shares / shares.sum())))
+        children = particles._replace(
+            log_weight=Sum.of(log_weights - jnp.log(count * shares / shares.sum()))
+        )
         children = jax.tree.map(lambda leaf: leaf[parents], children)
         if scores.log_factors is not None:
             explores = uniform(words[:-1]) < (exploring / shares)[parents]
@@ -166,15 +170,21 @@ class Takings(Observer):
             return None
         weights = particles.log_weight.value
         pay = paid.log_scale + jnp.log(jnp.abs(paid.values[:, 0]))
-        counts = jax.tree.map(lambda leaf: leaf[::COUNTED_EVERY], getattr(particles, "counts", None))
+        counts = jax.tree.map(
+            lambda leaf: leaf[::COUNTED_EVERY], getattr(particles, "counts", None)
+        )
         parents, real = jnp.zeros(len(pay), jnp.int32), jnp.asarray(True)
-        return Round(scores.readings, is_running(particles), weights, pay, counts, parents, weights, real)
+        return Round(
+            scores.readings, is_running(particles), weights, pay, counts, parents, weights, real
+        )
 
     def begin(self, process: Any, particles: Any) -> _Record:
         def first() -> _Record:
             paid, zero = jax.vmap(process.outcome)(particles), jnp.int32(0)
             total = mean_outcome(paid, is_running(particles))
-            return _Record(total, jnp.zeros(()), jnp.zeros(()), zero > 0, zero, zero, zero > 0, None)
+            return _Record(
+                total, jnp.zeros(()), jnp.zeros(()), zero > 0, zero, zero, zero > 0, None
+            )
 
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(first))
         return blank._replace(paid=blank.paid._replace(log_cut_weight=jnp.asarray(-jnp.inf, float)))
@@ -204,7 +214,9 @@ class Takings(Observer):
         last = self._round(particles, scores, paid)
         if last is not None:  # The round's steps were taken at the weight before the roulette.
             last = last._replace(weights=last.weights - spins * np.log(2.0))
-        return _Record(total, log_first, log_start, is_late, next_spin, rounds, is_over, last), particles
+        return _Record(
+            total, log_first, log_start, is_late, next_spin, rounds, is_over, last
+        ), particles
 
     def is_over(self, record: _Record, particles: Any) -> Array:
         return record.is_over
@@ -275,9 +287,15 @@ class EnsembleSampler(Sampler):
         """The same sampler of another process."""
         return replace(self, walk=walk, traced_batches=0)
 
-    def call(self, key: Array, traces: bool = False, rounds: int = 2**31 - 1) -> tuple[Any, Any, Any]:
+    def call(
+        self, key: Array, traces: bool = False, rounds: int = 2**31 - 1
+    ) -> tuple[Any, Any, Any]:
         steering = replace(self.steering, counts_moves=traces)
-        system = ParticleSystem(self.walk, steering, Takings(np.int32(rounds), np.bool_(self.plays), np.bool_(self.is_timed), traces))
+        system = ParticleSystem(
+            self.walk,
+            steering,
+            Takings(np.int32(rounds), np.bool_(self.plays), np.bool_(self.is_timed), traces),
+        )
         blank = zeros_like_result(particles.begin, system, key, sizes=(1, self.paths_per_sample))
         return CompiledFor(_kernel, Use.BRIEF if traces else Use.LONG), (system, self.slide), blank
 
@@ -288,7 +306,9 @@ class EnsembleSampler(Sampler):
                 kernel, args, blank = self.call(key, traces)
                 yield from (found[0] for found in run_batches(kernel, args, key, own, blank))
 
-    def traced(self, key: Array, numbers: Sequence[int], rounds: int) -> list[tuple[Summary, Round]]:
+    def traced(
+        self, key: Array, numbers: Sequence[int], rounds: int
+    ) -> list[tuple[Summary, Round]]:
         """Pilot populations, stopped after so many `rounds`. Each trace has a row for a round."""
         kernel, args, blank = self.call(key, True, rounds)
         found = []

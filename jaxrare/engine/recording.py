@@ -80,7 +80,9 @@ def _advance(
     parents = jnp.arange(len(lanes.phase))
     if resampled:
         words = random_words(key, 2 * counter + 1, (2,))
-        lanes, parents = _resampled(walk, lanes, jax.random.wrap_key_data(words, impl="threefry2x32"))
+        lanes, parents = _resampled(
+            walk, lanes, jax.random.wrap_key_data(words, impl="threefry2x32")
+        )
     first = _standing(lanes)
     lanes, later = lockstep(step, lanes, key, _BLOCK, words=walk.words, counter=2 * counter)
     steps = (

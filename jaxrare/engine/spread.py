@@ -211,7 +211,9 @@ def is_spread() -> bool:
     return len(_devices()) > 1
 
 
-def traces_of(kernel: Resumable, args: Any, key: Array, batches: Sequence[tuple[int, int]], blank: Any) -> list[list[Any]]:
+def traces_of(
+    kernel: Resumable, args: Any, key: Array, batches: Sequence[tuple[int, int]], blank: Any
+) -> list[list[Any]]:
     """The result of every call, for each of the batches. Each host runs them on one device."""
     limits = current_resources.get()
     # Several hosts must agree to stop, so they stop only between batches on their mesh.

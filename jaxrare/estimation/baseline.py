@@ -21,6 +21,7 @@ from jaxrare.stats.tally import Tally
 _SEARCH_WORK = 1e10
 """The array elements that paths touch in the 15 seconds that a search takes with its pilots."""
 _TRIAL_BATCHES = 8
+RARE_MOVE = "a move is too rare for exploring paths to be sure of its effect"
 
 
 @dataclass(eq=False)
@@ -55,8 +56,8 @@ class Attempt:
 
 def why_search(baseline: Attempt, options: Options) -> str | None:
     """Why the search may pay, or is needed as a check; `None` if the baseline is enough."""
-    if any(each.calls_for_search for each in baseline.forecasts):
-        return "a move is too rare for exploring paths to be sure of its effect"
+    if options.method != "simulate" and any(each.calls_for_search for each in baseline.forecasts):
+        return RARE_MOVE
     if baseline.has_doubts:
         return "the baseline is in doubt"
     if options.method != "simulate" or all(each.has_long_paths for each in baseline.forecasts):
@@ -111,7 +112,10 @@ def checked(verdict: Judgement, other: Attempt, session: Session) -> Judgement:
         replace(tally, log_scale=tally.log_scale + (not estimator.plain))
         for estimator, tally in zip(other.estimators, trial, strict=True)
     ]
-    theirs, raised, ours = *(delta_interval(plan.terms, t, confidence) for t in (trial, more)), verdict.interval
+    theirs, raised, ours = (
+        *(delta_interval(plan.terms, t, confidence) for t in (trial, more)),
+        verdict.interval,
+    )
 
     def in_own_units(interval: Interval, value: float) -> float:
         return value * math.exp(min(interval.log_scale - theirs.log_scale, 700))
@@ -121,7 +125,9 @@ def checked(verdict: Judgement, other: Attempt, session: Session) -> Judgement:
     widths = math.hypot(theirs.high - theirs.low, in_own_units(ours, ours.high - ours.low))
     # One sample has no interval, yet is seldom many times too high.
     if all(tally.samples == 1 for tally in trial):
-        widths = (1 - 1 / FAR_MORE) * max(abs(theirs.estimate), abs(in_own_units(ours, ours.estimate)))
+        widths = (1 - 1 / FAR_MORE) * max(
+            abs(theirs.estimate), abs(in_own_units(ours, ours.estimate))
+        )
     if not gap > widths or verdict.status == "no_hits":
         return verdict
     why = (

@@ -127,7 +127,9 @@ class Checkpoint:
                 }
                 iterate = replace(_unpacked(f"lesson/{number}", Iterate, arrays), arrays=kept)
                 self.trainings.append(Training(training["name"], iterate, training["curve"]))
-            networks = all({"parameters", "pilots"} & t.iterate.arrays.keys() for t in self.trainings)
+            networks = all(
+                {"parameters", "pilots"} & t.iterate.arrays.keys() for t in self.trainings
+            )
             if self.unconfirmed or (retraced and not networks):
                 self.trainings = []  # Tables go by the order in which states were listed.
             if stored := header["ledger"]:

@@ -21,7 +21,7 @@ from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.resources import OutOfTime, resources
 
 _TRIED = {"ensemble": "it was tried as the baseline"}
-_EARLY_SHARE = 0.8
+_EARLY_SHARE = 0.7
 """Of the time left, for a search that comes before the baseline has learned anything."""
 
 
@@ -92,9 +92,8 @@ class Preparation:
         if first is None:
             return False
         self.attempts[:], second = [first], None
-        is_early = options.method == "simulate" and any(f.calls_for_search for f in first.forecasts)
-        if is_early and (why := baseline.why_search(first, options)):
-            second = self._searched(why, _EARLY_SHARE * session.left, _TRIED)
+        if is_early := any(each.is_deferred for each in first.estimators):
+            second = self._searched(baseline.RARE_MOVE, _EARLY_SHARE * session.left, _TRIED)
             if second and (second.is_quick(options) or second.plan.doubts):
                 self.attempts.append(second)
                 return True
@@ -104,7 +103,8 @@ class Preparation:
             first.plan = replace(first.plan, doubts=[UNCHECKED])
             with suppress(OutOfTime), resources(seconds=session.left / 2):
                 first.plan = replace(first.plan, doubts=plan.vetting())
-        if (first.plan.doubts or not is_early) and (why := baseline.why_search(first, options)):
+        why = baseline.why_search(first, options)
+        if why and (first.plan.doubts or not is_early):
             baseline.try_out(first, session)
             seconds = baseline.seconds_for_search(first, session)
             second = self._searched(why, seconds, {} if first.plan.doubts else _TRIED) or second

@@ -70,7 +70,9 @@ def _judged(
     if not all(tally.hits for tally in totals.tallies):
         own = totals.tallies if used is first else [Tally()] * len(first.estimators)
         spare = first.trial or [each.pilot for each in first.estimators]
-        tallies = [tally if tally.samples else other for tally, other in zip(own, spare, strict=True)]
+        tallies = [
+            tally if tally.samples else other for tally, other in zip(own, spare, strict=True)
+        ]
         if all(tally.hits for tally in tallies):
             used, totals = first, replace(totals, tallies=tallies)
     verdict = verdicts.judge(used.plan, used.estimators, totals.tallies, session.options)

@@ -66,6 +66,8 @@ class Estimator:
     log_values: Any = None
     """`states -> (n, modes)`, by which its starts are drawn, if they are."""
     forecast: Forecast | None = None
+    is_deferred: bool = False
+    """Whether it is only a first look, whose learning was put off until after the search."""
     pilot: Tally = field(default_factory=Tally)
     """What stands in for its samples if time runs out before there are any."""
 

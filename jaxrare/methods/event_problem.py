@@ -134,7 +134,9 @@ class EventProblem(Problem):
         run, name = self.run, self.expectation.name
         if ("naive", name) not in run.prepared:
             run.report("preparing", "running plain paths")
-            seen = joined_batches(_plain_paths, self.reaching, run.key(f"plain {name}"), 2, 1, Use.BRIEF)
+            seen = joined_batches(
+                _plain_paths, self.reaching, run.key(f"plain {name}"), 2, 1, Use.BRIEF
+            )
             run.prepared["naive", name] = run.observed(self.model, seen)
         return run.prepared["naive", name]
 

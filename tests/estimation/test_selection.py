@@ -116,7 +116,5 @@ def test_of_two_sound_methods_the_least_variance_times_cost_wins(
     monkeypatch.setattr(pilots.Pilot, "is_efficient", False)
     result = jr.estimate(QUEUE, OVERFLOW, **OPTIONS)
     assert_right(result, TRUTH, 0.03)
-    costs = {
-        name: float(reasons(result)[name].split()[-1]) for name in ("aggregation", "ensemble")
-    }
+    costs = {name: float(reasons(result)[name].split()[-1]) for name in ("aggregation", "ensemble")}
     assert chosen(result) == [winner] == [min(costs, key=costs.get)]

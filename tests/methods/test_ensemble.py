@@ -85,7 +85,10 @@ def test_the_baseline_answers_with_no_search_and_serves_as_a_start(monkeypatch, 
     assert_right(result, CHANCE, 0.06)
     assert chosen(result) == ["ensemble"]
     resumed = jr.estimate(QUEUE, OVERFLOW, **options, checkpoint=tmp_path)
-    assert (resumed.estimate, resumed.details["resumed"]["paths"]) == (result.estimate, result.paths)
+    assert (resumed.estimate, resumed.details["resumed"]["paths"]) == (
+        result.estimate,
+        result.paths,
+    )
     result.proposal.save(tmp_path / "proposal")
     stored, faster = jr.LearnedProposal.load(tmp_path / "proposal"), QUEUE.with_params(service=2.1)
     nearby = jr.estimate(faster, OVERFLOW, proposal=stored, **options)

@@ -12,6 +12,7 @@ from jaxrare.estimation.plan.long_runs import long_run
 from jaxrare.estimation.plan.plain_runs import burnt_in, visits_of
 from jaxrare.estimation.plan.planner import Planner
 from jaxrare.estimation.plan.regeneration import RegenerationSet, Visits
+from jaxrare.estimation.plan.settings import LONG_RUN
 from jaxrare.estimation.plan.windows import steady_average, steady_until_failure
 from jaxrare.methods.event_problem import search_for
 from jaxrare.methods.problem import Expectation
@@ -49,8 +50,9 @@ class EventPlanner(Planner):
         runs = None if visits.finished else burnt_in(model, visits, session, failed=task.avoid)
         return runs and steady_until_failure(task, runs, session)
 
-    def has_short_cycles(self, whole: Expectation, visits: Visits) -> bool:
-        return visits.is_home or not self.session.precedent.has_baseline
+    def has_short_cycles(self, visits: Visits) -> bool:
+        """A guided path must not stray for long, so they must be far shorter than for a long run."""
+        return 10 * visits.cycle < LONG_RUN.short_cycle or not self.session.precedent.has_baseline
 
     def larger_set(self, failed: Any, visits: Visits) -> RegenerationSet | None:
         """Only if no plain run fails, so that the start is forgotten long before a failure."""

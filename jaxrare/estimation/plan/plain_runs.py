@@ -107,7 +107,9 @@ class BurntIn(NamedTuple):
         runs = _runs(self.model, (state[None], np.ones(1)), blocks, max(1, blocks // SNAPSHOTS))
         return RegenerationSet(contains, state, self.matters, runs=runs)
 
-    def other_basin(self, far: np.ndarray, session: Session, failed: Any = None) -> np.ndarray | None:
+    def other_basin(
+        self, far: np.ndarray, session: Session, failed: Any = None
+    ) -> np.ndarray | None:
         """A state in which runs from the states `far` end up, and which these runs never near."""
         far = np.resize(far, (LANES * LONG_RUN.batches, far.shape[1]))
         chances = np.full(len(far), 1 / len(far))

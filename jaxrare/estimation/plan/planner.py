@@ -47,7 +47,7 @@ class Planner(ABC):
     ) -> Rewards:
         """The rewards plus the drift of `shadow`, and `less` a constant."""
 
-    def has_short_cycles(self, whole: Expectation, visits: Visits) -> bool:
+    def has_short_cycles(self, visits: Visits) -> bool:
         """Whether paths soon come back to the state that they visit most."""
         return True
 
@@ -109,7 +109,7 @@ class Planner(ABC):
         failed, home = self.failed(whole.task), None
         if failed is not None and (visits := self.visits(whole.task)).finished <= 0.9:
             # Cycles from a state give the exact mean, but a set is better if they are long.
-            if not visits.finished and not (visits.recurs and self.has_short_cycles(whole, visits)):
+            if not visits.finished and not (visits.recurs and self.has_short_cycles(visits)):
                 home = self.larger_set(failed, visits)
             if home is None and visits.recurs:
                 home = RegenerationSet.at(self.model, visits.states[0], visits.matters)

@@ -38,16 +38,6 @@ class Visits(NamedTuple):
         """Whether the first state is visited too often for that to be chance."""
         return bool(len(self.counts) and self.counts[0] >= LONG_RUN.least_visits)
 
-    @property
-    def is_home(self) -> bool:
-        """Whether cycles from the first state are short on average, and on every path."""
-        if self.cycle >= LONG_RUN.short_cycle:
-            return False
-        late = self.seen.state[len(self.seen.state) // 2 :]
-        visits = np.all(late == self.states[0], axis=2, where=self.matters).sum(axis=0)
-        # Visits that come in bursts, between long absences, vary far more than Poisson counts.
-        return bool(visits.var() < 3 * visits.mean())
-
 
 class RegenerationSet(NamedTuple):
     contains: Any  # x -> bool

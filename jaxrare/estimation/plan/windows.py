@@ -41,7 +41,9 @@ def _earned(model: EventModel, task: Task, states: np.ndarray) -> np.ndarray:
 
 def far_doubts(runs: BurntIn, task: Task, session: Session, rate: float = math.nan) -> list[str]:
     """Why plain runs may not show all of the steady state. A `rate` must be earned everywhere."""
-    seen = search_for(runs.model, Expectation("far states", task, matters=runs.matters), session).seen
+    seen = search_for(
+        runs.model, Expectation("far states", task, matters=runs.matters), session
+    ).seen
     if not math.isnan(rate) and np.any(_earned(runs.model, task, seen.states) != rate):
         return ["the reward has a rare part, which plain paths did not show; allow more time"]
     state = next(iter(seen.dead_ends), None)
@@ -53,7 +55,9 @@ def _steady(wanted: Expectation, runs: BurntIn, session: Session) -> Expectation
     """Paths start where plain runs have settled, unless they must carry their scores from afar."""
     if session.options.gradient is not None:
         return replace(wanted, wait=runs.time())
-    return replace(wanted, wait=runs.time() / 3, settled=runs.states[:: len(runs.states) // 1024 | 1])
+    return replace(
+        wanted, wait=runs.time() / 3, settled=runs.states[:: len(runs.states) // 1024 | 1]
+    )
 
 
 def steady_average(query: LongRun, runs: BurntIn, session: Session) -> Plan:
@@ -71,6 +75,8 @@ def steady_until_failure(task: Task, runs: BurntIn, session: Session) -> Plan:
     if np.ptp(rates) == 0 and rates[0] > 0 and session.options.gradient is None:
         vetting = partial(far_doubts, runs, task, session, float(rates[0]))
         return Plan([failures], [Term(float(rates[0]), {0: -1})], (0.0, math.inf), vetting=vetting)
-    reward = _steady(Expectation("steady reward", task, signed=True, rewarded="earn"), runs, session)
+    reward = _steady(
+        Expectation("steady reward", task, signed=True, rewarded="earn"), runs, session
+    )
     vetting = partial(far_doubts, runs, task, session)
     return Plan([reward, failures], [RATIO], bounds, vetting=vetting)

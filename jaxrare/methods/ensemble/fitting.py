@@ -123,7 +123,9 @@ class _Children(NamedTuple):
             ratios = np.where(trace.running[1:], trace.weights[1:] - before + log_discount, -np.inf)
             ends = np.arange(first + count, first := first + rounds * count)
             own = parents, ends, before - log_answer, ratios, trace.pay[1:] - before
-            parts.append([*map(np.ravel, own), *(c[1:].reshape(-1, c.shape[2]) for c in trace.counts or ())])
+            parts.append(
+                [*map(np.ravel, own), *(c[1:].reshape(-1, c.shape[2]) for c in trace.counts or ())]
+            )
         joined = cls(*map(np.concatenate, zip(*parts, strict=True)))
         return joined._replace(made=joined.made + ENSEMBLE.plain * (joined.due - joined.made))
 
@@ -215,17 +217,25 @@ def fitted(
             values = np.minimum(basis @ weights.value, ceiling)
         return weights, values
 
-    for sweep, own_rates in enumerate(np.float32(ENSEMBLE.learning_rate * rates).reshape(-1, _STEPS)):
+    for sweep, own_rates in enumerate(
+        np.float32(ENSEMBLE.learning_rate * rates).reshape(-1, _STEPS)
+    ):
         check_deadline()
         weights, values = solved(weights, min(sweep, 1))
         targets = returns.of_traces(traces, np.split(values, ends), log_discount)
-        targets = np.logaddexp(targets + np.log1p(-ENSEMBLE.realised), realised + np.log(ENSEMBLE.realised))
+        targets = np.logaddexp(
+            targets + np.log1p(-ENSEMBLE.realised), realised + np.log(ENSEMBLE.realised)
+        )
         offsets = children.offsets(values)
 
         gains = _tempered(np.float32(children.returns(values) + offsets)[::COUNTED_EVERY])
         chances = np.sqrt(gains) + 1e-9
         rounds = _drawn(chances, size, random)
-        gains, made, due = chances[rounds] * chances.mean(), children.made[rounds], children.due[rounds]
+        gains, made, due = (
+            chances[rounds] * chances.mean(),
+            children.made[rounds],
+            children.due[rounds],
+        )
         factors = net.log_factors(weights, scales, units[counted[rounds]])
         wanted, got = gains @ made, gains @ _expected(due, made, factors)
         scales = scales._replace(bias=np.float32(scales.bias + np.log((wanted + 3) / (got + 3))))
@@ -233,7 +243,9 @@ def fitted(
         drawn, shares = _by_credit(offsets + np.maximum(values, targets)[parents], size, random)
         for_values = inputs[parents[drawn]], targets[parents[drawn]], offsets[drawn], shares
         batches = _Batch(*for_values, inputs[counted[rounds]], gains, made, due)
-        batches = jax.tree.map(lambda a: np.float32(a).reshape(_STEPS, _BATCH, *a.shape[1:]), batches)
+        batches = jax.tree.map(
+            lambda a: np.float32(a).reshape(_STEPS, _BATCH, *a.shape[1:]), batches
+        )
         descend = compiled(_descended, Use.BRIEF)
         weights, state = jax.device_get(descend(weights, state, scales, batches, own_rates))
     return replace(importance, weights=solved(weights, 2)[0], scales=scales)

@@ -105,7 +105,9 @@ class Reader:
             return WHOLE_TIME * jnp.maximum(share, 0)
 
         remaining = jnp.inf if task.horizon is None else task.horizon - time
-        margin = gauges[0] if self.distance is None else jnp.reshape(self.distance(x, remaining), ())
+        margin = (
+            gauges[0] if self.distance is None else jnp.reshape(self.distance(x, remaining), ())
+        )
         given = [] if self.features is None else [jnp.ravel(self.features(x))]
         away = jnp.sum(jnp.abs(x - self.start)) * self.reads_variables
         parts = [margin, left(task.horizon), left(task.after), away, gauges[1:], *given]
@@ -134,7 +136,9 @@ class Importance:
             np.vstack([np.ones(moves), random.normal(size=(PATTERNS - 1, moves)) * 0.3]),
         )
         scales = Scales(np.zeros(inputs), np.ones(inputs), np.ones(moves), np.zeros(moves), 0.0)
-        return cls(reader, *jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), (weights, scales)))
+        return cls(
+            reader, *jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), (weights, scales))
+        )
 
     def inputs(self, readings: Any) -> Any:
         return (expanded(readings) - self.scales.centre) / self.scales.spread
@@ -149,7 +153,11 @@ class Importance:
 
         Many variables together get the scale of a few, so that the gauges are fitted first.
         """
-        (weights, old), raw, count = (self.weights, self.scales), expanded(readings), readings.shape[1]
+        (weights, old), raw, count = (
+            (self.weights, self.scales),
+            expanded(readings),
+            readings.shape[1],
+        )
         variables = len(self.reader.start) * self.reader.reads_variables
         is_variable = np.arange(count) >= count - variables
         flags = np.concatenate([is_variable, *[is_variable[:_MOST_EXPANDED]] * 2])
@@ -166,8 +174,12 @@ class Importance:
             value = np.concatenate([weights.value[:UNITS], moved(weights.value[UNITS:])])
             change = old.tilt / units
             tilt = weights.tilt * np.append(np.ones(PATTERNS, np.float32), change)
-            weights = Weights(moved(weights.first), weights.second, value, tilt, weights.patterns * change)
-        return Importance(self.reader, weights, old._replace(centre=centre, spread=spread, tilt=units))
+            weights = Weights(
+                moved(weights.first), weights.second, value, tilt, weights.patterns * change
+            )
+        return Importance(
+            self.reader, weights, old._replace(centre=centre, spread=spread, tilt=units)
+        )
 
     def arrays(self) -> dict[str, np.ndarray]:
         """As a proposal or a checkpoint holds it."""

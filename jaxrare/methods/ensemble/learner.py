@@ -73,7 +73,12 @@ class EnsembleLearner:
         given = self.walk.dynamics, self.walk.task, self.reader.start, 0.0
         readings = len(jax.eval_shape(Reader.__call__, self.reader, *given))
         importance = Importance.blank(self.reader, readings, factor_count(self.walk.width))
-        numbers = {"stride": 4, "log least": -np.inf, "wait": self.wait, "varying": [2.0] * readings}
+        numbers = {
+            "stride": 4,
+            "log least": -np.inf,
+            "wait": self.wait,
+            "varying": [2.0] * readings,
+        }
         return importance.arrays() | {name: np.array(own) for name, own in numbers.items()}
 
     def begin(self) -> Iterate:
@@ -143,8 +148,9 @@ class EnsembleLearner:
             found, more = self._traced(state | {"stride": np.array(stride)}, key, 0, most, 0)
             rounds = traces.needed_rounds(found[0], is_timed, most)
             tried[stride], steps = (rounds, found), steps + more
-            if rounds == math.inf:
-                stride *= 6
+            if rounds == math.inf:  # Paths that drift off for ever need only stop earning.
+                is_over = traces.log_paid(found, 3 * most // 4) < traces.log_paid(found) - 2
+                stride *= 1 if is_over else 6
             elif not most / 8 <= rounds <= 0.9 * most:
                 stride = math.ceil(stride * max(rounds, 1) / (0.7 * most))
         ended = {stride: own for stride, own in tried.items() if own[0] <= most} or tried
@@ -217,9 +223,12 @@ class EnsembleLearner:
             variance += self.particles * np.var(logs, ddof=1) / 2
             needed = wait and ENSEMBLE.ages * traces.mean_age(found, values) * (1 + _WINDOW)
             longer = min(1.3 * needed, 4) if needed > 1 else 1
-        margin, rarest = 0.0 if is_paid else traces.least_margin(found), traces.rarest_move(found)
+        margin, is_rare = (
+            0.0 if is_paid else traces.least_margin(found),
+            traces.has_rare_move(found),
+        )
         seen = float(state["stride"]), rounds, margin, log_estimate, variance
-        return Pilot(*seen, is_cut, longer > 1, rarest, wait, len(found)), noise, longer
+        return Pilot(*seen, is_cut, longer > 1, is_rare, wait, len(found)), noise, longer
 
     def _next(
         self, state: State, found: list[Round], pilots: list[Pilot], key: Array
@@ -253,16 +262,20 @@ class EnsembleLearner:
             state["stride"] = np.array(stride)
         pilot, noise, longer = self._assessed(state, found, most, not pilots)
         pilots.append(pilot)
-        if __import__("os").environ.get("V"): print("   ", f"{__import__('time').process_time():.1f}", np.round(pilot, 2).tolist(), f"noise {noise:.2f} cost {pilot.cost:.2g}", flush=True)
+        if __import__("os").environ.get("V"): print("   ", np.round(pilot, 2).tolist(), f"noise {noise:.2f} cost {pilot.cost:.2g}", flush=True)  # fmt: skip # noqa
         if best_of(pilots) is pilot:
             state = _own(state)
-            state |= {f"best {name}": array for name, array in state.items() if pilot.cost < math.inf}
+            state |= {
+                f"best {name}": array for name, array in state.items() if pilot.cost < math.inf
+            }
         done = is_finished(pilots, self.particles, self.rel_error)
         if not done:
             state, adapts = self._next(state, found, pilots, key)
             if adapts:
-                length = pilot.rounds * pilot.stride * longer * (1 + (pilot.is_cut and len(pilots) > 1))
-                wanted = pilot.stride * np.clip(ENSEMBLE.noise / max(noise, 1e-9), 0.5, 2)
+                length = (
+                    pilot.rounds * pilot.stride * longer * (1 + (pilot.is_cut and len(pilots) > 1))
+                )
+                wanted = pilot.stride * np.clip(ENSEMBLE.noise / max(noise, 1e-9), 0.25, 2)
                 bounds = length / (3 * ENSEMBLE.rounds), max(5 * length / ENSEMBLE.rounds, 1)
                 state["stride"] = np.array(math.ceil(np.clip(wanted, *bounds)))
             state["wait"] = np.maximum(state["wait"], pilot.wait * longer)

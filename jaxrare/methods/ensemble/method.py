@@ -38,8 +38,6 @@ _COMPILING_STEPS = 8e7
 _MOST_TRACED = 2**18
 _LONG_PATH = 1000
 """Steps from which a guide's fewest paths take longer than a search."""
-_RARE_MOVE = 1e-3
-"""A chance that the particles of a population would not meet in one step."""
 
 
 def has_hint(problem: Problem) -> bool:
@@ -142,7 +140,7 @@ def learned(problem: Problem, tilts: bool = True) -> tuple[EnsembleLearner, Iter
 def _forecast(learner: EnsembleLearner, pilots: list[Pilot]) -> Forecast:
     best = best_of(pilots)
     is_long = best.rounds * best.stride > _LONG_PATH and not learner.wait
-    has_rare_move = min((each.rarest_move for each in pilots), default=0) < _RARE_MOVE
+    has_rare_move = bool(pilots and pilots[0].has_rare_move and not learner.warm)
     return Forecast(best.cost * (8 + 1.5 * learner.walk.cost), is_long, has_rare_move)
 
 
@@ -158,7 +156,9 @@ def _prepared(problem: Problem, tilts: bool) -> tuple[EnsembleLearner, Iterate]:
 
 
 def proposal_part(learner: EnsembleLearner, iterate: Iterate) -> dict[str, np.ndarray] | None:
-    return kept(iterate) | {"start": learner.reader.start} if learner.reader.reads_variables else None
+    return (
+        kept(iterate) | {"start": learner.reader.start} if learner.reader.reads_variables else None
+    )
 
 
 def _disagreement(pilots: list[Pilot], tally: Tally) -> str | None:
@@ -180,7 +180,9 @@ def _sized(sampler: EnsembleSampler, best: Pilot, problem: Problem) -> EnsembleS
         needed = best.variance * (2 / (options.rel_error or 0.05)) ** 2
         is_long = LEAST_POPULATIONS * size * best.work > 2 * _COMPILING_STEPS
         size *= 4 if best.variance > size else 1
-        size //= 4 if is_long and max(needed / LEAST_POPULATIONS, 4 * best.variance) < size / 4 else 1
+        size //= (
+            4 if is_long and max(needed / LEAST_POPULATIONS, 4 * best.variance) < size / 4 else 1
+        )
     while size > 8 and (options.paths or math.inf) < LEAST_POPULATIONS * size:
         size //= 4
     is_compiled = size == sampler.paths_per_sample and problem.slopes is None
@@ -208,7 +210,9 @@ def estimator_for(problem: Problem, tilts: bool) -> Estimator:
     recipe = "an ensemble of paths, split and merged by a learned importance function"
     recipe += " and tilted by it" * tilts
     if learner.wait:
-        recipe += f", over the times {sampler.walk.task.after:.3g} to {sampler.walk.task.horizon:.3g}"
+        recipe += (
+            f", over the times {sampler.walk.task.after:.3g} to {sampler.walk.task.horizon:.3g}"
+        )
     size = sampler.paths_per_sample
     seen = Tally(1, size, hits=1, log_scale=best.log_estimate, mean=np.ones(1), largest=np.ones(1))
     return Estimator(
@@ -223,6 +227,7 @@ def estimator_for(problem: Problem, tilts: bool) -> Estimator:
         learned=proposal_part(learner, iterate),
         needs_no_pilot=None if problem.may_search else "it is the baseline, and needs no search",
         forecast=_forecast(learner, pilots),
+        is_deferred=bool(pilots) and not iterate.rounds,
         pilot=seen if best.log_estimate > -math.inf and problem.slopes is None else Tally(),
     )
 

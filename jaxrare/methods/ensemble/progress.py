@@ -17,7 +17,7 @@ class Pilot(NamedTuple):
     variance: float = math.inf  # a population's relative variance times its size
     is_cut: float = False  # whether it was stopped with more to earn
     is_early: float = False  # whether its window opened too soon
-    rarest_move: float = 0
+    has_rare_move: float = False  # which means something only if nothing was tilted
     wait: float = 0
     populations: float = 0
 

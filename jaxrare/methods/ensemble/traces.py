@@ -69,8 +69,14 @@ def noise(traces: list[Round], values: list[np.ndarray]) -> tuple[float, float]:
         weights.append(shares.ravel() / len(traces))
         levels.append(np.round(before).ravel())
     # Each level of value that the answer passes through counts alike, however long it stays there.
-    places, weight = np.unique(np.concatenate(levels), return_inverse=True)[1], np.concatenate(weights)
-    held, summed = np.bincount(places, weight), np.bincount(places, weight * np.concatenate(squares))
+    places, weight = (
+        np.unique(np.concatenate(levels), return_inverse=True)[1],
+        np.concatenate(weights),
+    )
+    held, summed = (
+        np.bincount(places, weight),
+        np.bincount(places, weight * np.concatenate(squares)),
+    )
     counts = np.minimum(held, 0.25)
     return float(counts @ (summed / (held + 1e-300)) / (counts.sum() + 1e-300)), variance
 
@@ -93,8 +99,9 @@ def mean_age(traces: list[Round], values: list[np.ndarray]) -> float:
     return float(softmax(np.concatenate(pay)) @ np.concatenate(ages))
 
 
-def rarest_move(traces: list[Round]) -> float:
-    """The least mean chance in a step of any move that was ever possible."""
-    due = sum(trace.counts.due.sum(axis=(0, 1), dtype=float) for trace in traces if trace.counts)
-    made = sum(trace.counts.made.sum(dtype=float) for trace in traces if trace.counts)
-    return float(np.min(due, where=due > 0, initial=made) / max(made, 1))
+def has_rare_move(traces: list[Round]) -> bool:
+    """Whether exploring particles made some possible move mostly by force, or could hardly make it."""
+    counts = [trace.counts for trace in traces if trace.counts]
+    made, due = np.sum([np.sum(each, axis=(1, 2), dtype=float) for each in counts], axis=0)
+    usual = np.maximum(made, made.sum() / traces[0].pay.shape[1])
+    return bool(np.any((due > 0) & (3 * due < usual)))
