@@ -71,7 +71,8 @@ def _margin_of(reading: Reading, formula: Any) -> Callable[[Array, Any], Array] 
 def _nearest_change(reading: Reading, at_start: np.ndarray) -> Callable[[Array, Any], Array] | None:
     """The least share of the way that is left, to any condition that does not yet hold."""
     atoms = np.arange(len(reading.relations))
-    first = np.asarray(reading.margins(atoms, np.repeat(at_start, 2)))
+    gaps: Any = np.repeat(at_start, 2)
+    first = np.asarray(reading.margins(atoms, gaps))
     # A condition that one step could meet is no rare cause.
     far = first > 1.01
     if not far.any():
@@ -91,7 +92,7 @@ def _probes(start: np.ndarray) -> np.ndarray:
 
 def _novel(gaps: np.ndarray, known: np.ndarray) -> tuple[list[int], np.ndarray]:
     """The columns of `gaps` that are no linear function of one `known` column or of each other."""
-    kept = []
+    kept: list[int] = []
     for place, column in enumerate(np.nan_to_num(gaps, posinf=0, neginf=0).T.astype(float)):
         if np.ptp(column) > 2 and len(kept) < _MOST_GAPS:
             column = (column - column.mean()) / column.std()
@@ -130,7 +131,7 @@ def gauges_of(dynamics: Dynamics, task: Task, start: np.ndarray, reads_moves: bo
     probes = _probes(start)
     found = jax.device_get(compiled(gaps, Use.ONCE)(probes, context))
     known = (probes - probes.mean(axis=0)) / (probes.std(axis=0) + 1e-9)
-    chosen = []
+    chosen: list[tuple[int, ...]] = []
     for columns in found:
         kept, known = _novel(columns, known)
         chosen.append(tuple(kept[: _MOST_GAPS - sum(map(len, chosen))]))

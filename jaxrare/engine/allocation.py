@@ -21,7 +21,7 @@ _FAR_BELOW = 8.0
 
 
 def _log_totals(places: Array, logs: Array, count: int) -> Array:
-    """For each of some `logs`, the log of the sum of all that have the same one of `count` places."""
+    """For each of some `logs`, the log of the sum of all in its place, of `count` places."""
     tops = jnp.full(count, -1e30, logs.dtype).at[places].max(logs, mode="promise_in_bounds")
     # Whole numbers add up in any order, so a seed fixes the sums on an accelerator too.
     quanta = (jnp.exp(logs - gather(tops, places)) * _QUANTA).astype(jnp.int32)
@@ -41,7 +41,7 @@ def _log_masses(readings: Array, log_weights: Array) -> Array:
 
 
 def routes_of(variables: Array, log_weights: Array) -> Array:
-    """Each particle's route: which of its (N, D) variables lies farthest out, under the plain law."""
+    """Each particle's route: which of its (N, D) variables lies farthest out, by the weights."""
     chances = jax.nn.softmax(log_weights)
     deviations = variables - dot(chances, variables)
     sizes = jnp.abs(deviations) / (jnp.sqrt(dot(chances, deviations**2)) + 0.3)

@@ -123,14 +123,14 @@ class Steering(Selection):
 class Round(NamedTuple):
     """N particles at the end of a round of steps, and their children. Weights are as logs."""
 
-    readings: Array  # (N, F)
-    running: Array  # (N,)
-    weights: Array  # (N,)
-    pay: Array  # (N,) the size of what each was paid in the round, times its weight
+    readings: Any  # (N, F)
+    running: Any  # (N,)
+    weights: Any  # (N,)
+    pay: Any  # (N,) the size of what each was paid in the round, times its weight
     counts: MoveCounts | None  # (N / COUNTED_EVERY, K)
-    parents: Array  # (N,) of each child
-    child_weights: Array  # (N,)
-    is_real: Array  # () false once the population has ended
+    parents: Any  # (N,) of each child
+    child_weights: Any  # (N,)
+    is_real: Any  # () false once the population has ended
 
 
 class _Record(NamedTuple):

@@ -77,7 +77,7 @@ def _by_factor(rates: Array) -> Array:
     """The rates, each in the place of the factor that applies to it."""
     if factor_count(len(rates)) == len(rates):
         return rates
-    bounds = [jnp.inf, *(sum_of(rates) * 0.1**k for k in range(1, _DECADES)), 0]
+    bounds: Any = [jnp.inf, *(sum_of(rates) * 0.1**k for k in range(1, _DECADES)), 0]
     pairs = [(rate, *pair) for rate in spread(rates) for pair in pairwise(bounds)]
     return jnp.stack([jnp.where((low < rate) & (rate <= top), rate, 0) for rate, top, low in pairs])
 

@@ -1,7 +1,7 @@
 """The baseline: an estimate that needs no search, which the search's methods must beat.
 
-It comes from plain paths, the ensemble, or a method whose own conditions vouch for it. A short trial
-of it is the answer if time runs out, and is the independent check of whatever takes its place.
+It comes from plain paths, the ensemble, or a method whose own conditions vouch for it. A short
+trial of it is the answer if time runs out, and the independent check of whatever takes its place.
 """
 
 import math
@@ -93,7 +93,7 @@ def seconds_for_search(baseline: Attempt, session: Session) -> float:
     if baseline.has_doubts or not trial:
         return 0.95 * session.left
     error = judge(plan, baseline.estimators, trial, options, False).interval.rel_error
-    # The trial's interval is widened for its few samples, and the least number is four times as many.
+    # The trial's interval is widened for its few samples, and at least four times as many follow.
     needed = max(0.6 * (error / (options.rel_error or 0.05)) ** 2, 5) * baseline.trial_seconds
     return max(session.left - needed, 0.1) if needed < session.left else 0.95 * session.left
 

@@ -133,7 +133,7 @@ class Preparation:
         return second.cost < first.cost or self.parameters is not None
 
     def _attempt(
-        self, plan: Plan, refused: dict[str, str] | None = None, **stage: bool
+        self, plan: Plan, refused: dict[str, str] | None = None, **stage: Any
     ) -> Attempt | None:
         """An estimator for each expectation that is not known.
 

@@ -20,6 +20,7 @@ from jaxrare.models.questions import task_of
 from jaxrare.resources import OutOfTime
 from tests import oracles
 from tests.oracles import assert_right
+from tests.support import approx
 
 pytestmark = [pytest.mark.baseline, pytest.mark.usefixtures("never_enumerate")]
 OPTIONS = {"method": "ensemble", "rel_error": 0.04, "seed": 0}
@@ -56,7 +57,7 @@ def test_exploring_gives_each_bin_the_same_whatever_its_weight():
 def test_an_undervalued_route_keeps_particles(evenness, share):
     variables = np.float32([[0, 0], [9, 0], [0, 9]])
     log_weights, values = np.float32([0, -20, -20 - math.log(100)]), np.float32([-60, 0, 0])
-    assert guided_shares(values, log_weights, variables, evenness)[2] == pytest.approx(share, 1e-2)
+    assert guided_shares(values, log_weights, variables, evenness)[2] == approx(share, rel=1e-2)
 
 
 def test_a_move_has_a_factor_for_each_decade_of_its_chance():
@@ -75,7 +76,7 @@ def test_gauges_see_through_a_maximum_in_a_reward():
     task = task_of(model, jr.InstantReward(excess, at=1))
     gauges = gauges_of(model.dynamics, task, np.zeros(2, np.int32), True)
     margin, gap = gauges(jnp.array([4, 3]), context_of(model.dynamics, task))
-    assert (margin, gap) == pytest.approx((20, -20))
+    assert (margin, gap) == approx((20, -20))
 
 
 def test_the_baseline_answers_with_no_search_and_serves_as_a_start(monkeypatch, tmp_path):

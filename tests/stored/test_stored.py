@@ -73,6 +73,13 @@ def test_all_that_a_release_stored_of_a_run_is_taken_up(run, tmp_path):
     assert is_right(resumed, truth) and is_right(guided, truth)
 
 
+def test_a_released_run_of_splitting_goes_on(tmp_path):
+    shutil.copy(FOLDER / "splitting-checkpoint-2.zip", tmp_path / "checkpoint.zip")
+    result = jr.estimate(walk(), OVERFLOW, method="splitting", paths=2**17, checkpoint=tmp_path)
+    assert (result.details["resumed"]["paths"], result.paths) == (2**16, 2**17)
+    assert is_right(result, chance())
+
+
 def test_a_resumed_checkpoint_still_names_the_version_that_began_it(tmp_path, capsys):
     shutil.copy(FOLDER / "e30b659/chain/checkpoint.zip", tmp_path)
     jr.estimate(walk(), OVERFLOW, paths=9000, checkpoint=tmp_path)

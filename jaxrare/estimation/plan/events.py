@@ -51,7 +51,7 @@ class EventPlanner(Planner):
         return runs and steady_until_failure(task, runs, session)
 
     def has_short_cycles(self, visits: Visits) -> bool:
-        """A guided path must not stray for long, so they must be far shorter than for a long run."""
+        """Guided paths stray on long ones, so they must be far shorter than for a long run."""
         return 10 * visits.cycle < LONG_RUN.short_cycle or not self.session.precedent.has_baseline
 
     def larger_set(self, failed: Any, visits: Visits) -> RegenerationSet | None:

@@ -42,6 +42,10 @@ class _Batch(NamedTuple):
     due: Any
 
 
+def _single(values: Any) -> np.ndarray:
+    return np.asarray(values, np.float32)
+
+
 def _tempered(logs: Any) -> Any:
     """exp, continued as a line past an outlier."""
     excess = (logs - _LOG_OUTLIER).clip(0, _LOG_OUTLIER)
@@ -122,7 +126,7 @@ class _Children(NamedTuple):
             parents = trace.parents[:-1] + first + count * np.arange(rounds - 1)[:, None]
             ratios = np.where(trace.running[1:], trace.weights[1:] - before + log_discount, -np.inf)
             ends = np.arange(first + count, first := first + rounds * count)
-            own = parents, ends, before - log_answer, ratios, trace.pay[1:] - before
+            own: Any = parents, ends, before - log_answer, ratios, trace.pay[1:] - before
             parts.append(
                 [*map(np.ravel, own), *(c[1:].reshape(-1, c.shape[2]) for c in trace.counts or ())]
             )
@@ -130,7 +134,7 @@ class _Children(NamedTuple):
         return joined._replace(made=joined.made + ENSEMBLE.plain * (joined.due - joined.made))
 
     def offsets(self, values: np.ndarray) -> np.ndarray:
-        """The weights in the fit, in which a state that the answer seldom passes counts for more."""
+        """The weights in the fit, where a state that the answer seldom passes counts for more."""
         return self.weights + np.clip(-(self.weights + values[self.parents]) / 2, 0, 2)
 
     def returns(self, values: np.ndarray) -> np.ndarray:
@@ -147,7 +151,7 @@ def _by_credit(logs: np.ndarray, count: int, random: np.random.Generator) -> tup
     """Places drawn mostly by their log credit, and the shares that make up for that."""
     chances = np.exp(np.clip(logs, -_LOG_OUTLIER, 2))
     drawn = _drawn(chances, count, random)
-    return drawn, np.float32(chances.mean() / chances[drawn])
+    return drawn, _single(chances.mean() / chances[drawn])
 
 
 def _lstd_step(
@@ -161,17 +165,17 @@ def _lstd_step(
     offsets = children.offsets(values)
     before, after = offsets + values[children.parents], offsets + children.returns(values)
     drawn, shares = _by_credit(np.maximum(before, after), 2 * _STEPS * _BATCH, random)
-    held, gained = _tempered(np.float32(before[drawn])), _tempered(np.float32(after[drawn]))
+    held, gained = _tempered(_single(before[drawn])), _tempered(_single(after[drawn]))
     onward = (offsets + children.ratios + values[children.ends] - np.maximum(after, -1e30))[drawn]
     here, there = basis[children.parents[drawn]], basis[children.ends[drawn]]
     # The larger of the two keeps the step short where a value is far too low.
     sizes = np.maximum(held, gained)
     instruments = here * (shares / (sizes @ shares))[:, None]
     gram = instruments.T @ (here * sizes[:, None])
-    carried = instruments.T @ (there * np.float32(sizes * np.exp(onward))[:, None])
+    carried = instruments.T @ (there * _single(sizes * np.exp(onward))[:, None])
     matrix = (1 + ENSEMBLE.damping[0]) * gram - carried + ENSEMBLE.damping[1] * np.eye(len(gram))
     step = np.linalg.solve(matrix, (gained - held) @ instruments)
-    return np.float32(step / max(1, np.abs(here @ np.float32(step)).max() / _LOG_OUTLIER))
+    return _single(step / max(1, np.abs(here @ _single(step)).max() / _LOG_OUTLIER))
 
 
 def _last_layer(weights: Weights, basis: np.ndarray) -> np.ndarray:
@@ -201,7 +205,7 @@ def fitted(
     for first in range(0, len(basis), 2048):
         inputs[first : first + 2048] = importance.inputs(readings[first : first + 2048])
     ceiling = max(returns.log_ceiling(trace) for trace in traces)
-    scales = scales._replace(ceiling=np.float32(ceiling))
+    scales = scales._replace(ceiling=_single(ceiling))
     realised = np.concatenate([returns.monte_carlo(trace).ravel() for trace in traces])
     ends = np.cumsum([trace.weights.size for trace in traces])[:-1]
     parents, counted, size = children.parents, children.parents[::COUNTED_EVERY], _STEPS * _BATCH
@@ -217,9 +221,7 @@ def fitted(
             values = np.minimum(basis @ weights.value, ceiling)
         return weights, values
 
-    for sweep, own_rates in enumerate(
-        np.float32(ENSEMBLE.learning_rate * rates).reshape(-1, _STEPS)
-    ):
+    for sweep, own_rates in enumerate(_single(ENSEMBLE.learning_rate * rates).reshape(-1, _STEPS)):
         check_deadline()
         weights, values = solved(weights, min(sweep, 1))
         targets = returns.of_traces(traces, np.split(values, ends), log_discount)
@@ -228,7 +230,7 @@ def fitted(
         )
         offsets = children.offsets(values)
 
-        gains = _tempered(np.float32(children.returns(values) + offsets)[::COUNTED_EVERY])
+        gains = _tempered(_single(children.returns(values) + offsets)[::COUNTED_EVERY])
         chances = np.sqrt(gains) + 1e-9
         rounds = _drawn(chances, size, random)
         gains, made, due = (
@@ -238,14 +240,12 @@ def fitted(
         )
         factors = net.log_factors(weights, scales, units[counted[rounds]])
         wanted, got = gains @ made, gains @ _expected(due, made, factors)
-        scales = scales._replace(bias=np.float32(scales.bias + np.log((wanted + 3) / (got + 3))))
+        scales = scales._replace(bias=_single(scales.bias + np.log((wanted + 3) / (got + 3))))
 
         drawn, shares = _by_credit(offsets + np.maximum(values, targets)[parents], size, random)
         for_values = inputs[parents[drawn]], targets[parents[drawn]], offsets[drawn], shares
         batches = _Batch(*for_values, inputs[counted[rounds]], gains, made, due)
-        batches = jax.tree.map(
-            lambda a: np.float32(a).reshape(_STEPS, _BATCH, *a.shape[1:]), batches
-        )
+        batches = jax.tree.map(lambda a: _single(a).reshape(_STEPS, _BATCH, *a.shape[1:]), batches)
         descend = compiled(_descended, Use.BRIEF)
         weights, state = jax.device_get(descend(weights, state, scales, batches, own_rates))
     return replace(importance, weights=solved(weights, 2)[0], scales=scales)

@@ -227,7 +227,7 @@ class EnsembleLearner:
             0.0 if is_paid else traces.least_margin(found),
             traces.has_rare_move(found),
         )
-        seen = float(state["stride"]), rounds, margin, log_estimate, variance
+        seen = float(state["stride"]), float(rounds), margin, log_estimate, variance
         return Pilot(*seen, is_cut, longer > 1, is_rare, wait, len(found)), noise, longer
 
     def _next(

@@ -34,7 +34,7 @@ LEAST_POPULATIONS = 32
 _READABLE_ELEMENTS = 2**12
 """Moves times variables, past which reading the moves' own conditions takes too long."""
 _COMPILING_STEPS = 8e7
-"""The steps in which a kernel that keeps no trace makes up for the time that it takes to compile."""
+"""The steps in which a kernel that keeps no trace makes up for its own compilation."""
 _MOST_TRACED = 2**18
 _LONG_PATH = 1000
 """Steps from which a guide's fewest paths take longer than a search."""
@@ -164,13 +164,25 @@ def proposal_part(learner: EnsembleLearner, iterate: Iterate) -> dict[str, np.nd
 def _disagreement(pilots: list[Pilot], tally: Tally) -> str | None:
     """The first pilots explore with no importance function, so they owe nothing to it."""
     logs = [pilot.log_estimate for pilot in pilots if pilot.wait == pilots[-1].wait]
-    found = logsumexp(logs) - math.log(len(logs))
+    found = logsumexp([-math.inf, *logs]) - math.log(len(logs) or 1)
     if not tally.mean[0] > 0 or found < tally.log_scale + math.log(FAR_MORE * tally.mean[0]):
         return None
     return (
         f"the ensemble's pilot runs found about {math.exp(found):.2g}, far more than its samples "
         "do, so those miss a route; allow more time, or ask about that route alone"
     )
+
+
+def _goes_on_splitting(problem: Problem) -> bool:
+    """An earlier version's splitting has samples of the same mean, which can be added to."""
+    return problem.run.options.method == "splitting" and not problem.run.precedent.has_baseline
+
+
+def _too_often(horizon: float, rel_error: float, tally: Tally) -> str | None:
+    """A steady rate of first failures is too low by about the chance of one before the window."""
+    if tally.mean[0] * math.exp(tally.log_scale) * horizon < rel_error / 2:
+        return None
+    return "failures are too common for their steady rate to give the mean; use the method 'naive'"
 
 
 def _sized(sampler: EnsembleSampler, best: Pilot, problem: Problem) -> EnsembleSampler:
@@ -185,6 +197,8 @@ def _sized(sampler: EnsembleSampler, best: Pilot, problem: Problem) -> EnsembleS
         )
     while size > 8 and (options.paths or math.inf) < LEAST_POPULATIONS * size:
         size //= 4
+    if _goes_on_splitting(problem):
+        size = 2048
     is_compiled = size == sampler.paths_per_sample and problem.slopes is None
     reused = int(_COMPILING_STEPS / size / best.work) if is_compiled else 0
     walk = replace(sampler.walk, slopes=problem.slopes)
@@ -215,6 +229,15 @@ def estimator_for(problem: Problem, tilts: bool) -> Estimator:
         )
     size = sampler.paths_per_sample
     seen = Tally(1, size, hits=1, log_scale=best.log_estimate, mean=np.ones(1), largest=np.ones(1))
+
+    def check(tally: Tally) -> str | None:
+        task = sampler.walk.task
+        if learner.wait and task.earn is None:
+            return _disagreement(pilots, tally) or _too_often(
+                task.horizon, learner.rel_error, tally
+            )
+        return _disagreement(pilots, tally)
+
     return Estimator(
         problem.expectation,
         sampler,
@@ -222,8 +245,8 @@ def estimator_for(problem: Problem, tilts: bool) -> Estimator:
         least_paths=LEAST_POPULATIONS * sampler.paths_per_sample,
         inflation=sampler.paths_per_sample / 2,
         doubts=doubts_of(learner, iterate),
-        check=partial(_disagreement, pilots) if pilots else None,
-        edition=f"ensemble {iterate.rounds} {tilts}",
+        check=check,
+        edition="" if _goes_on_splitting(problem) else f"ensemble {iterate.rounds} {tilts}",
         learned=proposal_part(learner, iterate),
         needs_no_pilot=None if problem.may_search else "it is the baseline, and needs no search",
         forecast=_forecast(learner, pilots),

@@ -100,7 +100,7 @@ def mean_age(traces: list[Round], values: list[np.ndarray]) -> float:
 
 
 def has_rare_move(traces: list[Round]) -> bool:
-    """Whether exploring particles made some possible move mostly by force, or could hardly make it."""
+    """Whether exploring particles made a possible move mostly by force, or hardly at all."""
     counts = [trace.counts for trace in traces if trace.counts]
     made, due = np.sum([np.sum(each, axis=(1, 2), dtype=float) for each in counts], axis=0)
     usual = np.maximum(made, made.sum() / traces[0].pay.shape[1])

@@ -67,7 +67,7 @@ def _distance(network: Network, x: Array, remaining: Array) -> Array:
 def distance_by_network(problem: Any) -> Partial | None:
     """Minus a stored network's log value, from which the ensemble starts as from a margin."""
     network = _stored_network(problem)
-    return network and Partial(_distance, network)
+    return None if network is None else Partial(_distance, network)
 
 
 def resumed_estimator(problem: Any) -> Estimator | None:
@@ -91,10 +91,11 @@ def resumed_estimator(problem: Any) -> Estimator | None:
     def log_values(states: np.ndarray) -> np.ndarray:
         return np.tile(np.log(shares), (len(states), 1))
 
+    states, chances = problem.starts
     walk = problem.walk(
         guide=network.raised(0.5 * (network.horizon is not None)),
         defensive=2.0 ** round(math.log2(0.2 / (length + 10))),
-        starts=Starts.of(*problem.starts, log_values(problem.starts[0])),
+        starts=Starts.of(states, chances, log_values(states)),
         **in_units(log_estimate if math.isfinite(log_estimate) else 0.0),
     )
     deviation = float(np.average(deviations[active], weights=shares[active]))
