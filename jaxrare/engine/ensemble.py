@@ -25,7 +25,7 @@ from jaxrare.engine.particles import Observer, ParticleSystem, Populations
 from jaxrare.engine.process import is_running
 from jaxrare.engine.resampling import Selection
 from jaxrare.engine.samplers import Sampler, zeros_like_result
-from jaxrare.engine.spread import CompiledFor, is_spread, run_batches, traces_of
+from jaxrare.engine.spread import CompiledFor, run_batches, traces_of
 from jaxrare.engine.sums import Sum
 from jaxrare.engine.tilt import Biasing, MoveCounts, factor_count
 from jaxrare.pytrees import STATIC, pytree
@@ -300,9 +300,8 @@ class EnsembleSampler(Sampler):
         return CompiledFor(_kernel, Use.BRIEF if traces else Use.LONG), (system, self.slide), blank
 
     def batches(self, key: Array, batches: Sequence[tuple[int, int]]) -> Iterator[Summary]:
-        reused = 0 if is_spread() else self.traced_batches
         for traces in (True, False):
-            if own := [(n, n + 1) for n, _ in batches if (n < reused) == traces]:
+            if own := [(n, n + 1) for n, _ in batches if (n < self.traced_batches) == traces]:
                 kernel, args, blank = self.call(key, traces)
                 yield from (found[0] for found in run_batches(kernel, args, key, own, blank))
 

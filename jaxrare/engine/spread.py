@@ -200,15 +200,10 @@ def run_batches(
 
     If `args` is a list, each batch has its own, and a mesh runs one at a time.
     """
-    if isinstance(args, list) and is_spread():
+    if isinstance(args, list) and len(_devices()) > 1:
         pairs = zip(args, batches, strict=True)
         return (found for own, one in pairs for found in _on_mesh(kernel, own, key, [one], blank))
-    return (_on_mesh if is_spread() else _in_threads)(kernel, args, key, batches, blank)
-
-
-def is_spread() -> bool:
-    """Whether batches run on several devices."""
-    return len(_devices()) > 1
+    return (_on_mesh if len(_devices()) > 1 else _in_threads)(kernel, args, key, batches, blank)
 
 
 def traces_of(

@@ -161,7 +161,7 @@ def ruin_ensemble(process, slope=1.0):
 
 @pytest.mark.parametrize("slope", [1.0, 0.7, 1.4])
 def test_an_ensemble_finds_a_ruin_probability_with_values_that_are_off(slope):
-    assert_estimates(ruin_ensemble(Ruin(1.0), slope), 96, ruin(1.0)[0], 0.05)
+    assert_estimates(ruin_ensemble(Ruin(1.0), slope), 192, ruin(1.0)[0], 0.05)
 
 
 @pytree

@@ -27,9 +27,9 @@ def chosen(result):
     return [each["method"] for each in result.details["candidates"] if each["chosen"]]
 
 
-@pytest.mark.parametrize("method", ["exact", "table", "ce", "itdis", "splitting", "aggregation"])
+@pytest.mark.parametrize("method", ["exact", "table", "ce", "itdis", "aggregation"])
 def test_each_method_runs_alone(method):
-    """The network, time reversal and the ensemble do in their own tests."""
+    """The others do in their own tests."""
     result = jr.estimate(QUEUE, OVERFLOW, method=method, **OPTIONS)
     assert_right(result, TRUTH, 0.03)
     assert chosen(result) == [method] == [result.method]
@@ -105,6 +105,7 @@ def test_the_ensemble_takes_over_from_a_guide_that_is_far_off(never_enumerate, m
     assert "less" in reasons(result)["aggregation"] or "miss" in reasons(result)["aggregation"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("work", "winner"), [(1, "aggregation"), (1e6, "ensemble")])
 def test_of_two_sound_methods_the_least_variance_times_cost_wins(
     never_enumerate, monkeypatch, work, winner

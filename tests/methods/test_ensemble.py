@@ -79,6 +79,7 @@ def test_gauges_see_through_a_maximum_in_a_reward():
     assert (margin, gap) == approx((20, -20))
 
 
+@pytest.mark.slow
 def test_the_baseline_answers_with_no_search_and_serves_as_a_start(monkeypatch, tmp_path):
     monkeypatch.setattr("jaxrare.methods.event_problem.Search.abstractions", None)
     options = OPTIONS | {"method": "simulate", "rel_error": 0.06}

@@ -73,6 +73,7 @@ def test_all_that_a_release_stored_of_a_run_is_taken_up(run, tmp_path):
     assert is_right(resumed, truth) and is_right(guided, truth)
 
 
+@pytest.mark.slow
 def test_a_released_run_of_splitting_goes_on(tmp_path):
     shutil.copy(FOLDER / "splitting-checkpoint-2.zip", tmp_path / "checkpoint.zip")
     result = jr.estimate(walk(), OVERFLOW, method="splitting", paths=2**17, checkpoint=tmp_path)

@@ -216,6 +216,12 @@ def doubts_of(learner: EnsembleLearner, iterate: Iterate) -> list[str]:
     return [] if iterate.settled else [why]
 
 
+def _why_unchecked(problem: Problem) -> str | None:
+    if isinstance(problem, ChainProblem):
+        return "the chain's own moves give its margin"
+    return None if problem.may_search else "it is the baseline, and needs no search"
+
+
 def estimator_for(problem: Problem, tilts: bool) -> Estimator:
     learner, iterate = _prepared(problem, tilts)
     state, pilots = kept(iterate), pilots_of(iterate)
@@ -248,7 +254,7 @@ def estimator_for(problem: Problem, tilts: bool) -> Estimator:
         check=check,
         edition="" if _goes_on_splitting(problem) else f"ensemble {iterate.rounds} {tilts}",
         learned=proposal_part(learner, iterate),
-        needs_no_pilot=None if problem.may_search else "it is the baseline, and needs no search",
+        needs_no_pilot=_why_unchecked(problem),
         forecast=_forecast(learner, pilots),
         is_deferred=bool(pilots) and not iterate.rounds,
         pilot=seen if best.log_estimate > -math.inf and problem.slopes is None else Tally(),
