@@ -31,6 +31,8 @@ from jaxrare.engine.tilt import Biasing, MoveCounts, factor_count
 from jaxrare.pytrees import STATIC, pytree
 
 ROUNDS_A_CALL = 16
+MOST_ROUNDS = 512
+"""Of a pilot run, whose trace would otherwise fill the memory."""
 COUNTED_EVERY = 2
 """A trace has the move counts of one particle in so many, since they take the most room."""
 _REMAINDER = 0.1
@@ -67,7 +69,13 @@ class Steering(Selection):
     """How far the others are spread evenly among routes, from 0 to 1."""
     log_least: Any = -np.inf
     """The log of the least weight that is worth exploring."""
+    patience: Any = np.inf
+    """The rounds after which the stride grows, so that a long stay ends in a few more."""
     counts_moves: bool = field(default=False, metadata=STATIC)
+
+    def stride_in(self, number: Array) -> Array:
+        growth = jnp.clip(number / self.patience, 1, 2.5) ** 5
+        return (self.stride * growth).astype(jnp.int32)
 
     def scores(self, process: Any, particles: Any) -> Appraisal:
         return self.importance(process, particles)
@@ -248,11 +256,11 @@ def _kernel(
     system = args[0] if args[1] is None else _slid(*args, key)
     steering: Any = system.selection
     focus = np.arange(len(steering.explored)) == steering.foci[size % len(steering.foci)]
-    emphasis = (steering.emphasis + focus) / 2
-    system = system._replace(selection=replace(steering, emphasis=emphasis))
+    steering = replace(steering, emphasis=(steering.emphasis + focus) / 2)
 
     def one(state: Populations) -> tuple[Populations, Round | None]:
-        state = particles.one_round(system, key, state)
+        selection = replace(steering, stride=steering.stride_in(state.rounds))
+        state = particles.one_round(system._replace(selection=selection), key, state)
         last = jax.tree.map(lambda leaf: leaf[0], state.records.last)
         return state._replace(records=state.records._replace(last=None)), last
 
@@ -290,7 +298,8 @@ class EnsembleSampler(Sampler):
     def call(
         self, key: Array, traces: bool = False, rounds: int = 2**31 - 1
     ) -> tuple[Any, Any, Any]:
-        steering = replace(self.steering, counts_moves=traces)
+        patience = np.float32(np.inf if self.is_timed else min(rounds, MOST_ROUNDS) / 2)
+        steering = replace(self.steering, patience=patience, counts_moves=traces)
         system = ParticleSystem(
             self.walk,
             steering,

@@ -88,14 +88,14 @@ def try_out(baseline: Attempt, session: Session) -> None:
 
 
 def seconds_for_search(baseline: Attempt, session: Session) -> float:
-    """Those that leave the baseline time to finish. Nearly all, if it could not finish anyway."""
+    """Those that leave the baseline time to finish. Half, if it could not finish anyway."""
     plan, trial, options = baseline.plan, baseline.trial, session.options
     if baseline.has_doubts or not trial:
         return 0.95 * session.left
     error = judge(plan, baseline.estimators, trial, options, False).interval.rel_error
     # The trial's interval is widened for its few samples, and at least four times as many follow.
     needed = max(0.6 * (error / (options.rel_error or 0.05)) ** 2, 5) * baseline.trial_seconds
-    return max(session.left - needed, 0.1) if needed < session.left else 0.95 * session.left
+    return max(session.left - needed, 0.1) if needed < session.left else session.left / 2
 
 
 def checked(verdict: Judgement, other: Attempt, session: Session) -> Judgement:

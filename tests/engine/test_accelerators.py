@@ -108,7 +108,7 @@ def test_the_ensemble_lowers_in_float32(kernels):
 @pytest.mark.parametrize("large", [False, True])
 def test_a_guided_step_has_no_loop_or_branch_for_the_host_to_decide(large, monkeypatch):
     def stepped(kernel, args, key, batches, blank):
-        if isinstance(args[0], Walk) and args[0].guide is not None:
+        if isinstance(args, tuple) and isinstance(args[0], Walk) and args[0].guide is not None:
             lane = jax.tree.map(lambda leaf: leaf[(0,) * blank.lanes.phase.ndim], blank.lanes)
             steps.append(lowered(args[0].step, lane, np.zeros(args[0].words, np.uint32)))
             raise KeyboardInterrupt

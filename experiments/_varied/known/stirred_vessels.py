@@ -40,7 +40,7 @@ def posed(small: bool = False) -> tuple[Any, Any]:
             PUMPING[:count] * share * (1 - following),
             PUMPING[:count] * following * (1 - share),
         ]
-        return x + changes, jnp.concatenate(rates)
+        return x + changes, jnp.maximum(jnp.concatenate(rates), 0)
 
     model = jr.EventModel(
         events,

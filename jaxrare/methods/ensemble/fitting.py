@@ -198,6 +198,7 @@ def fitted(
     readings = np.concatenate([np.concatenate(trace.readings) for trace in traces])
     children = _Children.of(traces, log_answer, log_discount)
     importance = importance.rescaled(random.choice(readings, 8192), children.made.mean(axis=0))
+    importance = importance.bounded(readings)
     importance = _recalibrated(importance, traces) if is_far_off else importance
     weights, scales = importance.weights, importance.scales
     basis = np.ones((len(readings), len(weights.value)), np.float32)

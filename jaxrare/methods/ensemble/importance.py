@@ -42,6 +42,8 @@ class Weights(NamedTuple):
 
 
 class Scales(NamedTuple):
+    lowest: Any  # (readings,) beyond what pilots saw, the network would only be guessing
+    highest: Any
     centre: Any  # (inputs,)
     spread: Any  # (inputs,)
     tilt: Any  # (K,) the unit of each log factor: small for a move that is made often
@@ -135,12 +137,16 @@ class Importance:
             np.zeros((UNITS + 1, PATTERNS + moves)),
             np.vstack([np.ones(moves), random.normal(size=(PATTERNS - 1, moves)) * 0.3]),
         )
-        scales = Scales(np.zeros(inputs), np.ones(inputs), np.ones(moves), np.zeros(moves), 0.0)
+        far = np.full(readings, 1e12)
+        scales = Scales(
+            -far, far, np.zeros(inputs), np.ones(inputs), np.ones(moves), np.zeros(moves), 0.0
+        )
         return cls(
             reader, *jax.tree.map(lambda leaf: np.asarray(leaf, np.float32), (weights, scales))
         )
 
     def inputs(self, readings: Any) -> Any:
+        readings = readings.clip(self.scales.lowest, self.scales.highest)
         return (expanded(readings) - self.scales.centre) / self.scales.spread
 
     def log_values(self, readings: Any) -> Any:
@@ -180,6 +186,12 @@ class Importance:
         return Importance(
             self.reader, weights, old._replace(centre=centre, spread=spread, tilt=units)
         )
+
+    def bounded(self, readings: np.ndarray) -> "Importance":
+        """With the ranges of these readings. The margin may fall further, as it is meant to."""
+        lowest, highest = readings.min(axis=0), readings.max(axis=0)
+        lowest[MARGIN] = min(lowest[MARGIN], 0)
+        return replace(self, scales=self.scales._replace(lowest=lowest, highest=highest))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """As a proposal or a checkpoint holds it."""

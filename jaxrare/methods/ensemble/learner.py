@@ -16,7 +16,7 @@ from jax import Array
 from scipy.special import logsumexp
 
 from jaxrare.caching import cached_property
-from jaxrare.engine.ensemble import EnsembleSampler, Round, Steering
+from jaxrare.engine.ensemble import MOST_ROUNDS, EnsembleSampler, Round, Steering
 from jaxrare.engine.outcome import tally_of
 from jaxrare.engine.tilt import factor_count
 from jaxrare.engine.walk import Walk
@@ -81,6 +81,10 @@ class EnsembleLearner:
         }
         return importance.arrays() | {name: np.array(own) for name, own in numbers.items()}
 
+    @property
+    def _is_timed(self) -> bool:
+        return bool(self.wait) or self.walk.task.horizon is not None
+
     def begin(self) -> Iterate:
         state = {name: (self.warm or {}).get(name, own) for name, own in self.blank.items()}
         state["wait"] = np.maximum(state["wait"], self.wait) * bool(self.wait)
@@ -142,25 +146,27 @@ class EnsembleLearner:
         """Traces that only explore, at a stride that suits the paths; that, and the steps."""
         state, key = self.blank, self.scouting_key
         stride, steps, most = int(state["stride"]), 0, ENSEMBLE.rounds
-        is_timed = bool(self.wait) or self.walk.task.horizon is not None
-        tried: dict[int, tuple[float, list[Round]]] = {}
+        is_timed = self._is_timed
+        tried: dict[int, list[Round]] = {}
         while stride not in tried and len(tried) < 3:
             found, more = self._traced(state | {"stride": np.array(stride)}, key, 0, most, 0)
             rounds = traces.needed_rounds(found[0], is_timed, most)
-            tried[stride], steps = (rounds, found), steps + more
-            if rounds == math.inf:  # Paths that drift off for ever need only stop earning.
-                is_over = traces.log_paid(found, 3 * most // 4) < traces.log_paid(found) - 2
-                stride *= 1 if is_over else 6
-            elif not most / 8 <= rounds <= 0.9 * most:
+            tried[stride], steps = found, steps + more
+            if is_timed and rounds > most:  # A trace that stops short of the time bound is no use.
+                tried[stride] = []
+            if not is_timed and len(found[0].pay) == most:
+                # A route of many steps may be likelier than any that this stride has found.
+                stride = 4 * stride if len(tried) == 1 else 1
+            elif not most / 4 <= rounds <= 0.9 * most:
                 stride = math.ceil(stride * max(rounds, 1) / (0.7 * most))
-        ended = {stride: own for stride, own in tried.items() if own[0] <= most} or tried
+        tried = {stride: own for stride, own in tried.items() if own} or {stride: found}
 
         def merit(stride: int) -> tuple[float, float]:
             """What exploring misses can only lower an estimate, so the highest is the best."""
-            return traces.log_paid(ended[stride][1]), -traces.least_margin(ended[stride][1])
+            return traces.log_paid(tried[stride]), -traces.least_margin(tried[stride])
 
-        stride = max(ended, key=merit)
-        return ended[stride][1], stride, steps
+        stride = max(tried, key=merit)
+        return tried[stride], stride, steps
 
     def _surveyed(self) -> tuple[list[Round], int, int]:
         """More such populations, each of which pushes one reading furthest, find other routes."""
@@ -194,7 +200,9 @@ class EnsembleLearner:
         is_far_off = abs(log_answer - logsumexp(expected) + math.log(len(expected))) > 6
         is_far_off |= bool(pilot.margin) or not is_fitted(state)
         # With no time bound, a constant value solves Bellman's equation too. This rules it out.
-        log_discount = 0.0 if self.wait or self.walk.task.horizon else -0.25 / pilot.rounds
+        log_discount = 0.0 if self._is_timed else -0.25 / pilot.rounds
+        if log_discount and not pilot.is_cut:  # Nor would what is left have earned much.
+            found = list(map(traces.ended, found))
         random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         importance = fitted(importance, found, is_far_off, log_answer, log_discount, random)
         # A proposal keeps some states with their values, for plots.
@@ -205,16 +213,16 @@ class EnsembleLearner:
         return state | importance.arrays() | shown
 
     def _assessed(
-        self, state: State, found: list[Round], most: int, is_first: bool
+        self, state: State, found: list[Round], most: int, is_early: bool
     ) -> tuple[Pilot, float, float]:
         """The `Pilot`, the noise of a round, and how many times longer the wait must be."""
         rounds, log_estimate = np.mean([len(each.pay) for each in found]), traces.log_paid(found)
         is_paid, wait = log_estimate > -math.inf, float(state["wait"])
         is_cut = any(len(each.pay) >= most for each in found)
-        if is_cut and is_paid and not (wait or self.walk.task.horizon):
+        if is_cut and is_paid and not self._is_timed:
             is_cut = traces.log_paid(found, 3 * most // 4) > log_estimate - 4
         noise, variance = ENSEMBLE.noise * (1 if is_paid else 2), math.inf
-        longer = 2.0 if wait and not (is_paid or is_first) else 1.0
+        longer = 2.0 if wait and not (is_paid or is_early) else 1.0
         if is_fitted(state) and is_paid and rounds > 1:
             importance = Importance.stored(self.reader, state)
             values = [traces.values_of(importance, each) for each in found]
@@ -222,7 +230,7 @@ class EnsembleLearner:
             logs = np.maximum([traces.log_paid([each]) for each in found], log_estimate - 3)
             variance += self.particles * np.var(logs, ddof=1) / 2
             needed = wait and ENSEMBLE.ages * traces.mean_age(found, values) * (1 + _WINDOW)
-            longer = min(1.3 * needed, 4) if needed > 1 else 1
+            longer = min(1.2 * needed, 3) if needed > 1 else 1
         margin, is_rare = (
             0.0 if is_paid else traces.least_margin(found),
             traces.has_rare_move(found),
@@ -245,24 +253,24 @@ class EnsembleLearner:
             return state | (_best(state) or blank), False  # The last fit lost the way.
         if pilot.margin < min(readings[0, MARGIN], *(p.margin for p in earlier), math.inf):
             return self._refitted(state, found, pilot, key), True
-        if not pilot.margin:
+        if not pilot.margin or is_fitted(state):
             return self._refitted(state, found, pilot, key), True
-        if not is_fitted(state):  # Exploring came no nearer, so it tries another pace.
-            state["stride"] = np.array(int(pilots[0].stride) * 4 if earlier else 1)
-        return state, is_fitted(state)
+        # Exploring came no nearer, so it tries another pace.
+        return state | {"stride": np.array(int(pilots[0].stride) * 4 if earlier else 1)}, False
 
     def improve(self, iterate: Iterate, key: Array) -> Iterate:
         """One pilot, and a fit to it unless learning is over."""
         state, pilots, most = dict(iterate.arrays), pilots_of(iterate), ENSEMBLE.rounds
         if pilots or is_fitted(state):
-            first, most = int(sum(each.populations for each in pilots)), 4 * most
+            first, most = int(sum(each.populations for each in pilots)), MOST_ROUNDS
             found, steps = self._traced(state, key, first, most, 2 * ENSEMBLE.rounds)
         else:
             found, stride, steps = self._surveyed()
             state["stride"] = np.array(stride)
-        pilot, noise, longer = self._assessed(state, found, most, not pilots)
+        pilot, noise, longer = self._assessed(state, found, most, len(pilots) < 3)
+        if pilots:  # The first pilot's steps include those of the strides that it gave up.
+            pilot = pilot._replace(steps=steps / len(found) / self.particles)
         pilots.append(pilot)
-        if __import__("os").environ.get("V"): print("   ", np.round(pilot, 2).tolist(), f"noise {noise:.2f} cost {pilot.cost:.2g}", flush=True)  # fmt: skip # noqa
         if best_of(pilots) is pilot:
             state = _own(state)
             state |= {
@@ -272,9 +280,9 @@ class EnsembleLearner:
         if not done:
             state, adapts = self._next(state, found, pilots, key)
             if adapts:
-                length = (
-                    pilot.rounds * pilot.stride * longer * (1 + (pilot.is_cut and len(pilots) > 1))
-                )
+                # With no time bound, the stride grows by itself in the later rounds.
+                rounds = pilot.rounds if self._is_timed else min(pilot.rounds, MOST_ROUNDS / 2)
+                length = rounds * pilot.stride * longer * (3 if pilot.is_cut and pilots[1:] else 1)
                 wanted = pilot.stride * np.clip(ENSEMBLE.noise / max(noise, 1e-9), 0.25, 2)
                 bounds = length / (3 * ENSEMBLE.rounds), max(5 * length / ENSEMBLE.rounds, 1)
                 state["stride"] = np.array(math.ceil(np.clip(wanted, *bounds)))

@@ -20,11 +20,12 @@ class Pilot(NamedTuple):
     has_rare_move: float = False  # which means something only if nothing was tilted
     wait: float = 0
     populations: float = 0
+    steps: float = 0  # of one particle
 
     @property
     def work(self) -> float:
         """Of one particle, in steps."""
-        return self.rounds * (self.stride + ENSEMBLE.resampling_steps)
+        return max(self.steps, self.rounds * self.stride) + self.rounds * ENSEMBLE.resampling_steps
 
     @property
     def cost(self) -> float:
@@ -59,7 +60,7 @@ def is_finished(pilots: list[Pilot], particles: int, rel_error: float) -> bool:
     # The interval's half-width is two standard errors.
     needed = best.cost * (2 / rel_error) ** 2
     price = ENSEMBLE.fitting_steps + latest.populations * particles * latest.work
-    is_even = best.variance < particles / 4
+    is_even = best.variance < particles / 4 and pilots[-2:][0].log_estimate > best.log_estimate - 2
     costs = [pilot.cost for pilot in pilots]
     has_stalled = len(costs) > 3 and math.inf > min(costs[-3:]) > 0.7 * min(costs[:-3])
-    return is_even and (needed < 4 * price or has_stalled)
+    return is_even and (needed < 8 * price or has_stalled)

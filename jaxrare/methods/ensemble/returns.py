@@ -32,7 +32,7 @@ def log_ceiling(trace: Round) -> float:
     paid = np.isfinite(trace.pay)
     direct = np.max(trace.pay[paid] - trace.weights[paid], initial=-np.inf)
     # A particle that ends as it is paid its weight shows that the values are probabilities.
-    is_chance = abs(direct) < 1e-3 and not np.any(paid & trace.running)
+    is_chance = not paid.any() or (abs(direct) < 1e-3 and not np.any(paid & trace.running))
     return 0.0 if is_chance else max(direct, monte_carlo(trace).max())
 
 

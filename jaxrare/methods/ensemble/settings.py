@@ -10,7 +10,7 @@ class EnsembleSettings:
     particles: int = 512  # about as many as a core steps at full speed
     exploring: float = 0.15  # the share that ignores what was learned; twice this in a pilot
     evenness: tuple = (0.5, 0.85)  # among routes: in sampling, and in a pilot, which must find all
-    rounds: int = 128  # in a first pilot, and a quarter of the most; traces of more fill memory
+    rounds: int = 128  # in a first pilot: enough for a factor of about 1e-20
     noise: float = 0.5  # the variance of a round's change in log value, at which splitting is due
     ages: float = 4.0  # before a window opens, which leaves e⁻⁴ of the climbs unfinished
     pilots: int = 12  # the most; by then learning has worked if it will

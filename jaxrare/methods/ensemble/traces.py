@@ -25,9 +25,9 @@ def log_paid(traces: list[Round], first: int = 0) -> float:
 
 
 def least_margin(traces: list[Round]) -> float:
-    """One that a few dozen particles came within."""
+    """One that over a dozen particles came within."""
     margins = np.sort(np.concatenate([t.readings[..., MARGIN][t.running] for t in traces]))
-    return max(float(margins[:32][-1]), 1e-6) if len(margins) else math.inf
+    return max(float(margins[:16][-1]), 1e-6) if len(margins) else math.inf
 
 
 def up_to_margin(trace: Round, margin: float) -> Round:
@@ -42,13 +42,18 @@ def up_to_margin(trace: Round, margin: float) -> Round:
 
 
 def needed_rounds(trace: Round, is_timed: bool, most: int) -> float:
-    """The rounds that paths need: to reach the time bound, or for nine plain ones in ten to end."""
-    weights, last = _log_weights(trace), trace.running[-1]
-    if is_timed:
-        left = np.median(trace.readings[-1, last, TIME_LEFT]) / WHOLE_TIME if last.any() else 0
-        return len(weights) / max(1 - float(left), 1e-4) if len(weights) >= most else len(weights)
-    ended = np.flatnonzero(logsumexp(weights, axis=1) < math.log(0.1 * weights.shape[1]))
-    return float(ended[0]) if len(ended) else math.inf
+    """Those until the population ends, if it does so or has a time bound to reach."""
+    count, last = len(trace.pay), trace.running[-1]
+    if count < most or not (is_timed and last.any()):
+        return count
+    return count / max(1 - float(np.median(trace.readings[-1, last, TIME_LEFT])) / WHOLE_TIME, 1e-4)
+
+
+def ended(trace: Round) -> Round:
+    """The trace as if no particle outlived it."""
+    running = trace.running.copy()
+    running[-1] = False
+    return trace._replace(running=running)
 
 
 def noise(traces: list[Round], values: list[np.ndarray]) -> tuple[float, float]:
@@ -84,13 +89,13 @@ def noise(traces: list[Round], values: list[np.ndarray]) -> tuple[float, float]:
 def mean_age(traces: list[Round], values: list[np.ndarray]) -> float:
     """As a share of the time bound: how long ago a paid particle's line left the ordinary states.
 
-    A state is ordinary if its value is at most e times the typical one of plain paths.
+    A state is ordinary if its value is at most e² times the typical one of plain paths.
     """
     ages, pay = [], []
     for trace, own in zip(traces, values, strict=True):
         left = trace.readings[..., TIME_LEFT] / WHOLE_TIME
         typical = np.sum(softmax(np.maximum(_log_weights(trace), -1e30), axis=1) * own, axis=1)
-        ordinary, departed = trace.running & (own <= typical[:, None] + 1), left[0]
+        ordinary, departed = trace.running & (own <= typical[:, None] + 2), left[0]
         for now in range(1, len(left)):
             departed = departed[trace.parents[now - 1]]
             ages.append(departed - left[now])
