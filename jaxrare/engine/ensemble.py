@@ -135,6 +135,7 @@ class Round(NamedTuple):
     running: Any  # (N,)
     weights: Any  # (N,)
     pay: Any  # (N,) the size of what each was paid in the round, times its weight
+    losses: Any  # (N,) whether that pay was negative
     counts: MoveCounts | None  # (N / COUNTED_EVERY, K)
     parents: Any  # (N,) of each child
     child_weights: Any  # (N,)
@@ -183,7 +184,15 @@ class Takings(Observer):
         )
         parents, real = jnp.zeros(len(pay), jnp.int32), jnp.asarray(True)
         return Round(
-            scores.readings, is_running(particles), weights, pay, counts, parents, weights, real
+            scores.readings,
+            is_running(particles),
+            weights,
+            pay,
+            paid.values[:, 0] < 0,
+            counts,
+            parents,
+            weights,
+            real,
         )
 
     def begin(self, process: Any, particles: Any) -> _Record:

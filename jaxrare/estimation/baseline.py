@@ -13,7 +13,6 @@ from jaxrare.estimation.judge.verdicts import Judgement, judge
 from jaxrare.estimation.plan.formulas import Plan
 from jaxrare.estimation.session import Session
 from jaxrare.methods.estimator import FAR_MORE, Estimator, Forecast
-from jaxrare.methods.options import Options
 from jaxrare.resources import OutOfTime, resources
 from jaxrare.stats.intervals import Interval, delta_interval
 from jaxrare.stats.tally import Tally
@@ -47,22 +46,25 @@ class Attempt:
         """The work that gives a relative variance of one, by the pilot runs that there are."""
         return sum(math.sqrt(each.cost) for each in self.forecasts) ** 2
 
-    def is_quick(self, options: Options) -> bool:
+    def is_quick(self, rel_error: float) -> bool:
         """Whether it would be done sooner than another way to sample could be prepared."""
-        work = self.cost * (2 / (options.rel_error or 0.05)) ** 2
+        work = self.cost * (2 / rel_error) ** 2
         is_cheap = work < _SEARCH_WORK or all(each.is_efficient for each in self.forecasts)
         return is_cheap and not self.has_doubts
 
 
-def why_search(baseline: Attempt, options: Options) -> str | None:
+def why_search(baseline: Attempt, session: Session) -> str | None:
     """Why the search may pay, or is needed as a check; `None` if the baseline is enough."""
+    options = session.options
+    if session.aim.is_baseline and not baseline.plan.doubts:
+        return None
     if options.method != "simulate" and any(each.calls_for_search for each in baseline.forecasts):
         return RARE_MOVE
     if baseline.has_doubts:
         return "the baseline is in doubt"
     if options.method != "simulate" or all(each.has_long_paths for each in baseline.forecasts):
         return None
-    if baseline.is_quick(options) and options.gradient is None:
+    if baseline.is_quick(session.aim.rel_error) and options.gradient is None:
         return None
     return "the baseline would take longer than the search"
 

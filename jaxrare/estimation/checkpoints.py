@@ -21,7 +21,7 @@ from jaxrare.errors import InputError
 from jaxrare.estimation.identity import behaves_alike, has_gained_parameters
 from jaxrare.estimation.result import current_versions, strict
 from jaxrare.estimation.totals import RunningTotals
-from jaxrare.methods.problem import Precedent
+from jaxrare.methods.problem import Aim, Precedent
 from jaxrare.proposals.learner import Iterate
 from jaxrare.stats.tally import Tally
 from jaxrare.version import __version__
@@ -72,6 +72,7 @@ class Checkpoint:
     """A digest of the totals' estimators, then the number of each that has been replaced."""
     aim: list[Any] = field(default_factory=list)
     """The accuracy and path count for which the totals' round was sized."""
+    first_aim: Aim | None = None
     listing: str | None = None
     """The run's states: "needed" ones listed, "none" listed, or "all" listed if they are few."""
     versions: dict[str, str] = field(default_factory=current_versions)
@@ -120,6 +121,7 @@ class Checkpoint:
             self.seed, self.listing = int(header["seed"]), header.get("listing", "all")
             # In version 2, only a run that began in version 1 has the listing "all".
             self.began_in = int(header.get("began in", 1 if self.listing == "all" else 2))
+            self.first_aim = Aim(*header["first aim"]) if header.get("first aim") else None
             for number, training in enumerate(header["courses"]):
                 kept = {
                     key.replace("marks", "history"): arrays[f"lesson/{number}/arrays/{key}"]
@@ -159,6 +161,7 @@ class Checkpoint:
             and {k: v for k, v in vars(self.totals).items() if k != "tallies"},
             "sampled": self.sampled,
             "aim": self.aim,
+            "first aim": self.first_aim and list(self.first_aim),
             "listing": self.listing,
             "began in": self.began_in,
         }

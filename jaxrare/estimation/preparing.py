@@ -1,5 +1,6 @@
 """From a question to its estimators: the baseline first, and then the search where it may pay."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,6 +21,8 @@ from jaxrare.models.queries import LongRun, ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.resources import OutOfTime, resources
 
+_LEAST_PATHS = 2**14
+"""Fewer would make too few populations, but may do under a guide."""
 _TRIED = {"ensemble": "it was tried as the baseline"}
 _EARLY_SHARE = 0.7
 """Of the time left, for a search that comes before the baseline has learned anything."""
@@ -31,6 +34,8 @@ def has_baseline(model: Model, query: ValueQuery, session: Session) -> bool:
     if isinstance(model, Chain) or not session.precedent.has_baseline or options.guide is not None:
         return False
     if isinstance(query, LongRun) and options.features is not None:
+        return False
+    if options.method == "simulate" and (session.aim.paths or math.inf) < _LEAST_PATHS:
         return False
     parts = proposal.parts.values() if isinstance(proposal, LearnedProposal) else ()
     is_other = any("log_values" in part and "stride" not in part for part in parts)
@@ -79,6 +84,9 @@ class Preparation:
         plan = self._planner.baseline(query) if has_baseline(model, query, session) else None
         if not (plan and self._from_baseline(plan)):
             self.attempts[:] = filter(None, [self._attempt(self._planner.plan(query))])
+        session.checkpoint.first_aim = session.aim._replace(
+            is_baseline=self.attempts[-1].is_baseline
+        )
         plan, estimators = self.attempts[-1].plan, self.attempts[-1].estimators
         if self.parameters and estimators and not isinstance(model, Chain):
             problem: Any = problem_for(model, query, plan.expectations[0], session)
@@ -88,13 +96,14 @@ class Preparation:
     def _from_baseline(self, plan: Plan) -> bool:
         """False if no method serves the plan without the search."""
         session, options = self.session, self.session.options
-        first = self._attempt(plan, may_search=False, may_defer=options.method == "simulate")
+        may_defer = options.method == "simulate" and not session.aim.is_baseline
+        first = self._attempt(plan, may_search=False, may_defer=may_defer)
         if first is None:
             return False
         self.attempts[:], second = [first], None
         if is_early := any(each.is_deferred for each in first.estimators):
             second = self._searched(baseline.RARE_MOVE, _EARLY_SHARE * session.left, _TRIED)
-            if second and (second.is_quick(options) or second.plan.doubts):
+            if second and (second.is_quick(session.aim.rel_error) or second.plan.doubts):
                 self.attempts.append(second)
                 return True
         if is_early:
@@ -103,7 +112,7 @@ class Preparation:
             first.plan = replace(first.plan, doubts=[UNCHECKED])
             with suppress(OutOfTime), resources(seconds=session.left / 2):
                 first.plan = replace(first.plan, doubts=plan.vetting())
-        why = baseline.why_search(first, options)
+        why = baseline.why_search(first, session)
         if why and (first.plan.doubts or not is_early):
             baseline.try_out(first, session)
             seconds = baseline.seconds_for_search(first, session)
@@ -124,7 +133,7 @@ class Preparation:
         """A method that was asked for gives way only if it is in doubt and the other is not."""
         if second.plan.doubts or first.plan.doubts:
             return True
-        is_sound = not second.has_doubts and second.cost < float("inf")
+        is_sound = not second.has_doubts and second.cost < math.inf
         if first.has_doubts or not is_sound or self.session.options.method != "simulate":
             if is_sound and first.has_doubts and self.session.options.method != "simulate":
                 given_up = f"{first.estimators[0].recipe} was given up, since it was in doubt"

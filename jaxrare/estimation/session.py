@@ -22,7 +22,7 @@ from jaxrare.estimation.identity import run_behaviour, run_identity
 from jaxrare.estimation.result import Result, strict
 from jaxrare.estimation.study import Study
 from jaxrare.methods.options import Options
-from jaxrare.methods.problem import Expectation, Precedent
+from jaxrare.methods.problem import Aim, Expectation, Precedent
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel
 from jaxrare.models.fingerprints import model_fingerprint
@@ -77,6 +77,7 @@ class Session:
         self.steepest: Any = 0.0
         """For each parameter, the largest slope of a log rate that a search has met."""
         self.checkpoint, self.precedent = Checkpoint(), Precedent()
+        self.aim = Aim(options.rel_error or 0.05, options.paths)
         self.fingerprint: str | None = None
         self._observer = observer
         self._begun = 0
@@ -105,6 +106,7 @@ class Session:
             }
         checkpoint.seed, self.checkpoint = options.seed, checkpoint
         self.precedent = checkpoint.precedent
+        self.aim = checkpoint.first_aim = checkpoint.first_aim or self.aim
         if part := checkpoint.unconfirmed:
             self.sample_afresh(f"the checkpoint's {part} could not be shown to be this run's")
 

@@ -76,12 +76,22 @@ class Precedent(NamedTuple):
     """Whether the model and the question are stepped whole, and in the form in which they came."""
 
 
+class Aim(NamedTuple):
+    """What the estimators are chosen for. A run that goes on keeps it, whatever it is now asked."""
+
+    rel_error: float
+    paths: int | None
+    is_baseline: bool = False
+    """Whether the stored samples are the baseline's."""
+
+
 class Run(Protocol):
     """What a method may use of the call of `estimate`. `estimation.session.Session` explains it."""
 
     options: Options
     warnings: list[str]
     precedent: Precedent
+    aim: Aim
     setup_steps: int
     searches: dict[Expectation, Any]
     earlier_searches: dict[str, Any]

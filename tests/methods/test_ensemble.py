@@ -91,6 +91,9 @@ def test_the_baseline_answers_with_no_search_and_serves_as_a_start(monkeypatch, 
         result.estimate,
         result.paths,
     )
+    tighter = jr.estimate(QUEUE, OVERFLOW, **options | {"rel_error": 0.01}, checkpoint=tmp_path)
+    assert_right(tighter, CHANCE, 0.01)
+    assert tighter.details["resumed"]["paths"] == result.paths
     result.proposal.save(tmp_path / "proposal")
     stored, faster = jr.LearnedProposal.load(tmp_path / "proposal"), QUEUE.with_params(service=2.1)
     nearby = jr.estimate(faster, OVERFLOW, proposal=stored, **options)

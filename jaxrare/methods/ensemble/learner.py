@@ -236,7 +236,8 @@ class EnsembleLearner:
             traces.has_rare_move(found),
         )
         seen = float(state["stride"]), float(rounds), margin, log_estimate, variance
-        return Pilot(*seen, is_cut, longer > 1, is_rare, wait, len(found)), noise, longer
+        pilot = Pilot(*seen, is_cut, longer > 1, is_rare, wait, len(found), traces.balance(found))
+        return pilot, noise, longer
 
     def _next(
         self, state: State, found: list[Round], pilots: list[Pilot], key: Array

@@ -5,7 +5,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -118,7 +117,7 @@ def _learner(problem: Problem, tilts: bool) -> EnsembleLearner:
     run, wanted = problem.run, problem.expectation
     if ("scouts", wanted.name) not in run.prepared:
         walk, fault = replace(problem.walk(), slopes=None), problem.model.event_model.fault
-        given = _reader(problem), _particles(walk), run.options.rel_error or 0.05, fault
+        given = _reader(problem), _particles(walk), run.aim.rel_error, fault
         learner = EnsembleLearner(walk, *given, run.key(f"scout {wanted.name}"), tilts, wanted.wait)
         if "stride" in (warm := run.warm_start(wanted.name)):
             if _is_stale(learner, warm):
@@ -165,7 +164,9 @@ def _disagreement(pilots: list[Pilot], tally: Tally) -> str | None:
     """The first pilots explore with no importance function, so they owe nothing to it."""
     logs = [pilot.log_estimate for pilot in pilots if pilot.wait == pilots[-1].wait]
     found = logsumexp([-math.inf, *logs]) - math.log(len(logs) or 1)
-    if not tally.mean[0] > 0 or found < tally.log_scale + math.log(FAR_MORE * tally.mean[0]):
+    if not tally.mean[0] or any(abs(pilot.balance) < 0.9 for pilot in pilots):
+        return None
+    if found < tally.log_scale + math.log(FAR_MORE * abs(tally.mean[0])):
         return None
     return (
         f"the ensemble's pilot runs found about {math.exp(found):.2g}, far more than its samples "
@@ -187,15 +188,15 @@ def _too_often(horizon: float, rel_error: float, tally: Tally) -> str | None:
 
 def _sized(sampler: EnsembleSampler, best: Pilot, problem: Problem) -> EnsembleSampler:
     """Populations so large that none is far off, and so small that there are enough of them."""
-    options, size = problem.run.options, sampler.paths_per_sample
+    aim, size = problem.run.aim, sampler.paths_per_sample
     if best.cost < math.inf:
-        needed = best.variance * (2 / (options.rel_error or 0.05)) ** 2
+        needed = best.variance * (2 / aim.rel_error) ** 2
         is_long = LEAST_POPULATIONS * size * best.work > 2 * _COMPILING_STEPS
         size *= 4 if best.variance > size else 1
         size //= (
             4 if is_long and max(needed / LEAST_POPULATIONS, 4 * best.variance) < size / 4 else 1
         )
-    while size > 8 and (options.paths or math.inf) < LEAST_POPULATIONS * size:
+    while size > 8 and (aim.paths or math.inf) < LEAST_POPULATIONS * size:
         size //= 4
     if _goes_on_splitting(problem):
         size = 2048
@@ -234,7 +235,14 @@ def estimator_for(problem: Problem, tilts: bool) -> Estimator:
             f", over the times {sampler.walk.task.after:.3g} to {sampler.walk.task.horizon:.3g}"
         )
     size = sampler.paths_per_sample
-    seen = Tally(1, size, hits=1, log_scale=best.log_estimate, mean=np.ones(1), largest=np.ones(1))
+    seen = Tally(
+        1,
+        size,
+        hits=1,
+        log_scale=best.log_estimate,
+        mean=np.array([best.balance]),
+        largest=np.ones(1),
+    )
 
     def check(tally: Tally) -> str | None:
         task = sampler.walk.task

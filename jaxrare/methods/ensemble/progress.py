@@ -20,6 +20,7 @@ class Pilot(NamedTuple):
     has_rare_move: float = False  # which means something only if nothing was tilted
     wait: float = 0
     populations: float = 0
+    balance: float = 1  # the estimate counts losses as gains, and this factor undoes that
     steps: float = 0  # of one particle
 
     @property

@@ -24,6 +24,12 @@ def log_paid(traces: list[Round], first: int = 0) -> float:
     return float(logsumexp(pay) - math.log(len(traces) * traces[0].pay.shape[1]))
 
 
+def balance(traces: list[Round]) -> float:
+    """The gains less the losses, over their sum."""
+    pay = np.concatenate([np.maximum(trace.pay, -1e30).ravel() for trace in traces])
+    return float(1 - 2 * softmax(pay) @ np.concatenate([trace.losses.ravel() for trace in traces]))
+
+
 def least_margin(traces: list[Round]) -> float:
     """One that over a dozen particles came within."""
     margins = np.sort(np.concatenate([t.readings[..., MARGIN][t.running] for t in traces]))
