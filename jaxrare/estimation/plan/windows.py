@@ -46,8 +46,11 @@ def far_doubts(runs: BurntIn, task: Task, session: Session, rate: float = math.n
     ).seen
     if not math.isnan(rate) and np.any(_earned(runs.model, task, seen.states) != rate):
         return ["the reward has a rare part, which plain paths did not show; allow more time"]
-    state = next(iter(seen.dead_ends), None)
-    state = runs.other_basin(seen.states, session, task.avoid) if state is None else state
+    state, far = next(iter(seen.dead_ends), None), seen.states
+    for _ in range(3 if state is None else 0):  # A long queue may only be slow to drain.
+        if (state := runs.other_basin(far, session, task.avoid)) is None:
+            break
+        far = state[None]
     return [] if state is None else [_ELSEWHERE.format(runs.model.state_name(state))]
 
 

@@ -194,7 +194,10 @@ class EnsembleLearner:
             if log_answer == -math.inf:
                 return state
         else:
-            ceiling = max(map(returns.log_ceiling, found))
+            # A chance is at most one, but a reward may be far larger in states not yet seen.
+            task = self.walk.task
+            is_chance = task.earn is None and (task.final is None or task.payoff is not None)
+            ceiling = 0 if is_chance else max(map(returns.log_ceiling, found)) + 30
             state = state | {"log least": np.array(log_answer - ceiling - 5)}
         expected = importance.log_values(found[0].readings[0]) + found[0].weights[0]
         is_far_off = abs(log_answer - logsumexp(expected) + math.log(len(expected))) > 6

@@ -111,8 +111,5 @@ def mean_age(traces: list[Round], values: list[np.ndarray]) -> float:
 
 
 def has_rare_move(traces: list[Round]) -> bool:
-    """Whether exploring particles made a possible move mostly by force, or hardly at all."""
-    counts = [trace.counts for trace in traces if trace.counts]
-    made, due = np.sum([np.sum(each, axis=(1, 2), dtype=float) for each in counts], axis=0)
-    usual = np.maximum(made, made.sum() / traces[0].pay.shape[1])
-    return bool(np.any((due > 0) & (3 * due < usual)))
+    """Whether untilted particles were forced to make a move that was far below their floor."""
+    return any(np.any(trace.weights[1:] - trace.child_weights[:-1] < -3) for trace in traces)
