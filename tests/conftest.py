@@ -31,20 +31,22 @@ def shared():
     return SHARED
 
 
-@pytest.fixture(autouse=True)
-def search_at_once(request, monkeypatch):
-    """Skip the baseline, whose kernels take seconds to compile, in quick tests of other things.
-
-    Tests that are marked `baseline` or `slow`, or that name the ensemble, run as users' calls do.
-    """
-    if {"baseline", "slow"} & {mark.name for mark in request.node.iter_markers()}:
-        return
+@pytest.fixture
+def no_baseline(monkeypatch):
+    """`simulate` goes straight to the search."""
     from jaxrare.estimation import preparing
 
     def has_baseline(model, query, session, usual=preparing.has_baseline):
         return session.options.method != "simulate" and usual(model, query, session)
 
     monkeypatch.setattr(preparing, "has_baseline", has_baseline)
+
+
+@pytest.fixture(autouse=True)
+def quick_tests_skip_the_baseline(request):
+    """Its kernels take seconds to compile. Tests marked `baseline` or `slow` keep it."""
+    if not {"baseline", "slow"} & {mark.name for mark in request.node.iter_markers()}:
+        request.getfixturevalue("no_baseline")
 
 
 @pytest.fixture

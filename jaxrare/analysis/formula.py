@@ -90,6 +90,13 @@ def gates_in(formula: Formula) -> list[AtLeast]:
     return list(found)
 
 
+def depth_of(formula: Formula, margins: dict[int, Any]) -> float:
+    """The least sum of its atoms' margins that would make the formula hold."""
+    if isinstance(formula, int):
+        return margins[formula]
+    return sum(sorted(depth_of(part, margins) for part in formula.parts)[: formula.count])
+
+
 def margins_of(gaps: Array, relations: np.ndarray, whole: np.ndarray) -> Array:
     """For each atom, zero where it holds, and otherwise how far it is from holding."""
     signs = np.where(np.isin(relations, ("gt", "ge")), -1, 1).astype(np.float32)
@@ -292,6 +299,8 @@ class Reading:
         jax.eval_shape(read, state, *context)
         self.relations = np.array(reader.relations, str)  # "lt", "le", "gt", "ge", "eq" or "ne"
         self.whole = np.array(reader.whole, bool)  # whether the gap is an integer
+        self.formulas = [each for each in reader.formulas() if each not in (TRUE, FALSE)]
+        """Of all the booleans that the function computes."""
         self.thresholds, self._reads_kinks = reader.thresholds, reader.reads_kinks
 
     @classmethod

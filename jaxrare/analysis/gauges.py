@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.analysis.circuits import Condition
-from jaxrare.analysis.formula import FALSE, TRUE, Reader, Reading, atoms_in
+from jaxrare.analysis.formula import FALSE, TRUE, Reader, Reading, atoms_in, depth_of, negated
 from jaxrare.backend import Use, compiled
 from jaxrare.engine.choice import gather
 from jaxrare.models.dynamics import Dynamics, Moves
@@ -69,16 +69,27 @@ def _margin_of(reading: Reading, formula: Any) -> Callable[[Array, Any], Array] 
 
 
 def _nearest_change(reading: Reading, at_start: np.ndarray) -> Callable[[Array, Any], Array] | None:
-    """The least share of the way that is left, to any condition that does not yet hold."""
+    """The least share of the way that is left, to any wide condition that does not yet hold."""
     atoms = np.arange(len(reading.relations))
     gaps: Any = np.repeat(at_start, 2)
-    first = np.asarray(reading.margins(atoms, gaps))
-    # A condition that one step could meet is no rare cause.
-    far = first > 1.01
-    if not far.any():
+    first, found, read = dict(enumerate(np.asarray(reading.margins(atoms, gaps)))), [], set[int]()
+    for formula in sorted(
+        [*reading.formulas, *atoms[::2].tolist()], key=lambda f: -len(atoms_in(f))
+    ):
+        own = {atom // 2 for atom in atoms_in(formula)}
+        unmet = formula if depth_of(formula, first) > 0 else negated(formula)
+        # A condition that one step could meet is no rare cause.
+        if not own <= read and depth_of(unmet, first) > 1.01 and len(found) < _MOST_GAPS:
+            found.append((_margin_of(reading, unmet), depth_of(unmet, first)))
+            read |= own
+    if not found:
         return None
-    margins, scales = _margins(reading, atoms[far]), np.float32(first.max() / first[far])
-    return lambda x, context: jnp.min(margins(x, context) * scales)
+    farthest = max(depth for _, depth in found)
+
+    def margin(x: Array, context: Any) -> Array:
+        return jnp.min(jnp.stack([own(x, context) * (farthest / d) for own, d in found if own]))
+
+    return margin
 
 
 def _probes(start: np.ndarray) -> np.ndarray:

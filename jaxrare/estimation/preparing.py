@@ -73,6 +73,7 @@ class Preparation:
     session: Session
     attempts: list[Attempt]
     """The last is the one to sample. Any other is its independent check."""
+    _is_unchecked: bool = False
 
     @cached_property
     def _planner(self) -> Any:
@@ -117,6 +118,10 @@ class Preparation:
             baseline.try_out(first, session)
             seconds = baseline.seconds_for_search(first, session)
             second = self._searched(why, seconds, {} if first.plan.doubts else _TRIED) or second
+        if self._is_unchecked:
+            first.estimators[0].doubts.append(
+                f"{baseline.RARE_MOVE}, and time ran out in the search"
+            )
         if second and self._beats(second, first):
             self.attempts.append(second)
         elif second:
@@ -125,8 +130,11 @@ class Preparation:
 
     def _searched(self, why: str, seconds: float, refused: dict[str, str]) -> Attempt | None:
         self.session.details["searched, since"] = why
-        with suppress(OutOfTime, TooLargeError), self.session.preparing_for(seconds):
-            return self._attempt(self._planner.plan(self.query), refused=refused)
+        try:
+            with suppress(TooLargeError), self.session.preparing_for(seconds):
+                return self._attempt(self._planner.plan(self.query), refused=refused)
+        except OutOfTime:
+            self._is_unchecked |= why == baseline.RARE_MOVE
         return None
 
     def _beats(self, second: Attempt, first: Attempt) -> bool:

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.usefixtures("never_enumerate")
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_baseline")
 def test_a_rare_share_and_its_derivative_when_no_state_recurs():
     count, most = 28, 25
 
@@ -34,6 +35,7 @@ def test_a_rare_share_and_its_derivative_when_no_state_recurs():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_baseline")
 def test_a_rare_failure_is_timed_by_cycles_from_a_set_when_no_state_recurs():
     count, most = 28, 26
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxrare as jr
 from jaxrare.cli.main import main
-from jaxrare.estimation import preparing, selection
+from jaxrare.estimation import selection
 from jaxrare.methods import Method, aggregation, pilots
 from jaxrare.methods.estimator import Estimator
 from tests import oracles
@@ -92,13 +92,13 @@ def test_methods_after_an_efficient_one_are_not_tried(never_enumerate):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_baseline")
 def test_the_ensemble_takes_over_from_a_guide_that_is_far_off(never_enumerate, monkeypatch):
     def too_steep(problem, found, guide, starts, walk=aggregation._walk):
         values = replace(guide.values, table=30 * guide.values.table)
         return replace(walk(problem, found, replace(guide, values=values), starts), defensive=1e-12)
 
     monkeypatch.setattr(aggregation, "_walk", too_steep)
-    monkeypatch.setattr(preparing, "has_baseline", lambda *_: False)
     result = jr.estimate(QUEUE, OVERFLOW, **OPTIONS)
     assert_right(result, TRUTH, 0.03)
     assert chosen(result) == ["ensemble"]
@@ -106,6 +106,7 @@ def test_the_ensemble_takes_over_from_a_guide_that_is_far_off(never_enumerate, m
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_baseline")
 @pytest.mark.parametrize(("work", "winner"), [(1, "aggregation"), (1e6, "ensemble")])
 def test_of_two_sound_methods_the_least_variance_times_cost_wins(
     never_enumerate, monkeypatch, work, winner
@@ -113,7 +114,6 @@ def test_of_two_sound_methods_the_least_variance_times_cost_wins(
     def step_cost(walk, cost=pilots.step_cost):
         return cost(walk) * (1 if walk.guide is None else work)
 
-    monkeypatch.setattr(preparing, "has_baseline", lambda *_: False)
     monkeypatch.setattr(pilots, "step_cost", step_cost)
     monkeypatch.setattr(pilots.Pilot, "is_efficient", False)
     result = jr.estimate(QUEUE, OVERFLOW, **OPTIONS)

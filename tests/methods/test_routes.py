@@ -75,6 +75,13 @@ def test_a_question_that_a_hidden_cause_decides(name):
 
 
 @pytest.mark.slow
+def test_the_ensemble_alone_finds_a_rare_part_beside_a_common_one(monkeypatch):
+    monkeypatch.setattr("jaxrare.estimation.baseline.why_search", lambda *_: None)
+    query, truth = QUESTIONS["rare fine"]
+    assert_right(jr.estimate(FARM, query, **OPTIONS | {"method": "ensemble"}), truth(), 0.02)
+
+
+@pytest.mark.slow
 def test_the_derivative_by_the_hidden_cause():
     result = jr.estimate(FARM, BEFORE_CALM, gradient="fan", **OPTIONS)
     assert_right(result, before_calm(), 0.02)

@@ -16,7 +16,15 @@ import numpy as np
 from jax import Array
 
 from jaxrare.analysis.circuits import MOST_LEVELS, Circuit, Condition, cut_sets, has_shared_atoms
-from jaxrare.analysis.formula import FALSE, TRUE, Formula, Reader, Reading, atoms_in, negated
+from jaxrare.analysis.formula import (
+    FALSE,
+    TRUE,
+    Formula,
+    Reading,
+    atoms_in,
+    depth_of,
+    negated,
+)
 from jaxrare.analysis.search.expanding import Expander, for_each
 from jaxrare.analysis.search.rollouts import ExplorationSample
 from jaxrare.analysis.settings import SEARCH
@@ -46,9 +54,8 @@ class _Program(Reading):
     """The conditions in one function of the state. It is kept, so a second run compiles nothing."""
 
     def __init__(self, function: Callable[..., Any], size: int, tree: Any, leaves: tuple) -> None:
-        reader = Reader()
-        super().__init__(function, size, jax.tree.unflatten(tree, leaves), reader=reader)
-        found = [self.formula] if function is _target else reader.formulas()
+        super().__init__(function, size, jax.tree.unflatten(tree, leaves))
+        found = [self.formula] if function is _target else self.formulas
         found = [formula for formula in found if formula not in (TRUE, FALSE)]
         self.formulas = sorted(found, key=lambda formula: -len(atoms_in(formula)))
         pairs = np.unique([atom // 2 for formula in found for atom in atoms_in(formula)])
@@ -131,17 +138,12 @@ class _Measured:
         )
 
 
-def _depth(formula: Formula, margins: dict[int, float]) -> float:
-    """The least sum of margins that would make the formula hold."""
-    if isinstance(formula, int):
-        return margins[formula]
-    return sum(sorted(_depth(part, margins) for part in formula.parts)[: formula.count])
-
-
 def _circuit(program: _Program, context: Any, measured: _Measured, formula: Formula) -> Circuit:
     rows, by_move = measured.rows_of(formula), measured.costs(formula)
     costs = by_move / measured.units[rows]
-    depth = _depth(formula, dict(zip(atoms_in(formula), costs * measured.start[rows], strict=True)))
+    depth = depth_of(
+        formula, dict(zip(atoms_in(formula), costs * measured.start[rows], strict=True))
+    )
     width = max(min(SEARCH.level_width, by_move.min()), 2 * depth / MOST_LEVELS)
     scale = _DEEPEST / max(depth, _DEEPEST)
     costs, width = np.float32(scale * costs), np.float32(scale * width)
@@ -200,14 +202,14 @@ def circuits(
         reading = {f: measured.reads[measured.rows_of(f)].any(axis=0) for f in program.formulas}
         candidates = []
         for formula in sorted(reading, key=lambda f: -reading[f].sum())[: SEARCH.candidates]:
-            unmet = formula if _depth(formula, moves) > 0 else negated(formula)
-            candidates.append((unmet, reading[formula], _depth(unmet, moves)))
+            unmet = formula if depth_of(formula, moves) > 0 else negated(formula)
+            candidates.append((unmet, reading[formula], depth_of(unmet, moves)))
         candidates.sort(key=lambda c: (-c[1].sum(), -c[2]))
         if function is _rewards:
             # A reward on moves reads every guard too, so first come the conditions that it needs.
             probes = seen.probes(expander.most_at_once, np.random.default_rng(0))
             earners = _earners(program, context, expander, probes)
-            candidates.sort(key=lambda c: c[2] < 2 or any(_depth(c[0], at) > 0 for at in earners))
+            candidates.sort(key=lambda c: c[2] < 2 or any(depth_of(c[0], at) > 0 for at in earners))
         for formula, reads, depth in candidates:
             fresh = np.sum(reads & ~covered)
             least = 1 if aimed else max(SEARCH.few_variables + 1, math.ceil(reads.sum() / 2))

@@ -161,9 +161,10 @@ class EnsembleLearner:
                 stride = math.ceil(stride * max(rounds, 1) / (0.7 * most))
         tried = {stride: own for stride, own in tried.items() if own} or {stride: found}
 
-        def merit(stride: int) -> tuple[float, float]:
+        def merit(stride: int) -> tuple[float, ...]:
             """What exploring misses can only lower an estimate, so the highest is the best."""
-            return traces.log_paid(tried[stride]), -traces.least_margin(tried[stride])
+            own = tried[stride]
+            return traces.log_rare_part(own), traces.log_paid(own), -traces.least_margin(own)
 
         stride = max(tried, key=merit)
         return tried[stride], stride, steps
@@ -194,6 +195,7 @@ class EnsembleLearner:
             if log_answer == -math.inf:
                 return state
         else:
+            found = traces.with_rare_part_raised(found)
             # A chance is at most one, but a reward may be far larger in states not yet seen.
             task = self.walk.task
             is_chance = task.earn is None and (task.final is None or task.payoff is not None)
@@ -230,8 +232,7 @@ class EnsembleLearner:
             importance = Importance.stored(self.reader, state)
             values = [traces.values_of(importance, each) for each in found]
             noise, variance = traces.noise(found, values)
-            logs = np.maximum([traces.log_paid([each]) for each in found], log_estimate - 3)
-            variance += self.particles * np.var(logs, ddof=1) / 2
+            variance += self.particles * traces.log_variance(found) / 2
             needed = wait and ENSEMBLE.ages * traces.mean_age(found, values) * (1 + _WINDOW)
             longer = min(1.2 * needed, 3) if needed > 1 else 1
         margin, is_rare = (
@@ -240,6 +241,8 @@ class EnsembleLearner:
         )
         seen = float(state["stride"]), float(rounds), margin, log_estimate, variance
         pilot = Pilot(*seen, is_cut, longer > 1, is_rare, wait, len(found), traces.balance(found))
+        is_near = any(np.any(each.readings[..., MARGIN] <= 0) for each in found)
+        pilot = pilot._replace(has_closed_margin=is_near)
         return pilot, noise, longer
 
     def _next(

@@ -192,7 +192,7 @@ def _sized(sampler: EnsembleSampler, best: Pilot, problem: Problem) -> EnsembleS
     if best.cost < math.inf:
         needed = best.variance * (2 / aim.rel_error) ** 2
         is_long = LEAST_POPULATIONS * size * best.work > 2 * _COMPILING_STEPS
-        size *= 4 if best.variance > size else 1
+        size *= 4 if best.variance > size / 2 else 1
         size //= (
             4 if is_long and max(needed / LEAST_POPULATIONS, 4 * best.variance) < size / 4 else 1
         )
@@ -214,7 +214,10 @@ def doubts_of(learner: EnsembleLearner, iterate: Iterate) -> list[str]:
         f"the ensemble's pilot runs did not {what}, so its paths may miss a route; allow more "
         "time, or pass a distance or features"
     )
-    return [] if iterate.settled else [why]
+    pilots, task = pilots_of(iterate), learner.walk.task
+    if iterate.settled and task.target is None and not any(p.has_closed_margin for p in pilots):
+        return ["no path met a condition in the reward, so a rare part of it may have been missed"]
+    return [] if iterate.settled and best_of(pilots).variance < ENSEMBLE.particles else [why]
 
 
 def _why_unchecked(problem: Problem) -> str | None:

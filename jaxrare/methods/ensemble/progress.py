@@ -21,6 +21,7 @@ class Pilot(NamedTuple):
     wait: float = 0
     populations: float = 0
     balance: float = 1  # the estimate counts losses as gains, and this factor undoes that
+    has_closed_margin: float = True
     steps: float = 0  # of one particle
 
     @property
@@ -32,6 +33,11 @@ class Pilot(NamedTuple):
     def cost(self) -> float:
         """The work that gives a relative variance of one."""
         return math.inf if self.is_cut or self.is_early else (self.variance + 1) * self.work
+
+    @property
+    def demerit(self) -> float:
+        """The cost, and more if populations are so uneven that their mean would seem too low."""
+        return self.cost * (1 + (4 * self.variance / ENSEMBLE.particles) ** 2)
 
 
 def pilots_of(iterate: Iterate) -> list[Pilot]:
@@ -47,7 +53,7 @@ def best_of(pilots: list[Pilot]) -> Pilot:
     for pilot in pilots[1:]:
         has_moved = pilot.log_estimate > best.log_estimate + 2 or pilot.wait > best.wait
         has_lost = pilot.log_estimate < best.log_estimate - 2 and best.cost < math.inf
-        best = pilot if has_moved or (pilot.cost <= 2 * best.cost and not has_lost) else best
+        best = pilot if has_moved or (pilot.demerit <= 2 * best.demerit and not has_lost) else best
     return best
 
 
@@ -61,6 +67,8 @@ def is_finished(pilots: list[Pilot], particles: int, rel_error: float) -> bool:
     # The interval's half-width is two standard errors.
     needed = best.cost * (2 / rel_error) ** 2
     price = ENSEMBLE.fitting_steps + latest.populations * particles * latest.work
+    if len(pilots) < 3:  # The first fit is to paths that only explored.
+        return False
     is_even = best.variance < particles / 4 and pilots[-2:][0].log_estimate > best.log_estimate - 2
     costs = [pilot.cost for pilot in pilots]
     has_stalled = len(costs) > 3 and math.inf > min(costs[-3:]) > 0.7 * min(costs[:-3])

@@ -47,6 +47,35 @@ def up_to_margin(trace: Round, margin: float) -> Round:
     return trace._replace(pay=pay, running=running)
 
 
+def _is_closed(trace: Round) -> np.ndarray:
+    """Whether the margin was closed at either end of each particle's round."""
+    closed = trace.readings[..., MARGIN] <= 0
+    closed[1:] |= np.take_along_axis(closed[:-1], trace.parents[:-1], axis=1)
+    return closed
+
+
+def log_rare_part(traces: list[Round]) -> float:
+    """Of `log_paid`: what was paid where the margin was closed."""
+    return log_paid([t._replace(pay=np.where(_is_closed(t), t.pay, -np.inf)) for t in traces])
+
+
+def log_variance(traces: list[Round]) -> float:
+    """Of the populations' log results, or of their rare parts, which a common part would hide."""
+    measure = log_rare_part if log_rare_part(traces) > -math.inf else log_paid
+    logs = np.maximum([measure([trace]) for trace in traces], measure(traces) - 3)
+    return float(np.var(logs, ddof=1))
+
+
+def with_rare_part_raised(traces: list[Round]) -> list[Round]:
+    """The rare part is made at least a third of the whole.
+
+    An early pilot finds far too little of it, and a fit would then neglect it for good.
+    """
+    rare = log_rare_part(traces)
+    rise = max(log_paid(traces) - math.log(2) - rare, 0) if rare > -math.inf else 0
+    return [trace._replace(pay=trace.pay + rise * _is_closed(trace)) for trace in traces]
+
+
 def needed_rounds(trace: Round, is_timed: bool, most: int) -> float:
     """Those until the population ends, if it does so or has a time bound to reach."""
     count, last = len(trace.pay), trace.running[-1]
