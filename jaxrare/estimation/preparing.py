@@ -167,6 +167,9 @@ class Preparation:
         plan = plan.given([problem.known_value() for problem in problems.values()])
         choices, unsuited = {}, []
         for wanted in plan.expectations:
+            problem: Any = problems[wanted]
+            if refused and wanted.regeneration and not wanted.plain and problem.lacks_counts:
+                return None  # Cycles from a set are dear, and no guide would repay them.
             choices[wanted] = select(problems[wanted], name, refused)
             unsuited += [wanted] * (choices[wanted].estimator is None)
             if unsuited and (stage or refused):

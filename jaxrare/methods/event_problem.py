@@ -156,6 +156,11 @@ class EventProblem(Problem):
         return (only_counts and first.log_weight_std > _TOO_UNEVEN and self.search.finer()) or first
 
     @property
+    def lacks_counts(self) -> bool:
+        """Whether the aggregation is coarse for leaving out a variable of many values."""
+        return self.abstraction.is_coarse and self.abstraction.lacks_counts
+
+    @property
     def has_rare_part(self) -> bool:
         """Whether the search finds that some of the answer is earned where few plain paths go."""
         return any(each.has_rare_part for each in self.search.abstractions)

@@ -78,7 +78,7 @@ def test_a_released_run_of_splitting_goes_on(tmp_path):
     shutil.copy(FOLDER / "splitting-checkpoint-2.zip", tmp_path / "checkpoint.zip")
     result = jr.estimate(walk(), OVERFLOW, method="splitting", paths=2**17, checkpoint=tmp_path)
     assert (result.details["resumed"]["paths"], result.paths) == (2**16, 2**17)
-    assert is_right(result, chance())
+    assert is_right(result, chance(), 0.05)  # The stored half alone has a half-width of 3.6%.
 
 
 def test_a_resumed_checkpoint_still_names_the_version_that_began_it(tmp_path, capsys):

@@ -215,10 +215,10 @@ def test_a_simulated_slice_gives_the_answer_of_the_whole(never_enumerate):
 
 
 @pytest.mark.slow
-def test_a_learned_guide_finds_a_set_at_one_time(never_enumerate):
+def test_the_ensemble_finds_a_set_at_one_time(never_enumerate):
     """Each molecule moves down the line on its own, so the count at the end is Poisson."""
     steps = np.eye(6, 5, dtype=int) - np.eye(6, 5, k=-1, dtype=int)
     model = jr.EventModel(lambda x, _: (x + steps, jnp.append(1.0, x)), [0] * 5)
     query = jr.Reach(lambda x: x[4] >= 9, within=6.0, after=6.0)
-    result = jr.estimate(model, query, method="network", rel_error=0.04, seed=0)
+    result = jr.estimate(model, query, method="ensemble", rel_error=0.04, seed=0)
     assert_right(result, stats.poisson.sf(8, stats.gamma.cdf(6, 5)), 0.04)

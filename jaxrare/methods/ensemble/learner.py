@@ -237,7 +237,7 @@ class EnsembleLearner:
             longer = min(1.2 * needed, 3) if needed > 1 else 1
         margin, is_rare = (
             0.0 if is_paid else traces.least_margin(found),
-            traces.has_rare_move(found),
+            any(map(traces.has_rare_move, found)),
         )
         seen = float(state["stride"]), float(rounds), margin, log_estimate, variance
         pilot = Pilot(*seen, is_cut, longer > 1, is_rare, wait, len(found), traces.balance(found))

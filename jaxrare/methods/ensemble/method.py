@@ -232,7 +232,7 @@ def estimator_for(problem: Problem, tilts: bool) -> Estimator:
     best = best_of(pilots)
     sampler = _sized(learner.sampler(state), best, problem)
     recipe = "an ensemble of paths, split and merged by a learned importance function"
-    recipe += " and tilted by it" * tilts
+    recipe = f"{recipe} and tilted by it" if tilts else f"splitting: {recipe}"
     if learner.wait:
         recipe += (
             f", over the times {sampler.walk.task.after:.3g} to {sampler.walk.task.horizon:.3g}"

@@ -139,6 +139,11 @@ def mean_age(traces: list[Round], values: list[np.ndarray]) -> float:
     return float(softmax(np.concatenate(pay)) @ np.concatenate(ages))
 
 
-def has_rare_move(traces: list[Round]) -> bool:
-    """Whether untilted particles were forced to make a move that was far below their floor."""
-    return any(np.any(trace.weights[1:] - trace.child_weights[:-1] < -3) for trace in traces)
+def has_rare_move(trace: Round) -> bool:
+    """Whether an untilted particle was forced to make a move that was far below its floor.
+
+    Near a time bound every move is, so only the first half of the time counts.
+    """
+    left = np.take_along_axis(trace.readings[:-1, :, TIME_LEFT], trace.parents[:-1], axis=1)
+    is_early = left >= left.max(initial=0) / 2
+    return bool(np.any(is_early & (trace.weights[1:] - trace.child_weights[:-1] < -3)))
