@@ -110,7 +110,11 @@ class BurntIn(NamedTuple):
     def other_basin(
         self, far: np.ndarray, session: Session, failed: Any = None
     ) -> np.ndarray | None:
-        """A state in which runs from the states `far` end up, and which these runs never near."""
+        """A state in which runs from the states `far` end up, and which these runs never near.
+
+        One run among many may stray by chance, so a single far state counts only if most do.
+        """
+        share = 0.5 if len(far) == 1 else 1.0
         far = np.resize(far, (LANES * LONG_RUN.batches, far.shape[1]))
         chances = np.full(len(far), 1 / len(far))
         runs = _runs(self.model, (far, chances), SNAPSHOTS * self.stride, self.stride, failed)
@@ -121,7 +125,7 @@ class BurntIn(NamedTuple):
         apart = np.abs(found - own.mean(axis=0)) - LONG_RUN.elsewhere * own.std(axis=0) - 0.25
         apart = np.where(seen.phase[-1] == Phase.SEEKING, apart.max(axis=1, initial=0), np.inf)
         apart[seen.phase[-1] == Phase.MISSED] = 0
-        return seen.state[-1, np.argmax(apart)] if apart.max() > 0 else None
+        return seen.state[-1, np.argmax(apart)] if np.mean(apart <= 0) < share else None
 
 
 def _first_without_drift(states: np.ndarray) -> int | None:
