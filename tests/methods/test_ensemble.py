@@ -98,7 +98,8 @@ def test_the_baseline_answers_with_no_search_and_serves_as_a_start(monkeypatch, 
     stored, faster = jr.LearnedProposal.load(tmp_path / "proposal"), QUEUE.with_params(service=2.1)
     nearby = jr.estimate(faster, OVERFLOW, proposal=stored, **options)
     assert_right(nearby, 1.1 / (2.1**24 - 1), 0.06)
-    assert len(nearby.details["learning"]["target"]) < len(result.details["learning"]["target"])
+    cold, warm = (each.details["learning"]["target"] for each in (result, nearby))
+    assert cold[0]["spread"] is None and warm[0]["spread"] and warm[-1]["steps"] < cold[-1]["steps"]
 
 
 def test_a_search_that_runs_out_of_time_leaves_the_baseline_to_finish(monkeypatch):
