@@ -72,7 +72,8 @@ def _nearest_change(reading: Reading, at_start: np.ndarray) -> Callable[[Array, 
     """The least share of the way that is left, to any wide condition that does not yet hold."""
     atoms = np.arange(len(reading.relations))
     gaps: Any = np.repeat(at_start, 2)
-    first, found, read = dict(enumerate(np.asarray(reading.margins(atoms, gaps)))), [], set[int]()
+    first, read = dict(enumerate(np.asarray(reading.margins(atoms, gaps)))), set[int]()
+    found: list[tuple[Any, float]] = []
     for formula in sorted(
         [*reading.formulas, *atoms[::2].tolist()], key=lambda f: -len(atoms_in(f))
     ):
