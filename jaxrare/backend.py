@@ -17,7 +17,6 @@ from jaxrare.kernels import Kernel
 _CPU_LANE_ELEMENTS = 2**19
 _LEAST_LANES = 128  # With fewer, launching each operation costs more than the cache saves.
 _ACCELERATOR_FACTOR = 32
-_LONGEST_TURN = 16
 _BYTES_PER_LANE_ELEMENT = 1024
 """A generous bound: noise for a block, temporaries, and the store of finished paths."""
 
@@ -90,11 +89,6 @@ def kept_apart(never: Array, values: Array) -> Array:
 def width_factor() -> int:
     """How many times a CPU core's share of work the device should be given at once."""
     return 1 if on_cpu() else _ACCELERATOR_FACTOR
-
-
-def steps_per_turn(wanted: int) -> int:
-    """Of a loop whose length is data. Each turn makes an accelerator wait for the host."""
-    return 1 if on_cpu() else min(2 ** (wanted.bit_length() - 1), _LONGEST_TURN)
 
 
 def lane_count(cost: int) -> int:

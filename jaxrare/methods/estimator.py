@@ -14,7 +14,7 @@ from jaxrare.stats.tally import Tally
 
 Candidates: TypeAlias = Generator["Estimator", Any, Any]
 FAR_MORE = 100
-"""An unbiased estimate, however noisy, is so many times too high in at most as many runs."""
+"""By Markov's inequality, an unbiased estimate is 100 times too high in at most 1% of runs."""
 
 
 class Unsuited(Exception):
