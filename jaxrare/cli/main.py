@@ -37,8 +37,8 @@ def _run(argv: Sequence[str] | None) -> int:
         command = import_module(f"jaxrare.cli.{arguments.command}")
     arguments.interrupted = bool(interrupted)
     code = command.run(arguments)
-    spread = sys.modules.get("jaxrare.engine.spread")
-    if argv is None and spread is not None and spread.is_busy():
+    threads = sys.modules.get("jaxrare.threads")
+    if argv is None and threads is not None and threads.is_busy():
         os._exit(code)  # `show` and `complain` have flushed what they wrote.
     return code
 

@@ -5,6 +5,8 @@ bins, and every occupied bin gets equally many, as in Huber and Kim's weighted e
 reading is pushed to its extremes, whatever the importance function makes of them.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,9 @@ from jaxrare.products import dot
 
 BINS = 32
 _QUANTA = 2**14
+_FAR_OUT = 3.0
+"""Deviations from its mean, at which a variable marks a route."""
+_MOST_ROUTES = 64
 _FAR_BELOW = 8.0
 """In logs: states so much less valuable than the typical one share the lowest bin."""
 
@@ -29,39 +34,54 @@ def _log_totals(places: Array, logs: Array, count: int) -> Array:
     return gather(tops + jnp.log(jnp.maximum(sums, 1).astype(logs.dtype) / _QUANTA), places)
 
 
-def _log_masses(readings: Array, log_weights: Array) -> Array:
-    """For (N, F) readings, the log weight of each particle's bin. The extremes have their own."""
+def _bins(readings: Array, log_weights: Array) -> Array:
+    """For (N, F) readings, the number of each particle's bin. The extremes have their own."""
     alive, count = log_weights[:, None] > -jnp.inf, readings.shape[1]
     low = jnp.min(jnp.where(alive, readings, jnp.inf), axis=0)
     high = jnp.max(jnp.where(alive, readings, -jnp.inf), axis=0)
     places = jnp.ceil((readings - low) / jnp.maximum(high - low, 1e-30) * (BINS - 2))
     places = jnp.clip(jnp.nan_to_num(places) + (readings == high), 0, BINS - 1).astype(jnp.int32)
-    places += BINS * np.arange(count, dtype=np.int32)
-    return _log_totals(places, jnp.broadcast_to(log_weights[:, None], places.shape), BINS * count)
+    return places + BINS * np.arange(count, dtype=np.int32)
 
 
-def routes_of(variables: Array, log_weights: Array) -> Array:
-    """Each particle's route: which of its (N, D) variables lies farthest out, by the weights."""
-    chances = jax.nn.softmax(log_weights)
-    deviations = variables - dot(chances, variables)
-    sizes = jnp.abs(deviations) / (jnp.sqrt(dot(chances, deviations**2)) + 0.3)
-    return jax.lax.argmax(sizes, 1, jnp.int32)
+def routes_of(variables: Any, log_weights: Any) -> Any:
+    """Each particle's route: which of its (N, D) variables lies farthest out, by the weights.
+
+    Routes are numbered from one, and zero stands for none. It serves NumPy as well as JAX.
+    """
+    xp = variables.__array_namespace__()
+    chances = xp.exp(log_weights - log_weights.max())
+    chances = (chances / chances.sum())[:, None]
+    deviations = variables - xp.sum(chances * variables, axis=0)
+    sizes = xp.abs(deviations) / (xp.sqrt(xp.sum(chances * deviations**2, axis=0)) + 0.3)
+    return xp.where(sizes.max(axis=1) > _FAR_OUT, 1 + xp.argmax(sizes, axis=1).astype(np.int32), 0)
 
 
 def guided_shares(
     log_values: Array, log_weights: Array, variables: Array, evenness: Array
 ) -> Array:
-    """By weight times value, but evened out among bins of like values, and among routes.
+    """By weight times value, but evened out in two ways. The share `evenness` goes by the second.
 
-    The bins get shares by the root of their totals. That lies halfway between equal bins, which
-    need no calibration, and the shares that would be best if the values were exact. An `evenness`
-    of one gives all routes the same, so that none is lost for being undervalued.
+    Bins of like values get shares by the root of their totals. That lies halfway between equal
+    bins, which need no calibration, and the shares that would be best if the values were exact.
+
+    Routes get nearly equal shares, and so do the bins within each. A route that is undervalued then
+    still climbs, until pilots learn its worth.
     """
     potentials = jax.nn.log_softmax(log_weights + log_values)
     levels = jnp.maximum(log_values, dot(jnp.exp(potentials), log_values) - _FAR_BELOW)
-    logs = jax.nn.log_softmax(potentials - _log_masses(levels[:, None], potentials)[:, 0] / 2)
-    routes = _log_totals(routes_of(variables, log_weights), logs, variables.shape[1])
-    return jax.nn.softmax(logs - evenness * jnp.maximum(routes, -2 * _FAR_BELOW))
+    bins = _bins(levels[:, None], potentials)[:, 0]
+    by_level = potentials - _log_totals(bins, potentials, BINS) / 2
+    count = min(variables.shape[1] + 1, _MOST_ROUTES)
+    routes = routes_of(variables, log_weights) % count
+    by_route = potentials - 0.75 * _log_totals(routes * BINS + bins, potentials, count * BINS)
+    totals = _log_totals(routes, potentials, count)
+    by_route += (
+        totals / _FAR_BELOW
+        + jnp.minimum(totals + 2 * _FAR_BELOW, 0)
+        - _log_totals(routes, by_route, count)
+    )
+    return (1 - evenness) * jax.nn.softmax(by_level) + evenness * jax.nn.softmax(by_route)
 
 
 def exploring_shares(
@@ -71,7 +91,9 @@ def exploring_shares(
 
     A bin whose weight is below `exp(log_least)` could add little to the answer, and gets less.
     """
-    masses = jnp.logaddexp(_log_masses(readings, log_weights), log_least)
+    bins = _bins(readings, log_weights)
+    logs = jnp.broadcast_to(log_weights[:, None], bins.shape)
+    masses = jnp.logaddexp(_log_totals(bins, logs, BINS * bins.shape[1]), log_least)
     return jnp.sum(jax.nn.softmax(log_weights[:, None] - masses, axis=0) * emphasis, axis=1)
 
 

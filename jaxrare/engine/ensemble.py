@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.backend import Use
 from jaxrare.engine import particles
 from jaxrare.engine.allocation import exploring_shares, guided_shares, stratified
 from jaxrare.engine.choice import spread
@@ -25,7 +24,7 @@ from jaxrare.engine.particles import Observer, ParticleSystem, Populations
 from jaxrare.engine.process import is_running
 from jaxrare.engine.resampling import Selection
 from jaxrare.engine.samplers import Sampler, zeros_like_result
-from jaxrare.engine.spread import CompiledFor, run_batches, traces_of
+from jaxrare.engine.spread import run_batches, traces_of
 from jaxrare.engine.sums import Sum
 from jaxrare.engine.tilt import Biasing, MoveCounts, factor_count
 from jaxrare.pytrees import STATIC, pytree
@@ -47,7 +46,7 @@ class Appraisal(NamedTuple):
     readings: Array  # (N, F) float32 numbers that describe the state
     variables: Array  # (N, D) those of them by which routes are told apart
     log_values: Array  # (N,) float32
-    log_factors: Array | None  # (N, K) float32 for the rates of the moves, if those are tilted
+    factors: Array | None  # (N, K) float32 for the rates of the moves, if those are tilted
 
 
 @pytree
@@ -66,7 +65,7 @@ class Steering(Selection):
     exploring: Any
     """The share of all particles that explore. They take no tilt but the floor."""
     evenness: Any = 0.5
-    """How far the others are spread evenly among routes, from 0 to 1."""
+    """The share of the others that is spread evenly among routes."""
     log_least: Any = -np.inf
     """The log of the least weight that is worth exploring."""
     patience: Any = np.inf
@@ -89,8 +88,8 @@ class Steering(Selection):
         counts = MoveCounts(zeros, zeros) if self.counts_moves else None
         return particles._replace(biasing=biasing, counts=counts)
 
-    def _tilted(self, process: Any, children: Any, log_factors: Array, explores: Array) -> Any:
-        factors = jnp.where(explores[:, None], 1, jnp.exp(log_factors)).astype(float)
+    def _tilted(self, process: Any, children: Any, factors: Array, explores: Array) -> Any:
+        factors = jnp.where(explores[:, None], 1, factors).astype(float)
         floor = jnp.where(explores, *_FORCED[::-1]) / (self.stride * process.width)
         pace = jnp.zeros(len(explores))
         if process.holds_at_random:
@@ -122,9 +121,9 @@ class Steering(Selection):
             log_weight=Sum.of(log_weights - jnp.log(count * shares / shares.sum()))
         )
         children = jax.tree.map(lambda leaf: leaf[parents], children)
-        if scores.log_factors is not None:
+        if scores.factors is not None:
             explores = uniform(words[:-1]) < (exploring / shares)[parents]
-            children = self._tilted(process, children, scores.log_factors[parents], explores)
+            children = self._tilted(process, children, scores.factors[parents], explores)
         return children, parents
 
 
@@ -295,39 +294,32 @@ class EnsembleSampler(Sampler):
     paths_per_sample: int
     plays: bool = True
     is_timed: bool = False
-    traced_batches: int = 0
-    """The first so many batches reuse the pilot runs' kernel. It is slower, but is compiled."""
+    traces: bool = False
+    """Whether to use the pilot runs' kernel. It is a quarter slower, but is already compiled."""
     slide: Any = None
     """Each population's time window is later by up to so many steps, which evens out a period."""
 
     def walking(self, walk: Any) -> "EnsembleSampler":
         """The same sampler of another process."""
-        return replace(self, walk=walk, traced_batches=0)
+        return replace(self, walk=walk, traces=False)
 
-    def call(
-        self, key: Array, traces: bool = False, rounds: int = 2**31 - 1
-    ) -> tuple[Any, Any, Any]:
-        patience = np.float32(np.inf if self.is_timed else min(rounds, MOST_ROUNDS) / 2)
-        steering = replace(self.steering, patience=patience, counts_moves=traces)
-        system = ParticleSystem(
-            self.walk,
-            steering,
-            Takings(np.int32(rounds), np.bool_(self.plays), np.bool_(self.is_timed), traces),
-        )
+    def call(self, key: Array, rounds: int = 2**31 - 1) -> tuple[Any, Any, Any]:
+        patience = np.inf if self.is_timed or rounds < MOST_ROUNDS else MOST_ROUNDS / 2
+        steering = replace(self.steering, patience=np.float32(patience), counts_moves=self.traces)
+        rules = np.int32(rounds), np.bool_(self.plays), np.bool_(self.is_timed), self.traces
+        system = ParticleSystem(self.walk, steering, Takings(*rules))
         blank = zeros_like_result(particles.begin, system, key, sizes=(1, self.paths_per_sample))
-        return CompiledFor(_kernel, Use.BRIEF if traces else Use.LONG), (system, self.slide), blank
+        return _kernel, (system, self.slide), blank
 
     def batches(self, key: Array, batches: Sequence[tuple[int, int]]) -> Iterator[Summary]:
-        for traces in (True, False):
-            if own := [(n, n + 1) for n, _ in batches if (n < self.traced_batches) == traces]:
-                kernel, args, blank = self.call(key, traces)
-                yield from (found[0] for found in run_batches(kernel, args, key, own, blank))
+        (kernel, args, blank), orders = self.call(key), [(n, n + 1) for n, _ in batches]
+        yield from (found[0] for found in run_batches(kernel, args, key, orders, blank))
 
     def traced(
         self, key: Array, numbers: Sequence[int], rounds: int
     ) -> list[tuple[Summary, Round]]:
         """Pilot populations, stopped after so many `rounds`. Each trace has a row for a round."""
-        kernel, args, blank = self.call(key, True, rounds)
+        kernel, args, blank = replace(self, traces=True).call(key, rounds)
         found = []
         for calls in traces_of(kernel, args, key, [(n, n + 1) for n in numbers], blank):
             trace = jax.tree.map(lambda *parts: np.concatenate(parts), *(c[1] for c in calls))

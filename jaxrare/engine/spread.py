@@ -7,13 +7,11 @@ setting. Several hosts are one mesh, and a wish to stop travels with the results
 them stop after the same batch.
 """
 
-import os
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -26,14 +24,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrare.backend import Use, compiled, on_cpu
 from jaxrare.engine.hosts import exchanging
-from jaxrare.kernels import SETTINGS
 from jaxrare.resources import OutOfTime, Resources, current_resources
+from jaxrare.threads import WORKER, core_count, portable
 
 Resumable: TypeAlias = Callable[[Any, Array, Array, Any], tuple[Any, Array, Any]]
 """`(args, key, size, state) -> (state, done, result)`: a bounded piece of one batch's work."""
 
 _AXIS = "batches"
-_WORKER = "jaxrare batches"
 _GRACE = 0.5
 _LATE, _INTERRUPTED = 1, 2
 
@@ -81,27 +78,23 @@ def _in_threads(
     blank: Any,
     every_call: bool = False,
 ) -> Iterator[Any]:
-    limits, settings = current_resources.get(), [(each, each.value) for each in SETTINGS]
+    limits = current_resources.get()
     run, cancelled = _for_one_device(kernel), threading.Event()
     args, blank = jax.device_put((args, blank))
 
+    @portable
     def work(args: Any, batch: int, size: int) -> Any:
-        with ExitStack() as stack:
-            for setting, value in settings:
-                if setting.value != value:
-                    stack.enter_context(setting(value))
-            state, done, results = blank, False, []
-            while not done:
-                if cancelled.is_set() or time.monotonic() > limits.deadline:
-                    raise OutOfTime
-                state, done, result = run(args, key, np.int32(batch), np.int32(size), state)
-                results += [jax.device_get(result)] if every_call else []
-            return results if every_call else jax.device_get(result)
+        state, done, results = blank, False, []
+        while not done:
+            if cancelled.is_set() or time.monotonic() > limits.deadline:
+                raise OutOfTime
+            state, done, result = run(args, key, np.int32(batch), np.int32(size), state)
+            results += [jax.device_get(result)] if every_call else []
+        return results if every_call else jax.device_get(result)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = (cores or 1) if on_cpu() and limits.devices is None else 1
+    workers = core_count() if on_cpu() and limits.devices is None else 1
     pending: deque[Future[Any]] = deque()
-    pool = ThreadPoolExecutor(workers, _WORKER)
+    pool = ThreadPoolExecutor(workers, WORKER)
 
     def awaited() -> Any:
         left = limits.deadline + _GRACE - time.monotonic()
@@ -121,11 +114,6 @@ def _in_threads(
         cancelled.set()
         # A compilation cannot be stopped, so past the deadline it is left to end by itself.
         pool.shutdown(wait=time.monotonic() < limits.deadline, cancel_futures=True)
-
-
-def is_busy() -> bool:
-    """Whether work that a deadline abandoned still runs. Python's exit would wait for it."""
-    return any(thread.name.startswith(_WORKER) for thread in threading.enumerate())
 
 
 def _devices() -> list[Any]:

@@ -215,4 +215,5 @@ class Importance:
         units = hidden(self.weights, inputs)
         values = log_values(self.weights, inputs, units).clip(max=self.scales.ceiling)
         variables = readings[:, -len(self.reader.start) :]
-        return Appraisal(readings, variables, values, log_factors(self.weights, self.scales, units))
+        factors = jnp.exp(log_factors(self.weights, self.scales, units))
+        return Appraisal(readings, variables, values, factors)

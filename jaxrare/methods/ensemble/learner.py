@@ -172,7 +172,7 @@ class EnsembleLearner:
     def _surveyed(self) -> tuple[list[Round], int, int]:
         """More such populations, each of which pushes one reading furthest, find other routes."""
         (found, stride, steps), most = self.scouted, ENSEMBLE.rounds
-        enough = min(4 * most, ENSEMBLE.fitting_steps / self.particles / stride)
+        enough = min(4 * most, ENSEMBLE.fitting_steps / 2 / self.particles / stride)
         if enough <= 2 * len(found[0].pay):
             return found, stride, steps
         state = self.blank | {"stride": np.array(stride)}
@@ -201,6 +201,7 @@ class EnsembleLearner:
             is_chance = task.earn is None and (task.final is None or task.payoff is not None)
             ceiling = 0 if is_chance else max(map(returns.log_ceiling, found)) + 30
             state = state | {"log least": np.array(log_answer - ceiling - 5)}
+        found = traces.with_routes_raised(found, len(self.reader.start))
         expected = importance.log_values(found[0].readings[0]) + found[0].weights[0]
         is_far_off = abs(log_answer - logsumexp(expected) + math.log(len(expected))) > 6
         is_far_off |= bool(pilot.margin) or not is_fitted(state)
@@ -232,12 +233,13 @@ class EnsembleLearner:
             importance = Importance.stored(self.reader, state)
             values = [traces.values_of(importance, each) for each in found]
             noise, variance = traces.noise(found, values)
-            variance += self.particles * traces.log_variance(found) / 2
+            # So few populations may differ by chance, so their spread counts only if it is wide.
+            variance = max(variance, self.particles * traces.log_variance(found) / 3)
             needed = wait and ENSEMBLE.ages * traces.mean_age(found, values) * (1 + _WINDOW)
             longer = min(1.2 * needed, 3) if needed > 1 else 1
         margin, is_rare = (
             0.0 if is_paid else traces.least_margin(found),
-            any(map(traces.has_rare_move, found)),
+            not is_fitted(state) and any(map(traces.has_rare_move, found[:2])),
         )
         seen = float(state["stride"]), float(rounds), margin, log_estimate, variance
         pilot = Pilot(*seen, is_cut, longer > 1, is_rare, wait, len(found), traces.balance(found))
@@ -288,10 +290,14 @@ class EnsembleLearner:
             state, adapts = self._next(state, found, pilots, key)
             if adapts:
                 # With no time bound, the stride grows by itself in the later rounds.
-                rounds = pilot.rounds if self._is_timed else min(pilot.rounds, MOST_ROUNDS / 2)
-                length = rounds * pilot.stride * longer * (3 if pilot.is_cut and pilots[1:] else 1)
+                rounds = min(pilot.rounds, MOST_ROUNDS / 2)
+                if self._is_timed:
+                    rounds = max(traces.needed_rounds(each, True, most) for each in found)
+                elif pilot.is_cut and pilots[1:]:
+                    rounds *= 3
+                length = rounds * pilot.stride * longer
                 wanted = pilot.stride * np.clip(ENSEMBLE.noise / max(noise, 1e-9), 0.25, 2)
-                bounds = length / (3 * ENSEMBLE.rounds), max(5 * length / ENSEMBLE.rounds, 1)
+                bounds = length / (0.9 * MOST_ROUNDS), max(5 * length / ENSEMBLE.rounds, 1)
                 state["stride"] = np.array(math.ceil(np.clip(wanted, *bounds)))
             state["wait"] = np.maximum(state["wait"], pilot.wait * longer)
         arrays, settled = state | {"pilots": np.array(pilots, float)}, bool(_best(state))

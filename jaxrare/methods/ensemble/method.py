@@ -32,8 +32,8 @@ from jaxrare.stats.tally import Tally
 LEAST_POPULATIONS = 32
 _READABLE_ELEMENTS = 2**12
 """Moves times variables, past which reading the moves' own conditions takes too long."""
-_COMPILING_STEPS = 8e7
-"""The steps in which a kernel that keeps no trace makes up for its own compilation."""
+_COMPILING_STEPS = 6e7
+"""Steps that take about as long as compiling another kernel."""
 _MOST_TRACED = 2**18
 _LONG_PATH = 1000
 """Steps from which a guide's fewest paths take longer than a search."""
@@ -189,23 +189,21 @@ def _too_often(horizon: float, rel_error: float, tally: Tally) -> str | None:
 def _sized(sampler: EnsembleSampler, best: Pilot, problem: Problem) -> EnsembleSampler:
     """Populations so large that none is far off, and so small that there are enough of them."""
     aim, size = problem.run.aim, sampler.paths_per_sample
-    if best.cost < math.inf:
-        needed = best.variance * (2 / aim.rel_error) ** 2
-        is_long = LEAST_POPULATIONS * size * best.work > 2 * _COMPILING_STEPS
+    needed = (best.variance + 1) * (2 / aim.rel_error) ** 2 if best.cost < math.inf else 0
+    is_long = max(needed, LEAST_POPULATIONS * size) * best.work > 4 * _COMPILING_STEPS
+    if needed:
         size *= 4 if best.variance > size / 2 else 1
-        size //= (
-            4 if is_long and max(needed / LEAST_POPULATIONS, 4 * best.variance) < size / 4 else 1
-        )
+        is_ample = max(needed / LEAST_POPULATIONS, 4 * best.variance) < size / 4
+        size //= 4 if is_ample and LEAST_POPULATIONS * size * best.work > _COMPILING_STEPS else 1
     while size > 8 and (aim.paths or math.inf) < LEAST_POPULATIONS * size:
         size //= 4
     if _goes_on_splitting(problem):
         size = 2048
     is_compiled = size == sampler.paths_per_sample and problem.slopes is None
-    reused = int(_COMPILING_STEPS / size / best.work) if is_compiled else 0
     walk = replace(sampler.walk, slopes=problem.slopes)
     if best.log_estimate > -math.inf:
         walk = replace(walk, log_unit=best.log_estimate)
-    return replace(sampler, walk=walk, paths_per_sample=size, traced_batches=reused)
+    return replace(sampler, walk=walk, paths_per_sample=size, traces=is_compiled and not is_long)
 
 
 def doubts_of(learner: EnsembleLearner, iterate: Iterate) -> list[str]:

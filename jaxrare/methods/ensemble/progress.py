@@ -52,7 +52,7 @@ def best_of(pilots: list[Pilot]) -> Pilot:
     best = pilots[0] if pilots else Pilot()
     for pilot in pilots[1:]:
         has_moved = pilot.log_estimate > best.log_estimate + 2 or pilot.wait > best.wait
-        has_lost = pilot.log_estimate < best.log_estimate - 2 and best.cost < math.inf
+        has_lost = pilot.log_estimate < best.log_estimate - (2 if best.cost < math.inf else 6)
         best = pilot if has_moved or (pilot.demerit <= 2 * best.demerit and not has_lost) else best
     return best
 

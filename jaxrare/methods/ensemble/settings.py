@@ -9,13 +9,14 @@ class EnsembleSettings:
 
     particles: int = 512  # about as many as a core steps at full speed
     exploring: float = 0.15  # the share that ignores what was learned; twice this in a pilot
-    evenness: tuple = (0.5, 0.85)  # among routes: in sampling, and in a pilot, which must find all
+    evenness: tuple = (0.3, 0.6)  # the share that routes get evenly: in sampling, and in a pilot
     rounds: int = 128  # in a first pilot: enough for a factor of about 1e-20
     noise: float = 0.5  # the variance of a round's change in log value, at which splitting is due
     ages: float = 4.0  # before a window opens, which leaves e⁻⁴ of the climbs unfinished
+    undervalued: float = 10.0  # in logs: the most by which a pilot is taken to miss a route's share
     pilots: int = 12  # the most; by then learning has worked if it will
     resampling_steps: int = 8  # take about as long as one resampling
-    fitting_steps: float = 8e6  # and as one fit
+    fitting_steps: float = 1e7  # and as one fit
 
     trace: float = 0.7  # the λ of TD(λ); longer traces follow a few lucky lines of descent
     realised: float = 0.1  # the share of real pay in a target, which keeps values from collapsing

@@ -5,9 +5,14 @@ import math
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from jaxrare.engine.ensemble import Round
+from jaxrare.engine.allocation import routes_of
+from jaxrare.engine.ensemble import COUNTED_EVERY, Round
 from jaxrare.methods.ensemble import returns
 from jaxrare.methods.ensemble.importance import MARGIN, TIME_LEFT, WHOLE_TIME, Importance
+from jaxrare.methods.ensemble.settings import ENSEMBLE
+
+_SELDOM = 0.025
+"""Moves in a round, if all were as rare: a twentieth of what exploring particles force."""
 
 
 def _log_weights(trace: Round) -> np.ndarray:
@@ -76,6 +81,24 @@ def with_rare_part_raised(traces: list[Round]) -> list[Round]:
     return [trace._replace(pay=trace.pay + rise * _is_closed(trace)) for trace in traces]
 
 
+def with_routes_raised(traces: list[Round], variables: int) -> list[Round]:
+    """Each route that was paid is raised towards half of an even share, for the same reason."""
+    paid = [np.isfinite(trace.pay) for trace in traces]
+    routes = [
+        routes_of(trace.readings[now, :, -variables:], trace.weights[now])[own[now]]
+        for trace, own in zip(traces, paid, strict=True)
+        for now in np.flatnonzero(own.any(axis=1))
+    ]
+    pay = np.concatenate([trace.pay[own] for trace, own in zip(traces, paid, strict=True)])
+    places = np.unique(np.concatenate(routes), return_inverse=True)[1]
+    shares = np.bincount(places, softmax(pay)) + 1e-300
+    pay += np.clip(-np.log(2 * len(shares) * shares), 0, ENSEMBLE.undervalued)[places]
+    raised = [trace._replace(pay=trace.pay.copy()) for trace in traces]
+    for trace, own in zip(raised, paid, strict=True):
+        trace.pay[own], pay = np.split(pay, [own.sum()])
+    return raised
+
+
 def needed_rounds(trace: Round, is_timed: bool, most: int) -> float:
     """Those until the population ends, if it does so or has a time bound to reach."""
     count, last = len(trace.pay), trace.running[-1]
@@ -140,10 +163,14 @@ def mean_age(traces: list[Round], values: list[np.ndarray]) -> float:
 
 
 def has_rare_move(trace: Round) -> bool:
-    """Whether an untilted particle was forced to make a move that was far below its floor.
+    """Whether a move is far too rare to be made unforced, in a tenth of the rounds that allow it.
 
-    Near a time bound every move is, so only the first half of the time counts.
+    Rounds count by their plain weight. Near a time bound every move is rare, so only the first half
+    of the time counts.
     """
     left = np.take_along_axis(trace.readings[:-1, :, TIME_LEFT], trace.parents[:-1], axis=1)
-    is_early = left >= left.max(initial=0) / 2
-    return bool(np.any(is_early & (trace.weights[1:] - trace.child_weights[:-1] < -3)))
+    logs = np.where(left >= left.max(initial=0) / 2, trace.child_weights[:-1], -np.inf)
+    due = trace.counts.due[1:].reshape(-1, trace.counts.due.shape[2])
+    weights = np.exp(logs[:, ::COUNTED_EVERY].ravel() - logs.max(initial=-1e30))
+    is_rare = (due > 0) & (due < _SELDOM / due.shape[1])
+    return bool(np.any(weights @ is_rare > 0.1 * (weights @ (due > 0))))
