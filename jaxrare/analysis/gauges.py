@@ -52,7 +52,9 @@ class Gauges:
     def __call__(self, x: Array, context: Any) -> Array:
         margin = 0.0 if self.margin is None else self.margin(x, context)
         gaps = [reading.gaps(atoms, x, context) for reading, atoms in self.gaps]
-        return jnp.hstack([jnp.float32(margin), *gaps])
+        # With no condition to come near, a reward's own size is the best sign of its rare part.
+        reward = [jnp.float32(sum(_rewards(x, context)))] if self.margin is None else []
+        return jnp.hstack([jnp.float32(margin), *gaps, *reward])
 
 
 def _margins(reading: Reading, atoms: np.ndarray) -> Callable[[Array, Any], Array]:

@@ -108,11 +108,11 @@ def _given_margin(target: Callable, distance: Callable, x: Array) -> Array:
     return jnp.where(holds(target, x), 0, given)
 
 
-def _modes(target: Callable, distance: Callable | None, size: int, split: bool) -> Modes:
+def _modes(target: Callable, distance: Callable | None, size: int) -> Modes:
     if distance is not None:
         return Modes(partial(_given_margin, target, distance), np.zeros((1, 1), np.int32))
     reading = Reading.of_predicate(target, size)
-    ways = ways_to_hold(reading.formula) if split else [(reading.formula,)]
+    ways = ways_to_hold(reading.formula)
     conditions = list(dict.fromkeys(part for way in ways for part in way))
     members = np.full((len(ways), max(map(len, ways))), len(conditions), np.int32)
     for row, way in zip(members, ways, strict=True):
@@ -129,15 +129,14 @@ def _modes(target: Callable, distance: Callable | None, size: int, split: bool) 
 
 
 @lru_cache(maxsize=32)
-def _cached_modes(structure: Any, distance: Any, size: int, split: bool, x64: bool) -> Modes:
-    return _modes(jax.tree.unflatten(structure, []), distance, size, split)
+def _cached_modes(structure: Any, distance: Any, size: int, x64: bool) -> Modes:
+    return _modes(jax.tree.unflatten(structure, []), distance, size)
 
 
 def failure_modes(
     target: Callable[[Array], Array],
     size: int,
     distance: Callable[[Array], Array] | None = None,
-    split: bool = True,
 ) -> Modes:
     """The modes of a task's target, a predicate of `size` variables; one if a `distance` is given.
 
@@ -147,6 +146,6 @@ def failure_modes(
     """
     leaves, structure = jax.tree.flatten(target)
     if leaves:
-        return _modes(target, distance, size, split)
+        return _modes(target, distance, size)
     # The same object each time lets a second estimate reuse the compiled kernels.
-    return _cached_modes(structure, distance, size, split, jnp.result_type(float) == jnp.float64)
+    return _cached_modes(structure, distance, size, jnp.result_type(float) == jnp.float64)

@@ -93,20 +93,17 @@ def table_visits(
     return Visits(np.bincount(slots, found[0], len(tables.sources) + 1)[1:], *found[1:])
 
 
-def snapshots(
-    walk: ParticleProcess, key: Array, lanes: int, count: int, steps: int, stride: Any = 1
-) -> Any:
-    """A pilot run of new paths, observed `count` times, `stride * steps` steps apart.
+def snapshots(walk: ParticleProcess, key: Array, lanes: int, count: int, steps: int) -> Any:
+    """A pilot run of new paths, observed `count` times, so many `steps` apart.
 
     The particles have leaves of shape (count, lanes, ...).
     """
 
-    def block(counter: Array, walkers: Any) -> Any:
-        return jax.vmap(walk.settle)(run_block(walk, walkers, key, counter + 1, steps))
-
     def snapshot(walkers: Any, number: Array) -> tuple[Any, Any]:
-        blocks = stride * jnp.any(is_running(walkers))
-        walkers = jax.lax.fori_loop(number * stride, number * stride + blocks, block, walkers)
+        def block(walkers: Any) -> Any:
+            return jax.vmap(walk.settle)(run_block(walk, walkers, key, number + 1, steps))
+
+        walkers = jax.lax.cond(jnp.any(is_running(walkers)), block, lambda same: same, walkers)
         return walkers, walkers
 
     return jax.lax.scan(snapshot, start_lanes(walk, key, 0, lanes), jnp.arange(count))[1]

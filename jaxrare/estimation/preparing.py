@@ -115,9 +115,12 @@ class Preparation:
                 first.plan = replace(first.plan, doubts=plan.vetting())
         why = baseline.why_search(first, session)
         if why and (first.plan.doubts or not is_early):
-            baseline.try_out(first, session)
-            seconds = baseline.seconds_for_search(first, session)
-            second = self._searched(why, seconds, {} if first.plan.doubts else _TRIED) or second
+            # A search takes about as long as all that went before it.
+            is_needed = first.has_doubts or why == baseline.RARE_MOVE
+            if is_needed or session.left > session.seconds:
+                baseline.try_out(first, session)
+                seconds = baseline.seconds_for_search(first, session)
+                second = self._searched(why, seconds, {} if first.plan.doubts else _TRIED) or second
         if self._is_unchecked:
             first.estimators[0].doubts.append(
                 f"{baseline.RARE_MOVE}, and time ran out in the search"

@@ -13,7 +13,7 @@ from jaxrare.estimation.plan.plain_runs import burnt_in, visits_of
 from jaxrare.estimation.plan.planner import Planner
 from jaxrare.estimation.plan.regeneration import RegenerationSet, Visits
 from jaxrare.estimation.plan.settings import LONG_RUN
-from jaxrare.estimation.plan.windows import steady_average, steady_until_failure
+from jaxrare.estimation.plan.windows import settled_or_failed, steady_average, steady_until_failure
 from jaxrare.methods.event_problem import search_for
 from jaxrare.methods.problem import Expectation
 from jaxrare.models import questions
@@ -45,10 +45,12 @@ class EventPlanner(Planner):
         if not isinstance(query, TotalReward) or query.within is not None or query.until is None:
             return self.plan(query)
         task = questions.task_of(model, query)
-        if (visits := self.visits(task)).finished > 0.9:
-            return self.plan(query)
-        runs = None if visits.finished else burnt_in(model, visits, session, failed=task.avoid)
-        return runs and steady_until_failure(task, runs, session)
+        if not (visits := self.visits(task)).finished:
+            runs = burnt_in(model, visits, session, failed=task.avoid)
+            return runs and steady_until_failure(task, runs, session)
+        if settling := settled_or_failed(model, task, visits, session):
+            return settling
+        return self.plan(query) if visits.finished > 0.9 else None
 
     def has_short_cycles(self, visits: Visits) -> bool:
         """Guided paths stray on long ones, so they must be far shorter than for a long run."""

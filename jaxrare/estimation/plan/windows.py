@@ -1,7 +1,7 @@
 """Long runs and times to failure with no search, as the baseline takes them.
 
-Each is a steady rate over a late window of time: of earning, or of
-first failures. Plain runs from far states must come back, or the window would show one basin only.
+Each is a steady rate over a late window of time: of earning, or of first failures. Plain runs from
+far states must come back, or the window would show one basin only.
 """
 
 import math
@@ -9,16 +9,20 @@ from dataclasses import replace
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxrare.analysis.search.expanding import for_each
+from jaxrare.engine.outcome import Phase
 from jaxrare.estimation.plan.formulas import Plan
-from jaxrare.estimation.plan.plain_runs import BurntIn, average_over_cycles
-from jaxrare.estimation.plan.regeneration import RATIO
+from jaxrare.estimation.plan.plain_runs import BurntIn, average_over_cycles, burnt_in
+from jaxrare.estimation.plan.regeneration import RATIO, RegenerationSet, Visits, from_the_start
 from jaxrare.estimation.session import Session
 from jaxrare.methods.event_problem import search_for
 from jaxrare.methods.problem import Expectation
+from jaxrare.models import questions
 from jaxrare.models.dynamics import Dynamics
 from jaxrare.models.event import EventModel
 from jaxrare.models.queries import LongRun
@@ -83,3 +87,38 @@ def steady_until_failure(task: Task, runs: BurntIn, session: Session) -> Plan:
     )
     vetting = partial(far_doubts, runs, task, session)
     return Plan([reward, failures], [RATIO], bounds, vetting=vetting)
+
+
+def _is_typical(mean: Array, scale: Array, onward: Array, radius: Array, x: Array) -> Array:
+    deviations = (x - mean) * scale
+    return (jnp.sum(deviations**2) <= radius) & (jnp.sum(deviations * onward) >= 0)
+
+
+def _typical_states(runs: BurntIn) -> RegenerationSet:
+    """Those near the steady state's mean, and no nearer to the start than it is."""
+    states = runs.states
+    mean, scale = states.mean(axis=0), runs.matters / (states.std(axis=0) + 0.1)
+    onward = (mean - runs.model.starts[0].mean(axis=0)) * scale
+    deviations = (states - mean) * scale
+    radius = np.median(np.sum(deviations**2, axis=1)[deviations @ onward >= 0]) * (1 + 1e-4) + 1e-9
+    return RegenerationSet(Partial(_is_typical, mean, scale, onward, radius), states[0])
+
+
+def settled_or_failed(
+    model: EventModel, task: Task, visits: Visits, session: Session
+) -> Plan | None:
+    """A time to failure, if some plain runs fail at once and the others settle for a long stay."""
+    phases = visits.seen.phase
+    lasting = phases[-1] == Phase.SEEKING
+    is_over = np.array_equal(lasting, phases[len(phases) // 2] == Phase.SEEKING)
+    if not (is_over and lasting.any()) or session.options.gradient is not None:
+        return None
+    start = visits.seen.state[-1, lasting.argmax()]
+    if (runs := burnt_in(model, visits, session, start, task.avoid)) is None:
+        return None
+    signed = questions.may_be_negative(task.earn)
+    early = Expectation(
+        "reward", task, signed=signed, if_stuck="infinite", rewarded="earn", rare=False, plain=True
+    )
+    steady = steady_until_failure(task, runs, session)
+    return from_the_start(steady, model, [_typical_states(runs)], early)

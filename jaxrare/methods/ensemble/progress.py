@@ -71,5 +71,5 @@ def is_finished(pilots: list[Pilot], particles: int, rel_error: float) -> bool:
         return False
     is_even = best.variance < particles / 4 and pilots[-2:][0].log_estimate > best.log_estimate - 2
     costs = [pilot.cost for pilot in pilots]
-    has_stalled = len(costs) > 3 and math.inf > min(costs[-3:]) > 0.7 * min(costs[:-3])
+    has_stalled = len(costs) > 3 and math.inf > min(costs[-2:]) > 0.7 * min(costs[:-2])
     return is_even and (needed < 8 * price or has_stalled)
