@@ -93,7 +93,9 @@ class Steering(Selection):
         floor = jnp.where(explores, *_FORCED[::-1]) / (self.stride * process.width)
         pace = jnp.zeros(len(explores))
         if process.holds_at_random:
-            remaining = jax.vmap(process.remaining)(children)
+            # Moves forced ever faster at the time bound would reach any target, at no real weight.
+            remaining, whole = jax.vmap(process.remaining)(children), process.task.horizon
+            remaining = remaining if whole is None else jnp.maximum(remaining, whole / 16)
             pace = jnp.where(remaining > 0, self.stride / remaining, 0)
         biasing = Biasing(jax.vmap(spread)(factors), floor.astype(float), pace)
         return children._replace(

@@ -12,14 +12,13 @@ from functools import reduce
 from jaxrare.estimation.judge.verdicts import Judgement, judge
 from jaxrare.estimation.plan.formulas import Plan
 from jaxrare.estimation.session import Session
-from jaxrare.methods.estimator import FAR_MORE, Estimator, Forecast
+from jaxrare.methods.estimator import FAR_MORE, SEARCH_WORK, Estimator, Forecast
 from jaxrare.resources import OutOfTime, resources
 from jaxrare.stats.intervals import Interval, delta_interval
 from jaxrare.stats.tally import Tally
 
-_SEARCH_WORK = 1e10
-"""The array elements that paths touch in the 15 seconds that a search takes with its pilots."""
 _TRIAL_BATCHES = 8
+SLOWER = "the baseline would take longer than the search"
 RARE_MOVE = "a move is too rare for exploring paths to be sure of its effect"
 
 
@@ -49,7 +48,7 @@ class Attempt:
     def is_quick(self, rel_error: float) -> bool:
         """Whether it would be done sooner than another way to sample could be prepared."""
         work = self.cost * (2 / rel_error) ** 2
-        is_cheap = work < _SEARCH_WORK or all(each.is_efficient for each in self.forecasts)
+        is_cheap = work < SEARCH_WORK or all(each.is_efficient for each in self.forecasts)
         return is_cheap and not self.has_doubts
 
 
@@ -66,7 +65,7 @@ def why_search(baseline: Attempt, session: Session) -> str | None:
         return None
     if baseline.is_quick(session.aim.rel_error) and options.gradient is None:
         return None
-    return "the baseline would take longer than the search"
+    return SLOWER
 
 
 def try_out(baseline: Attempt, session: Session) -> None:

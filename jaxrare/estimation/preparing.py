@@ -103,7 +103,9 @@ class Preparation:
             return False
         self.attempts[:], second = [first], None
         if is_early := any(each.is_deferred for each in first.estimators):
-            second = self._searched(baseline.RARE_MOVE, _EARLY_SHARE * session.left, _TRIED)
+            is_rare = any(each.calls_for_search for each in first.forecasts)
+            reason = baseline.RARE_MOVE if is_rare else baseline.SLOWER
+            second = self._searched(reason, _EARLY_SHARE * session.left, _TRIED)
             if second and (second.is_quick(session.aim.rel_error) or second.plan.doubts):
                 self.attempts.append(second)
                 return True

@@ -190,15 +190,18 @@ class Session:
         learner: ProposalLearner,
         is_stale: Callable[[Iterate], bool] | None = None,
         loss: str = "",
+        pause: Callable[[Iterate], bool] | None = None,
     ) -> Iterate:
         """Run a learner to its end, or until it has had its share of the time that is left.
 
         It goes on from the checkpoint's iterate, unless that `is_stale`. If the checkpoint's paths
-        must then go too, `loss` says why.
+        must then go too, `loss` says why. Learning that comes to a `pause` is not kept.
         """
         trainings, place = self.checkpoint.trainings, self._begun
         self._begun += 1
         stored = trainings[place] if place < len(trainings) else None
+        if stored and stored.name != name and pause:  # The stored run paused here.
+            trainings, stored = trainings[:place], None
         if stored and stored.name != name:
             raise refusal(self.options.checkpoint, "a run that learned something else")
         if stored and is_stale and is_stale(stored.iterate):
@@ -211,7 +214,7 @@ class Session:
         curves[name] = curve
         until = self.seconds + _LEARNING_SHARE * self.left
         try:
-            while not iterate.done:
+            while not (iterate.done or (pause and pause(iterate))):
                 known = f", variation {iterate.spread:.2g}" * (iterate.spread < math.inf)
                 self.report("learning", f"{name}: round {iterate.rounds + 1}{known}")
                 is_needed = getattr(learner, "needs_a_round", False) and not iterate.rounds
@@ -226,7 +229,9 @@ class Session:
             self.checkpoint.close()
         finally:
             self.setup_steps += iterate.steps
-        trainings[place : place + 1] = [Training(name, iterate, curves[name])]
+        is_paused = bool(pause and pause(iterate))
+        trainings[place : place + 1] = [Training(name, iterate, curves[name])] * (not is_paused)
+        self._begun -= is_paused
         return iterate
 
     def result(

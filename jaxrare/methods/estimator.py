@@ -13,6 +13,8 @@ from jaxrare.methods.problem import Expectation
 from jaxrare.stats.tally import Tally
 
 Candidates: TypeAlias = Generator["Estimator", Any, Any]
+SEARCH_WORK = 1e10
+"""The array elements that paths touch in the 15 seconds that a search takes with its pilots."""
 FAR_MORE = 100
 """By Markov's inequality, an unbiased estimate is 100 times too high in at most 1% of runs."""
 

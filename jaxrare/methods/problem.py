@@ -51,6 +51,8 @@ class Expectation:
     """If it is the steady rate at which the task pays: when plain paths forget their start."""
     settled: np.ndarray | None = None
     """And states that they have come to by then, from which its paths start."""
+    has_cycles: bool = False
+    """And whether short cycles from one state could give it too, which suits the search."""
     length: float = math.inf
     """The mean steps of a plain path, if the plan knows."""
 
@@ -116,6 +118,7 @@ class Run(Protocol):
         learner: ProposalLearner,
         is_stale: Callable[[Iterate], bool] | None = None,
         loss: str = "",
+        pause: Callable[[Iterate], bool] | None = None,
     ) -> Iterate: ...
 
 

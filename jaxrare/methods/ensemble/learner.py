@@ -66,6 +66,8 @@ class EnsembleLearner:
     wait: float = 0.0
     """If the task's steady rate is wanted: the least time to wait before it is measured."""
     warm: State | None = None
+    paused: Iterate | None = None
+    """Where learning was left, to let the search go first."""
     needs_a_round = True
 
     @cached_property
@@ -86,6 +88,8 @@ class EnsembleLearner:
         return bool(self.wait) or self.walk.task.horizon is not None
 
     def begin(self) -> Iterate:
+        if self.paused:
+            return self.paused
         state = {name: (self.warm or {}).get(name, own) for name, own in self.blank.items()}
         state["wait"] = np.maximum(state["wait"], self.wait) * bool(self.wait)
         return Iterate(state | {"pilots": np.zeros((0, len(Pilot._fields)))})
@@ -235,7 +239,9 @@ class EnsembleLearner:
             noise, variance = traces.noise(found, values)
             # So few populations may differ by chance, so their spread counts only if it is wide.
             variance = max(variance, self.particles * traces.log_variance(found) / 3)
-            needed = wait and ENSEMBLE.ages * traces.mean_age(found, values) * (1 + _WINDOW)
+            # Climbs that the wait cuts short then lower the answer by a tenth of its error at most.
+            deviations = max(-math.log(self.rel_error), 3) - 0.5
+            needed = wait and traces.long_age(found, values, deviations) * (1 + _WINDOW)
             longer = min(1.2 * needed, 3) if needed > 1 else 1
         margin, is_rare = (
             0.0 if is_paid else traces.least_margin(found),

@@ -4,7 +4,9 @@
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,9 +22,9 @@ from jaxrare.errors import InputError
 from jaxrare.methods.chain_problem import ChainProblem
 from jaxrare.methods.ensemble.importance import Reader
 from jaxrare.methods.ensemble.learner import EnsembleLearner, kept
-from jaxrare.methods.ensemble.progress import Pilot, best_of, pilots_of
+from jaxrare.methods.ensemble.progress import FIRST_PILOTS, Pilot, best_of, pilots_of
 from jaxrare.methods.ensemble.settings import ENSEMBLE
-from jaxrare.methods.estimator import FAR_MORE, Candidates, Estimator, Forecast
+from jaxrare.methods.estimator import FAR_MORE, SEARCH_WORK, Candidates, Estimator, Forecast
 from jaxrare.methods.problem import Problem
 from jaxrare.models.task import Lookup
 from jaxrare.proposals.learner import Iterate
@@ -127,31 +129,51 @@ def _learner(problem: Problem, tilts: bool) -> EnsembleLearner:
     return run.prepared["scouts", wanted.name]
 
 
-def learned(problem: Problem, tilts: bool = True) -> tuple[EnsembleLearner, Iterate]:
+def learned(
+    problem: Problem, tilts: bool = True, pause: Callable[[Iterate], bool] | None = None
+) -> tuple[EnsembleLearner, Iterate]:
     """The learner and its last iterate. An expectation is learned once, whoever asks."""
     run, name, learner = problem.run, problem.expectation.name, _learner(problem, tilts)
     if ("ensemble", name) not in run.prepared:
-        iterate = run.learn(name, learner, lambda stored: _is_stale(learner, stored.arrays))
+        iterate = run.learn(name, learner, lambda own: _is_stale(learner, own.arrays), pause=pause)
+        if pause and pause(iterate):
+            learner.paused = iterate
+            return learner, iterate
         run.prepared["ensemble", name] = iterate
     return learner, run.prepared["ensemble", name]
 
 
+def _step_cost(learner: EnsembleLearner) -> float:
+    return 8 + 1.5 * learner.walk.cost
+
+
 def _forecast(learner: EnsembleLearner, pilots: list[Pilot]) -> Forecast:
     best = best_of(pilots)
-    is_long = best.rounds * best.stride > _LONG_PATH and not learner.wait
+    # A window with its wait lasts for about ten climbs to the target.
+    is_long = best.rounds * best.stride > _LONG_PATH * (10 if learner.wait else 1)
     has_rare_move = bool(pilots and pilots[0].has_rare_move and not learner.warm)
-    return Forecast(best.cost * (8 + 1.5 * learner.walk.cost), is_long, has_rare_move)
+    return Forecast(best.cost * _step_cost(learner), is_long, has_rare_move)
 
 
-def _prepared(problem: Problem, tilts: bool) -> tuple[EnsembleLearner, Iterate]:
-    """Learning is put off if a first look shows that the search is to be tried anyway."""
-    if problem.may_defer and not has_hint(problem):
-        problem.run.report("preparing", f"{problem.expectation.name}: exploring")
-        first = (learner := _learner(problem, tilts)).first_look()
-        if _forecast(learner, pilots_of(first)).calls_for_search:
-            problem.run.setup_steps += first.steps
-            return learner, first
-    return learned(problem, tilts)
+def _is_slow(learner: EnsembleLearner, iterate: Iterate) -> bool:
+    """Whether the first few pilots show that learning on would take far longer than a search."""
+    pilots = pilots_of(iterate)
+    if iterate.done or len(pilots) != FIRST_PILOTS + 1 or _forecast(learner, pilots).has_long_paths:
+        return False
+    cost = min(pilot.variance * pilot.work for pilot in pilots) * _step_cost(learner)
+    return cost * (2 / learner.rel_error) ** 2 > 8 * SEARCH_WORK
+
+
+def _prepared(problem: Problem, tilts: bool) -> tuple[EnsembleLearner, Iterate, bool]:
+    """Learning is put off, which the last item says, if the search is to be tried first."""
+    if not problem.may_defer or has_hint(problem):
+        return *learned(problem, tilts), False
+    problem.run.report("preparing", f"{problem.expectation.name}: exploring")
+    first = (learner := _learner(problem, tilts)).first_look()
+    if _forecast(learner, pilots_of(first)).calls_for_search or problem.expectation.has_cycles:
+        problem.run.setup_steps += first.steps
+        return learner, first, True
+    return *learned(problem, tilts, partial(_is_slow, learner)), learner.paused is not None
 
 
 def proposal_part(learner: EnsembleLearner, iterate: Iterate) -> dict[str, np.ndarray] | None:
@@ -225,7 +247,7 @@ def _why_unchecked(problem: Problem) -> str | None:
 
 
 def estimator_for(problem: Problem, tilts: bool) -> Estimator:
-    learner, iterate = _prepared(problem, tilts)
+    learner, iterate, is_deferred = _prepared(problem, tilts)
     state, pilots = kept(iterate), pilots_of(iterate)
     best = best_of(pilots)
     sampler = _sized(learner.sampler(state), best, problem)
@@ -265,7 +287,7 @@ def estimator_for(problem: Problem, tilts: bool) -> Estimator:
         learned=proposal_part(learner, iterate),
         needs_no_pilot=_why_unchecked(problem),
         forecast=_forecast(learner, pilots),
-        is_deferred=bool(pilots) and not iterate.rounds,
+        is_deferred=is_deferred,
         pilot=seen if best.log_estimate > -math.inf and problem.slopes is None else Tally(),
     )
 

@@ -6,6 +6,9 @@ from typing import NamedTuple
 from jaxrare.methods.ensemble.settings import ENSEMBLE
 from jaxrare.proposals.learner import Iterate
 
+FIRST_PILOTS = 3
+"""The first only explores, and the fit to it is too rough for the second to show much."""
+
 
 class Pilot(NamedTuple):
     """What some pilot populations showed. Checkpoints hold the fields in this order."""
@@ -67,7 +70,7 @@ def is_finished(pilots: list[Pilot], particles: int, rel_error: float) -> bool:
     # The interval's half-width is two standard errors.
     needed = best.cost * (2 / rel_error) ** 2
     price = ENSEMBLE.fitting_steps + latest.populations * particles * latest.work
-    if len(pilots) < 3:  # The first fit is to paths that only explored.
+    if len(pilots) < FIRST_PILOTS:
         return False
     is_even = best.variance < particles / 4 and pilots[-2:][0].log_estimate > best.log_estimate - 2
     costs = [pilot.cost for pilot in pilots]

@@ -144,9 +144,10 @@ def noise(traces: list[Round], values: list[np.ndarray]) -> tuple[float, float]:
     return float(counts @ (summed / (held + 1e-300)) / (counts.sum() + 1e-300)), variance
 
 
-def mean_age(traces: list[Round], values: list[np.ndarray]) -> float:
-    """As a share of the time bound: how long ago a paid particle's line left the ordinary states.
+def long_age(traces: list[Round], values: list[np.ndarray], deviations: float) -> float:
+    """The mean age of paid particles plus so many deviations, as a share of the time bound.
 
+    An age is the time since a particle's line left the ordinary states.
     A state is ordinary if its value is at most e² times the typical one of plain paths.
     """
     ages, pay = [], []
@@ -159,7 +160,8 @@ def mean_age(traces: list[Round], values: list[np.ndarray]) -> float:
             ages.append(departed - left[now])
             departed = np.where(ordinary[now], left[now], departed)
         pay.append(trace.pay[1:].ravel())
-    return float(softmax(np.concatenate(pay)) @ np.concatenate(ages))
+    shares, joined = softmax(np.concatenate(pay)), np.concatenate(ages)
+    return float(shares @ joined + deviations * np.sqrt(shares @ (joined - shares @ joined) ** 2))
 
 
 def has_rare_move(trace: Round) -> bool:
