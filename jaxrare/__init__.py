@@ -11,6 +11,9 @@ from jaxrare.version import __version__
 if TYPE_CHECKING:
     from jaxrare import control, design, plots, proposals, values
     from jaxrare.design.curves import curve
+    from jaxrare.design.safety.cut_sets import cut_sets
+    from jaxrare.design.safety.importance import importance
+    from jaxrare.design.safety.uncertainty import uncertainty
     from jaxrare.engine.hosts import join_hosts
     from jaxrare.errors import HostError, InputError, TooLargeError
     from jaxrare.estimation.estimate import estimate
@@ -45,6 +48,9 @@ _PACKAGES = {
 }
 _HOMES = {
     "design.curves": ("curve",),
+    "design.safety.cut_sets": ("cut_sets",),
+    "design.safety.importance": ("importance",),
+    "design.safety.uncertainty": ("uncertainty",),
     "reports.paths": ("sample_paths",),
     "engine.hosts": ("join_hosts",),
     "errors": ("HostError", "InputError", "TooLargeError"),
@@ -89,16 +95,19 @@ __all__ = [
     "__version__",
     "control",
     "curve",
+    "cut_sets",
     "design",
     "enumerate_states",
     "estimate",
     "explain",
     "families",
+    "importance",
     "join_hosts",
     "load",
     "plots",
     "proposals",
     "sample_paths",
+    "uncertainty",
     "values",
 ]
 

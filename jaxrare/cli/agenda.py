@@ -64,7 +64,7 @@ class Agenda:
             named = [entry for entry in entries if entry.name == text]
             entries = named or [e for n, e in enumerate(entries, 1) if str(n) == text.strip()]
         shown = {(e.name.isdecimal() and e.text) or e.name: e.name for e in entries}
-        return {**shown} if shown else {text or "": text}
+        return {**shown} if shown else {text or "failed": text}
 
     def _only_in_question(self, given: Mapping[str, str]) -> set[str]:
         """The constants that no file declares. A misspelt one is refused before any work."""
@@ -90,7 +90,12 @@ class Agenda:
         asked, within = point["property"], self._arguments.within
         if within is not None and not self.is_study:
             asked += f" within {within:.15g}"
-        return {"file": self._arguments.file, "property": asked, "constants": self.constants(point)}
+        files = self._arguments.files
+        return {
+            "file": files if len(files) > 1 else files[0],
+            "property": asked,
+            "constants": self.constants(point),
+        }
 
     def _split(self, point: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """The constants of the files, and those of the question's text."""
@@ -114,7 +119,9 @@ class Agenda:
             if isinstance(self._arguments.within, list)
             else self._arguments.within
         )
-        return model, inputs.read_query(self._arguments, model, text, within, filled)
+        with collecting() as noticed:
+            query = inputs.read_query(self._arguments, model, text, within, filled)
+        return model.with_warnings(noticed), query
 
     def posed(self, point: Mapping[str, Any], gradient: Any = None) -> tuple[Model, Any]:
         """The same, with the question parsed."""

@@ -19,6 +19,7 @@ _EXAMPLES = """examples:
   jaxrare estimate chain.csv --start A --target B,C --avoid D
   jaxrare estimate model.sm --const N=64 --property 'P=? [ F<=10 "down" ]' --json
   jaxrare estimate example:plant --within 100:100:1000 --csv curve.csv --plot curve.png
+  jaxrare estimate example:trip --within 8760 --pfd-avg --report trip.html
 
 exit codes:
   0  the status is ok
@@ -65,9 +66,11 @@ def _times(text: str) -> float | list[int | float]:
 
 def _add_model(parser: argparse.ArgumentParser) -> Any:
     parser.add_argument(
-        "file",
+        "files",
         metavar="FILE",
-        help="a PRISM, JANI, Galileo or SBML model, a table or a matrix; or example:NAME",
+        nargs="+",
+        help="a PRISM, JANI or SBML model, a fault tree, a table or a matrix; or example:NAME. "
+        "An Open-PSA model may be in several files",
     )
     group = parser.add_argument_group("the model")
     group.add_argument("--properties", metavar="FILE", help="a PRISM properties file")
@@ -129,6 +132,26 @@ def _add_effort(add: Any) -> None:
     )
 
 
+def _add_study(add: Any) -> None:
+    add("--cut-sets", action="store_true", help="count a tree's cut sets, and list the likeliest")
+    add("--importance", action="store_true", help="rank a tree's basic events by four measures")
+    add("--pfd-avg", action="store_true", help="the average unavailability until the time bound")
+    add("--pfh", action="store_true", help="the average frequency of failure until the time bound")
+    add(
+        "--uncertainty",
+        action="store_true",
+        help="the answer's distribution under the file's deviates and any error factors",
+    )
+    add(
+        "--error-factor",
+        metavar="NAME=3,...",
+        action="append",
+        help="make parameters lognormal, with the same means; * in a name stands for any text",
+    )
+    add("--samples", metavar="N", type=_whole, help="for the uncertainty (default: 100000)")
+    add("--report", metavar="FILE", help="write all that applies to one .html page")
+
+
 def _add_output(add: Any) -> None:
     add("--json", action="store_true", help="print a JSON object, or a list of them for a study")
     add("--csv", metavar="FILE", help="write a row for each result")
@@ -181,9 +204,12 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         help="how many molecules one unit of an SBML file's substance stands for",
     )
     _add_question(estimate.add_argument_group("the question").add_argument)
+    _add_study(estimate.add_argument_group("a safety study").add_argument)
     _add_effort(estimate.add_argument_group("method and effort").add_argument)
     _add_output(estimate.add_argument_group("output").add_argument)
     _add_hardware(estimate.add_argument_group("devices and hosts").add_argument)
 
     _add_model(command("info", "list what a model's file declares, or show a saved result"))
-    return parser.parse_args(argv)
+    arguments = parser.parse_args(argv)
+    arguments.file = ", ".join(getattr(arguments, "files", ()))
+    return arguments

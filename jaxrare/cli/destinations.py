@@ -15,7 +15,7 @@ from jaxrare.errors import InputError
 from jaxrare.estimation.checkpoints import FILE_NAME
 from jaxrare.writing import AnyPath, check_writable, is_stream
 
-_FLAGS = ("--save", "--save-proposal", "--csv", "--plot")
+_FLAGS = ("--save", "--save-proposal", "--csv", "--plot", "--report")
 _FOR_ONE_RESULT = ("--save", "--save-proposal")
 _PICTURES = (".png", ".svg", ".pdf")
 _COMPANION = r"(\d*|[._].+)\.(?i:lab|sta|[st]?rew)"
@@ -50,8 +50,9 @@ def _with_companions(path: Path, what: str) -> Iterator[tuple[Path, str]]:
 
 
 def _inputs(arguments: Namespace, flag: str) -> Iterator[tuple[Path, str]]:
-    model, properties = model_files(arguments)
-    yield from _with_companions(model, "the model")
+    models, properties = model_files(arguments)
+    for model in models:
+        yield from _with_companions(model, "the model")
     if properties is not None:
         yield properties, "the properties"
     # A saved proposal may be replaced by the one that was learned on from it.
@@ -94,6 +95,9 @@ def check_destinations(arguments: Namespace) -> None:
         check_writable(path, streams=True)
         if flag == "--plot" and Path(path).suffix.lower() not in _PICTURES:
             raise InputError(f"--plot {path} must end in one of {', '.join(_PICTURES)}")
+        is_page = Path(path).suffix.lower() in (".html", ".htm") or is_stream(path)
+        if flag == "--report" and not is_page:
+            raise InputError(f"--report {path} must end in .html")
 
 
 def check_fit_for_study(arguments: Namespace) -> None:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from jaxrare.archives import kind_of
-from jaxrare.cli import inputs, outputs, startup
+from jaxrare.cli import findings, inputs, outputs, startup
 from jaxrare.cli.agenda import Agenda
 from jaxrare.cli.destinations import check_destinations, check_fit_for_study
 from jaxrare.cli.terminal import BAD_INPUT, FAILED, exit_code
@@ -82,10 +82,11 @@ def _answer(arguments: Namespace, agenda: Agenda, options: dict[str, Any]) -> ou
                 from jaxrare.reports.explain import explained_query
 
                 explained_query(model, query)
+            findings.check(arguments, model, query)
         result = estimate(*agenda.asked(agenda.first), **{**options, "proposal": proposal})
     except KeyboardInterrupt:
-        return outputs.Outputs(agenda, [interrupted((-math.inf, math.inf), idle)], {})
-    return outputs.Outputs(agenda, [result], {}, model, query)
+        return outputs.Outputs(agenda, [interrupted((-math.inf, math.inf), idle)], {}, {})
+    return outputs.Outputs(agenda, [result], {}, {}, model, query)
 
 
 def _points(agenda: Agenda, gradient: Any = None) -> list[Point]:
@@ -101,9 +102,10 @@ def _study(arguments: Namespace, agenda: Agenda, options: dict[str, Any]) -> out
     if arguments.interrupted:
         raise KeyboardInterrupt
     checked = Options(**{**options, "proposal": agenda.proposal()})
-    return outputs.Outputs(
-        agenda, answer_points(_points(agenda, checked.gradient), checked, None), {}
-    )
+    if findings.asked_for(arguments):
+        findings.check(arguments, *agenda.posed(agenda.first))
+    results = answer_points(_points(agenda, checked.gradient), checked, None)
+    return outputs.Outputs(agenda, results, {}, {})
 
 
 def _explain(answer: outputs.Outputs, options: dict[str, Any]) -> bool:
@@ -133,8 +135,17 @@ def _refusal_of_outputs(arguments: Namespace) -> InputError | None:
     return None
 
 
+def _report(arguments: Namespace) -> Any:
+    if arguments.report is None:
+        return None
+    from jaxrare.cli.report import Report
+
+    return Report(arguments)
+
+
 def run(arguments: Namespace) -> int:
     _check_question(arguments)
+    findings.check_flags(arguments)
     options, refusal = _options(arguments), _refusal_of_outputs(arguments)
     startup.use_compilation_cache()
     with ExitStack() as at_the_end, startup.hardware(arguments):
@@ -145,12 +156,14 @@ def run(arguments: Namespace) -> int:
                     check_fit_for_study(arguments)
                 if refusal and hosts.is_first():
                     raise refusal
+                report = _report(arguments)
             answer = (_study if agenda.is_study else _answer)(arguments, agenda, options)
         except InputError:
             if hosts.is_first():
                 raise
             return BAD_INPUT
-        delivery, explained = outputs.Delivery(arguments, answer), True
+        answer = answer._replace(report=report)
+        delivery, is_whole = outputs.Delivery(arguments, answer), True
         with suppress(KeyboardInterrupt):
             with hosts.together(), interrupts_deferred() as noted:
                 if hosts.is_first():
@@ -158,8 +171,11 @@ def run(arguments: Namespace) -> int:
                     delivery.write_files()
                 if noted:
                     raise KeyboardInterrupt
-            if arguments.explain and not any(map(outputs.was_interrupted, answer.results)):
-                explained = _explain(answer, options)
-    if delivery.failed or not explained:
+            if not any(map(outputs.was_interrupted, answer.results)):
+                is_whole = findings.add(arguments, answer, options)
+                is_whole &= not arguments.explain or _explain(answer, options)
+                if report:
+                    report.complete(answer, options)
+    if delivery.failed or not is_whole:
         return FAILED
-    return max(exit_code(part.status) for part in (*answer.results, *answer.explanations.values()))
+    return max(map(exit_code, answer.statuses))

@@ -99,9 +99,10 @@ def _of_model(arguments: Namespace) -> list[str]:
 def run(arguments: Namespace) -> int:
     if arguments.interrupted:
         raise KeyboardInterrupt
-    path, properties = model_files(arguments)
+    (path, *others), properties = model_files(arguments)
     # Only stored files end in .zip, so one that does not say its kind is damaged.
-    if kind := kind_of(path) or ("file" if path.suffix.lower() == ".zip" else None):
+    kind = kind_of(path) or ("file" if path.suffix.lower() == ".zip" else None)
+    if kind and not others:
         if properties is not None or arguments.rates is not None:
             raise InputError(f"{path} is a saved {kind}, to which no option applies")
         lines = _of_stored(str(path), kind)

@@ -12,26 +12,28 @@ from scipy import sparse
 from jaxrare import examples
 from jaxrare.archives import kind_of
 from jaxrare.errors import InputError, unknown_name
+from jaxrare.estimation.trees.questions import usual_query
 from jaxrare.formats.conditions import has_operator
 from jaxrare.formats.load import LANGUAGES, load
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.queries import Query, Reach
+from jaxrare.models.trees.tree import FaultTree
 from jaxrare.proposals.learned import LearnedProposal
 
 _EXAMPLE = "example:"
 
 
-def model_files(arguments: Namespace) -> tuple[Path, Path | None]:
-    """The model's file and its properties file. An example brings its own properties."""
+def model_files(arguments: Namespace) -> tuple[list[Path], Path | None]:
+    """The model's files and its properties file. An example brings its own properties."""
     properties = None if arguments.properties is None else Path(arguments.properties)
-    if not arguments.file.startswith(_EXAMPLE):
-        return Path(arguments.file), properties
+    if len(arguments.files) > 1 or not arguments.file.startswith(_EXAMPLE):
+        return list(map(Path, arguments.files)), properties
     known = {p.stem: p for p in sorted(examples.FOLDER.iterdir()) if p.suffix in LANGUAGES}
     name = Path(arguments.file.removeprefix(_EXAMPLE)).stem
     if name not in known:
         raise unknown_name("example", name, known)
     beside = known[name].with_suffix(".props")
-    return known[name], properties or (beside if beside.exists() else None)
+    return [known[name]], properties or (beside if beside.exists() else None)
 
 
 def listed(texts: list[str]) -> list[str]:
@@ -71,7 +73,7 @@ def _in_flags(text: str, arguments: Namespace) -> str:
     return text
 
 
-def _load(arguments: Namespace, path: Path, constants: Any, **options: Any) -> Model:
+def _load(arguments: Namespace, path: Path | list[Path], constants: Any, **options: Any) -> Model:
     if getattr(arguments, "molecules", None) is not None:
         options["molecules"] = arguments.molecules
     try:
@@ -86,12 +88,13 @@ def _load(arguments: Namespace, path: Path, constants: Any, **options: Any) -> M
 
 
 def read_model(arguments: Namespace, constants: Mapping[str, Any] | None = None) -> Model:
-    path, properties = model_files(arguments)
-    if kind := kind_of(path):
-        raise InputError(f"{path} is a saved {kind}, not a model; try jaxrare info")
+    paths, properties = model_files(arguments)
+    for path in paths:
+        if kind := kind_of(path):
+            raise InputError(f"{path} is a saved {kind}, not a model; try jaxrare info")
     names = ("start", "rates", "layout", "sheet")
     options = {name: getattr(arguments, name, None) for name in names}
-    return _load(arguments, path, constants, properties=properties, **options)
+    return _load(arguments, paths, constants, properties=properties, **options)
 
 
 def split_names(text: str, known: Container[str]) -> list[str]:
@@ -151,6 +154,8 @@ def read_query(
         raise InputError(f"--{'avoid' if arguments.avoid else 'within'} applies only with --target")
     if model.parse_property is None:
         raise InputError(f"a question about {arguments.file} is put with --target, not --property")
+    if text is None and isinstance(model, FaultTree):
+        return usual_query(model)
     if text is None:
         raise InputError(
             f"there is no question: give --property or --{'within' if structure else 'target'}"

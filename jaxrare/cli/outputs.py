@@ -42,8 +42,11 @@ class Outputs(NamedTuple):
     results: list[Result]
     explanations: dict[int, Any]
     """By the result's position."""
+    findings: dict[int, dict[str, Any]]
+    """Likewise the parts of a safety study, under their keys in JSON."""
     model: Any = None
     query: Any = None
+    report: Any = None
 
     @property
     def curve(self) -> Any:
@@ -64,19 +67,31 @@ class Outputs(NamedTuple):
             result, found = self.results[number], self.explanations.get(number)
             if NOT_BEGUN not in result.warnings:
                 explained = {"explanation": found.as_dict()} if found else {}
-                listed.append(self.agenda.described(point) | result.as_dict() | explained)
+                parts = {key: own.as_dict() for key, own in self.findings.get(number, {}).items()}
+                listed.append(self.agenda.described(point) | result.as_dict() | explained | parts)
         return json.dumps(listed if self.agenda.is_study else listed[0], allow_nan=False)
+
+    def _beside(self, number: int) -> list[Any]:
+        found = [self.explanations.get(number), *self.findings.get(number, {}).values()]
+        return [each for each in found if each is not None]
+
+    @property
+    def statuses(self) -> list[str]:
+        beside = (each for n in range(len(self.results)) for each in self._beside(n))
+        return [each.status for each in (*self.results, *beside)]
 
     def as_text(self) -> str:
         if not self.agenda.is_study:
-            return "\n\n".join(map(str, [*self.results, *self.explanations.values()]))
+            return "\n\n".join(map(str, [*self.results, *self._beside(0)]))
         from jaxrare.design.curves import point_name
 
         curve = self.curve
         parts = [str(curve)]
         if len(curve.grid) > 1:
             parts = [f"{name}\n{own}" for name, own in curve.split("property").items()]
-        parts += [f"{point_name(curve.points[n])}\n{e}" for n, e in self.explanations.items()]
+        parts += [
+            f"{point_name(p)}\n{e}" for n, p in enumerate(curve.points) for e in self._beside(n)
+        ]
         return "\n\n".join([*parts, f"seed {self.results[0].seed}"])
 
 
@@ -125,6 +140,7 @@ WRITERS: dict[str, Callable[[Outputs, str], None]] = {
     "--save-proposal": _save_proposal,
     "--csv": _save_csv,
     "--plot": _save_plot,
+    "--report": lambda answer, path: answer.report.write(answer, path),
 }
 """Each flag that names a file to write, and what writes it."""
 
@@ -163,11 +179,11 @@ class Delivery:
     def write_files(self) -> None:
         """Those that are ordinary files, and need no explanation."""
         for flag, path in list(self._pending.items()):
-            if flag != "--plot" and not is_stream(path):
+            if flag not in ("--plot", "--report") and not is_stream(path):
                 self._write(flag)
 
     def finish(self) -> None:
-        """Standard output, then the plot and any streams."""
+        """Standard output, then the plot, the report and any streams."""
         self._print()
         for flag in sorted(self._pending, key=lambda flag: is_stream(self._pending[flag])):
             self._write(flag)

@@ -15,7 +15,7 @@ from jaxrare.estimation.estimate import answer_points
 from jaxrare.estimation.points import Point
 from jaxrare.estimation.result import Result
 from jaxrare.methods.options import MOST_POINTS, Options
-from jaxrare.models.chain import Model
+from jaxrare.models.chain import Chain, Model
 from jaxrare.models.event import EventModel
 from jaxrare.models.parameters import free_params
 from jaxrare.models.queries import InstantReward, Query, Reach, Stay, Threshold, TotalReward
@@ -128,6 +128,8 @@ def _bounded(query: Any, time: float) -> Query:
             "within cannot apply: this question has no time bound; ask about reaching or staying "
             "in a set, or about a total or instant reward"
         )
+    if isinstance(query, Reach | Stay) and 0 < query.after == query.within:
+        return replace(query, within=time, after=time)
     return replace(query, within=time)
 
 
@@ -136,7 +138,7 @@ def _grid(model: Model, within: Any, params: Any) -> dict[str, np.ndarray]:
         raise InputError("a curve needs `within`, `params` or both")
     grid = {}
     if params is not None:
-        if not isinstance(model, EventModel):
+        if isinstance(model, Chain):
             raise InputError("params cannot apply to a Chain, whose rates are fixed numbers")
         grid = parameter_axes(model, params)
     if within is not None:

@@ -74,7 +74,7 @@ def _derivative_rows(result: Result) -> list[tuple[str, str]]:
     return rows[:_MOST_DERIVATIVES_SHOWN] + more
 
 
-def _rows(result: Result) -> list[tuple[str, str]]:
+def rows_of(result: Result) -> list[tuple[str, str]]:
     estimate, low, high = _ends(result)
     rows = [("verdict", result.verdict)] if result.verdict else []
     solved = result.method == "exact" and not math.isnan(result.estimate)
@@ -101,7 +101,7 @@ def _rows(result: Result) -> list[tuple[str, str]]:
 
 
 def as_text(result: Result) -> str:
-    rows = [(printable(label), printable(text)) for label, text in _rows(result)]
+    rows = [(printable(label), printable(text)) for label, text in rows_of(result)]
     indent = max(len(label) for label, _ in rows) + 2
     wrapper = textwrap.TextWrapper(
         max(_WIDTH, indent + 50), subsequent_indent=" " * indent, break_on_hyphens=False
@@ -111,7 +111,7 @@ def as_text(result: Result) -> str:
 
 def as_html(result: Result) -> str:
     lines = []
-    for label, text in _rows(result):
+    for label, text in rows_of(result):
         colour = f";color:{_COLOURS.get(result.status, '#c77700')}" if label == "status" else ""
         lines.append(
             f'<tr><th style="text-align:left">{html.escape(label)}</th>'
@@ -125,7 +125,7 @@ def as_cell(value: Any) -> str:
     return f"{value:.12g}" if isinstance(value, float) else " ".join(str(value).split())
 
 
-def _table(points: Sequence[Mapping[str, Any]], results: Sequence[Result]) -> list[list[str]]:
+def table_of(points: Sequence[Mapping[str, Any]], results: Sequence[Result]) -> list[list[str]]:
     """A heading, and a row for each point. Of the derivatives, it has those that rank first."""
     rows = []
     for point, result in zip(points, results, strict=True):
@@ -145,7 +145,7 @@ def _table(points: Sequence[Mapping[str, Any]], results: Sequence[Result]) -> li
 def table_as_text(
     points: Sequence[Mapping[str, Any]], results: Sequence[Result], warnings: Sequence[str]
 ) -> str:
-    rows = _table(points, results)
+    rows = table_of(points, results)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join([*lines, *(f"warning: {printable(text)}" for text in warnings)])
@@ -158,7 +158,7 @@ def table_as_html(
         cells = (f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in row)
         return f"<tr>{''.join(cells)}</tr>"
 
-    heading, *rows = _table(points, results)
+    heading, *rows = table_of(points, results)
     table = line("th", heading) + "".join(line("td", row) for row in rows)
     notes = "".join(f"<p>warning: {html.escape(text)}</p>" for text in warnings)
     return f'<div class="{NO_MATHS}"><table>{table}</table>{notes}</div>'

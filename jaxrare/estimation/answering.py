@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxrare.display.progress import Observer
 from jaxrare.errors import InputError, TooLargeError
@@ -40,13 +41,15 @@ from jaxrare.models.parameters import check_model
 from jaxrare.models.programs import tracing_once
 from jaxrare.models.queries import LongRun, Query, Threshold, ValueQuery
 from jaxrare.models.recasting import recast
+from jaxrare.models.trees.tree import FaultTree
 from jaxrare.notices import collecting
 from jaxrare.resources import OutOfTime, resources
 
 
-def parsed(model: Model, query: Query | str) -> Any:
+def parsed(model: Model | FaultTree, query: Query | str) -> Any:
     """The query itself, or the one that a property's text or name stands for."""
-    check_model(model)
+    if not isinstance(model, FaultTree):
+        check_model(model)
     if isinstance(query, str):
         if model.parse_property is None:
             raise InputError("this model reads no properties; pass a query such as jr.Reach(...)")
@@ -63,11 +66,12 @@ def posed(model: Model, query: Query | str, varied: Any = None) -> tuple[Model, 
     """
     with collecting() as noticed:
         question = parsed(model, query)
-        warn_of_reading(model, query, varied)
+        if not isinstance(model, FaultTree):
+            warn_of_reading(model, query, varied)
     return model.with_warnings(noticed), question
 
 
-def value_query(model: Model, query: Query | str) -> ValueQuery:
+def value_query(model: Model | FaultTree, query: Query | str) -> ValueQuery:
     """The query without any threshold."""
     question = parsed(model, query)
     question = question.query if isinstance(question, Threshold) else question
@@ -181,19 +185,28 @@ def _check_proposal(query: ValueQuery, session: Session) -> None:
         raise InputError("a fixed proposal cannot apply to a long-run average; leave it out")
 
 
-def _answer_one(model: Model, question: Query, session: Session) -> Result:
+def _of_markov(model: Model, query: ValueQuery, session: Session) -> Result:
+    session.begin(model, query)
+    result = _solved_or_simulated(model, query, session)
+    if not session.study.interrupted:
+        with suppress(KeyboardInterrupt):
+            result.warnings.extend(audit(model, query, session.listed, session.options.precision))
+    return result
+
+
+def _answer_one(model: Any, question: Query, session: Session) -> Result:
     asked = value_query(model, question)
     try:
         if session.study.interrupted:  # An earlier part of the same property was.
             raise KeyboardInterrupt
-        session.begin(model, asked)
         session.needs_graph = isinstance(question, Threshold) and question.bound in (0, 1)
-        result = _solved_or_simulated(model, asked, session)
-        if not session.study.interrupted:
-            with suppress(KeyboardInterrupt):
-                result.warnings.extend(
-                    audit(model, asked, session.listed, session.options.precision)
-                )
+        if isinstance(model, FaultTree):
+            from jaxrare.estimation.trees.answering import answer_tree  # A chain need not load it.
+
+            result = answer_tree(model, asked, session, partial(_of_markov, session=session))
+            session.fingerprint = model.fingerprint
+        else:
+            result = _of_markov(model, asked, session)
     except KeyboardInterrupt:
         session.study.interrupted = True
         result = interrupted(unanswered(asked).bounds, session)
@@ -220,7 +233,7 @@ def _out_of_time(query: Any, session: Session) -> Result:
 
 
 def answer(
-    model: Model,
+    model: Any,
     question: Any,
     options: Options,
     observer: Observer | None,
@@ -229,10 +242,13 @@ def answer(
     """`estimate`, once its options are checked and its question is parsed."""
     session = Session(options, observer, study)
     with collecting() as noticed, tracing_once():
-        warn_of_ignored_parts(model, question)
-        if is_compound(question):
+        if isinstance(model, FaultTree):
+            result = _about_tree(model, question, observer, session)
+        elif is_compound(question):
+            warn_of_ignored_parts(model, question)
             result = _answer_compound(model, question, observer, session)
         else:
+            warn_of_ignored_parts(model, question)
             result = _answer_one(*recast(model, question), session)
     result.warnings[:] = dict.fromkeys([*result.warnings, *model.warnings, *noticed])
     return result
@@ -255,3 +271,19 @@ def _answer_compound(
         except OutOfTime:
             result = _out_of_time(question, session)
     return replace(result, fingerprint=model_fingerprint(model))
+
+
+def _about_tree(
+    tree: FaultTree, question: Any, observer: Observer | None, session: Session
+) -> Result:
+    from jaxrare.estimation.combining import combine
+
+    if not is_compound(question):
+        return _answer_one(tree, question, session)
+    if needs_every_state(question):
+        raise InputError(
+            "filters and nested properties need a Markov model, which this tree is not"
+        )
+    each = partial(answer, tree, observer=observer, study=session.study)
+    # Arithmetic on answers reads no state, so any model will do for their start.
+    return replace(combine(Chain(np.eye(1)), question, each, session), fingerprint=tree.fingerprint)

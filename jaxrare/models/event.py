@@ -38,6 +38,10 @@ class Structure(NamedTuple):
     """The variables that say whether a basic part has failed."""
     modules: tuple[tuple[int, ...], ...] = ()
     """For each module, automaton, basic event or reaction, the variables that it alone changes."""
+    tree: Callable[[], Any] | None = None
+    """Its gates and the laws of its events, as a `FaultTree`."""
+    with_own_rates: Callable[[Any], "EventModel"] | None = None
+    """`params ->` the same tree, with parameters of its own for each event."""
 
 
 UNSCHEDULED = "a model with events at fixed times can only be simulated, up to a time bound"

@@ -163,7 +163,7 @@ def modes(explanation: Explanation, *, ax: Axes | None = None) -> Figure:
     """The failure modes with the largest shares, and their intervals; of a tree, the cut sets."""
     if not isinstance(explanation, Explanation):
         raise InputError(f"expected what jr.explain returns; got {type(explanation).__name__}")
-    if not explanation.modes:
+    if not (explanation.modes or explanation.cut_sets):
         raise NothingToPlot("this explanation found no failure mode")
     listed: Any = [(str(each).partition(" (")[0], *each[2:]) for each in explanation.cut_sets]
     listed = listed or explanation.modes
@@ -174,7 +174,8 @@ def modes(explanation: Explanation, *, ax: Axes | None = None) -> Figure:
     ax.barh(range(len(names)), share, 0.7, xerr=errors, color=BLUE, ecolor="black")
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     name_rows(ax, names)
-    hidden, kind = len(listed) - len(names), "cut set" if explanation.cut_sets else "mode"
+    hidden = (explanation.cut_set_count or len(listed)) - len(names)
+    kind = "cut set" if explanation.cut_sets else "mode"
     title = "Cut sets" if explanation.cut_sets else "Failure modes"
-    title += f" ({hidden} smaller left out)" * bool(hidden)
+    title += f" ({hidden:,} smaller left out)" * bool(hidden)
     return finished(ax, title, f"share of {explanation.measure}", kind)

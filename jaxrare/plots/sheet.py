@@ -12,6 +12,7 @@ from jaxrare.errors import InputError, printable
 from jaxrare.estimation.result import Result
 from jaxrare.models.chain import Model
 from jaxrare.models.queries import Query
+from jaxrare.models.trees.tree import FaultTree
 from jaxrare.plots import panels
 from jaxrare.plots.canvas import lay_out, new_sheet
 from jaxrare.plots.landscape import values
@@ -47,7 +48,8 @@ def overview(
     if query is not None and model is None:
         raise InputError("a query can be plotted only with its model")
     plots: list[Callable[..., Any]] = [partial(_answer, result, exact)]
-    if model is not None and query is not None and not math.isnan(result.estimate):
+    has_values = not (isinstance(model, FaultTree) or math.isnan(result.estimate))
+    if model is not None and query is not None and has_values:
         plots.append(partial(values, model, query, result))
     if explanation is not None:
         plots.append(partial(panels.modes, explanation))

@@ -1,4 +1,4 @@
-"""Curves with their bands, and paths in time."""
+"""Curves with their bands, distributions of an answer, and paths in time."""
 
 from collections.abc import Sequence
 from itertools import cycle, product
@@ -22,10 +22,12 @@ from jaxrare.plots.canvas import (
     new_sheet,
     shortened,
 )
+from jaxrare.plots.panels import NothingToPlot
 from jaxrare.reports.timed_paths import TimedPath
 
 _MOST_PANELS = 12
 _MOST_IN_LEGEND = 12
+_MOST_MARKED = 50
 _MOST_PATHS = 100
 
 
@@ -55,10 +57,10 @@ def _bands(found: Curve, ax: Axes, title: str) -> Figure:
     lines = np.moveaxis(_ends(found), place + 1, -1).reshape(3, -1, len(x))[..., order]
     doubted = np.moveaxis(found.status != "ok", place, -1).reshape(-1, len(x))[..., order]
     others = points_of({name: found.grid[name].tolist() for name in names if name != along})
-    styles = cycle(product(("-", "--", ":"), COLOURS))
+    styles, marker = cycle(product(("-", "--", ":"), COLOURS)), "." * (len(x) <= _MOST_MARKED)
     for other, (y, low, high), bad in zip(others, lines.swapaxes(0, 1), doubted, strict=True):
         (dashes, colour), label = next(styles), shortened(point_name(other))
-        ax.plot(x[order], y, dashes, marker=".", color=colour, label=label and f" {label}")
+        ax.plot(x[order], y, dashes, marker=marker, color=colour, label=label and f" {label}")
         ax.fill_between(x[order], low, high, color=colour, alpha=0.25, linewidth=0)
         ax.plot(x[order][bad], y[bad], "x", color="black")
     if doubted.any():
@@ -70,7 +72,9 @@ def _bands(found: Curve, ax: Axes, title: str) -> Figure:
     ax.set_yscale("log" if _is_logarithmic(found) else "linear")
     _legend(ax)
     level = f"{100 * found.flat[0].confidence:.10g}%"
-    return finished(ax, title, shortened(along), f"estimate, with its {level} band")
+    is_exact = all(result.method == "exact" for result in found.flat)
+    label = "exact answer" if is_exact else f"estimate, with its {level} band"
+    return finished(ax, title, shortened(along), label)
 
 
 def _side_by_side(found: Curve, ax: Axes) -> Figure:
@@ -97,6 +101,22 @@ def curve(found: Curve, *, ax: Axes | None = None) -> Figure:
         _bands(own, panels[-1], shortened(name))
     lay_out(sheet, panels)
     return sheet
+
+
+def distribution(found: Any, *, ax: Axes | None = None) -> Figure:
+    """A histogram of what `uncertainty` found, on a log axis if it spans a factor of ten."""
+    low, high = np.quantile(found.values, [0.001, 0.999])
+    if not low < high * (1 - 1e-9 * np.sign(high)):
+        raise NothingToPlot("the answer does not vary")
+    ax, is_wide = axes_for(ax), 0 < 10 * low < high
+    edges = (np.geomspace if is_wide else np.linspace)(low, high, min(60, 4 + found.samples // 20))
+    ax.stairs(np.histogram(found.values, edges)[0] / found.samples, edges, fill=True, color=BLUE)
+    ax.axvline(found.mean, color=COLOURS[1], label="mean")
+    for level, label in ((0.05, "5% and 95% quantiles"), (0.95, None)):
+        ax.axvline(found.quantiles[level], color="black", linestyle=":", label=label)
+    ax.set_xscale("log" if is_wide else "linear")
+    _legend(ax)
+    return finished(ax, "Uncertainty", "answer", "share of the samples")
 
 
 def paths(drawn: Sequence[TimedPath], show: Any = None, *, ax: Axes | None = None) -> Figure:

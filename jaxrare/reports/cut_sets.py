@@ -1,4 +1,7 @@
-"""The cut sets behind a system's failure, found by running its routes again with moves left out."""
+"""The cut sets behind a system's failure.
+
+Those of a dynamic tree are found by running its routes again with moves left out.
+"""
 
 import math
 from collections import defaultdict
@@ -11,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.backend import Use, compiled
+from jaxrare.design.safety import cut_sets as by_diagram
 from jaxrare.models.dynamics import Dynamics
 from jaxrare.models.event import EventModel
 from jaxrare.models.task import holds
@@ -139,3 +143,11 @@ def cut_sets(model: Any, event: Any, trails: Sequence[Trail], confidence: float)
         pairs = [(source.action_name(a), source.action_name(b)) for a, b in sorted(order)]
         listed.append(CutSet(elements, pairs, share, max(share - reach, 0), min(share + reach, 1)))
     return sorted(listed, key=lambda each: -each.share)
+
+
+def exact_cut_sets(tree: Any, query: Any) -> tuple[list[CutSet], by_diagram.CutSets]:
+    """The likeliest of a static tree, and all that its diagram says of them."""
+    found = by_diagram.cut_sets(tree, query)
+    return [
+        CutSet(list(events), [], share, share, share) for events, _, share in found.likeliest
+    ], found

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxrare.backend import compiled
+from jaxrare.design.safety.trees import is_tree, tree_of
 from jaxrare.display.progress import Progress, displayed
 from jaxrare.engine.recording import Recorder
 from jaxrare.engine.walk import Walk
@@ -28,9 +30,10 @@ from jaxrare.methods.options import DEFAULT_TIME_LIMIT, Options
 from jaxrare.models.chain import Chain, Model
 from jaxrare.models.programs import tracing_once
 from jaxrare.models.queries import Query, StateSet, ValueQuery
+from jaxrare.models.trees.tree import FaultTree
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.reports import shares
-from jaxrare.reports.cut_sets import cut_sets
+from jaxrare.reports.cut_sets import cut_sets, exact_cut_sets
 from jaxrare.reports.events import Breakdown, Event, breakdown_of, event_of
 from jaxrare.reports.explanation import CutSet, Explanation, Mode, Route
 from jaxrare.reports.modes import (
@@ -68,6 +71,8 @@ class _Inquiry:
     trails: dict[int, list[Trail]] = field(default_factory=dict)
     typical: dict[int, TimedPath] = field(default_factory=dict)
     cut_sets: dict[int, list[CutSet]] = field(default_factory=dict)
+    exact: tuple[list[CutSet], int] | None = None
+    """A static tree's likeliest cut sets, and the count of all."""
     impossible: bool = False
 
     def _record(self, i: int, walk: Walk, event: Event) -> None:
@@ -78,8 +83,9 @@ class _Inquiry:
         if steps is None:
             return
         self.typical[i] = timed(model, walk, steps, np.random.default_rng(session.options.seed))
-        if model.source and model.source.structure and model.source.structure.parts:
-            failed, confidence = event.predicate(model.source), session.options.confidence
+        source = None if self.exact else model.source
+        if source and source.structure and source.structure.parts:
+            failed, confidence = event.predicate(source), session.options.confidence
             self.cut_sets[i] = cut_sets(model, failed, self.trails[i], confidence)
 
     def prepare(self, query: ValueQuery, routes: int) -> None:
@@ -224,16 +230,34 @@ class _Inquiry:
             sum(totals.paths for totals in self.running.values()),
             options.seed,
             warnings + self.session.warnings,
-            self.cut_sets.get(main, []),
+            self.exact[0] if self.exact else self.cut_sets.get(main, []),
             self.typical.get(main),
+            self.exact[1] if self.exact else None,
         )
 
 
 def explained_query(model: Model, query: Query | str) -> ValueQuery:
     """The query without any threshold, once it is known to have an event to explain."""
     asked = value_query(model, query)
-    event_of(model, asked)
+    if not isinstance(model, FaultTree):
+        event_of(model, asked)
     return asked
+
+
+def _of_tree(tree: FaultTree, query: Query | str, options: Options) -> Explanation:
+    """It has no paths, so it has cut sets alone."""
+    listed, found = exact_cut_sets(tree, query)
+    warnings = [found.meaning] * tree.is_dynamic + found.warnings
+    about = "the probability", options.confidence, "ok", 0, options.seed
+    return Explanation([], [], *about, warnings, listed, None, found.count)
+
+
+def _exact(model: Model, query: Query | str) -> tuple[list[CutSet], int] | None:
+    with suppress(InputError):
+        if is_tree(model) and not tree_of(model, "an explanation").is_dynamic:
+            listed, found = exact_cut_sets(model, query)
+            return listed, found.count
+    return None
 
 
 def _check(modes: Any, routes: Any, error: Any, proposal: Any) -> None:
@@ -293,12 +317,17 @@ def explain(
         features=features,
         devices=devices,
     )
+    if isinstance(model, FaultTree):
+        if modes is not None:
+            raise InputError("modes cannot apply to this fault tree, which has no paths")
+        return _of_tree(model, query, options)
     with displayed(progress) as observer, jax.enable_x64(True):
         asked, session, stopped = explained_query(model, query), Session(options, observer), None
         inquiry = _Inquiry(model, session)
         try:
             with resources(options.devices, options.time_limit or math.inf):
                 session.begin(model, asked)
+                inquiry.exact = _exact(model, query)
                 inquiry.model = enumerated_if_small(model, asked, session, merge=False)
                 if proposal and not (proposal.is_network or isinstance(inquiry.model, Chain)):
                     options.proposal = None  # Its table is of merged states, which have no routes.

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+from jaxrare.display.findings import percent
 from jaxrare.estimation.result import strict
 from jaxrare.reports.timed_paths import TimedPath, as_html, as_text
 
@@ -55,22 +56,17 @@ class CutSet(NamedTuple):
         return ", ".join(elements) + (f" ({rules})" if rules else "")
 
 
-def _ranked(entries: list[Any], rest: str) -> list[str]:
-    """A line for each of the largest of some modes or cut sets."""
+def _ranked(entries: list[Any], rest: str, count: int | None = None) -> list[str]:
+    """A line for each of the largest modes or cut sets. With their `count`, they are exact."""
     lines, shown = [], [entry for entry in entries[:_MOST_MODES_SHOWN] if entry.share]
     for entry in shown:
-        interval = f"({_percent(entry.ci_low)} to {_percent(entry.ci_high)})"
-        lines.append(
-            f"  {_percent(entry.share):>7} {interval:<18}  {getattr(entry, 'name', entry)}"
-        )
+        interval = f" ({percent(entry.ci_low)} to {percent(entry.ci_high)})".ljust(19) * (not count)
+        lines.append(f"  {percent(entry.share):>7}{interval}  {getattr(entry, 'name', entry)}")
     if others := entries[len(shown) :]:
-        most = _percent(max(entry.ci_high for entry in others))
-        lines.append(f"  and {len(others)} more{rest}, of at most {most} each")
+        most = percent(max(entry.ci_high for entry in others))
+        more = (count or len(entries)) - len(shown)
+        lines.append(f"  and {more:,} more{rest * (not count)}, of at most {most} each")
     return lines
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.1f}%" if share >= 0.00995 else f"{100 * share:.2g}%"
 
 
 def _by_mode(name: str) -> property:
@@ -94,6 +90,8 @@ class Explanation:
     cut_sets: list[CutSet] = field(default_factory=list)
     """Of a fault tree, the largest share first."""
     typical_path: TimedPath | None = None
+    cut_set_count: int | None = None
+    """Of a static tree, whose `cut_sets` are exact, and are the likeliest of so many."""
     estimate, ci_low, ci_high = map(_by_mode, ("share", "ci_low", "ci_high"))
 
     def as_dict(self) -> dict[str, Any]:
@@ -105,8 +103,11 @@ class Explanation:
 
     def __repr__(self) -> str:
         level = f"{100 * self.confidence:.10g}% confidence"
-        lines = [f"cut sets, by share of {self.measure} ({level})"] * bool(self.cut_sets)
-        lines += _ranked(self.cut_sets, " that were seen")
+        title = f"cut sets, by share of {self.measure} ({level})"
+        if self.cut_set_count:
+            title = f"cut sets, by share of the sum over all {self.cut_set_count:,}"
+        lines = [title] * bool(self.cut_sets)
+        lines += _ranked(self.cut_sets, " that were seen", self.cut_set_count)
         lines += [f"failure modes, by share of {self.measure} ({level})"] * bool(self.modes)
         lines += _ranked(self.modes, "")
         for number, route in enumerate(self.routes, 1):
@@ -118,7 +119,8 @@ class Explanation:
             lines += [f"  {line}" for line in route.summary]
         if self.typical_path and len(self.typical_path.actions):
             lines += ["a typical path, with the time of each move", *self.typical_path.lines()]
-        lines.append(f"status {self.status}, from {self.paths:,} paths, seed {self.seed}")
+        work = f", from {self.paths:,} paths, seed {self.seed}"
+        lines.append(f"status {self.status}{work * bool(self.paths or not self.cut_set_count)}")
         lines += [f"warning: {warning}" for warning in self.warnings]
         return as_text(lines)
 

@@ -1,5 +1,6 @@
 """Orders of the parts in a decision diagram. Its size can differ exponentially between them."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,8 @@ from scipy import sparse
 from jaxrare.analysis.structure.terms import Term, subterms
 
 _FORCE_ROUNDS = 30
+_WIDEST_RANKED = 64
+"""A gate with more operands has them ranked once, and not again after each."""
 
 
 def _depth_first(
@@ -24,6 +27,37 @@ def _depth_first(
             seen.add(term)
             waiting += sorted(term.args, key=key, reverse=True)
     return list(found)
+
+
+def _greedily(root: Term, owners: Mapping[Term, int], cost: Callable[[int, int], Any]) -> list[int]:
+    """A walk that always takes the operand of least `cost(parts read, those not yet placed)`."""
+    found, seen, placed = dict[int, None](), set(), 0
+
+    def ranked(terms: Sequence[Term]) -> list[Term]:
+        counts = {t: cost(t.reads.bit_count(), (t.reads & ~placed).bit_count()) for t in terms}
+        return sorted(counts, key=counts.__getitem__)[::-1]
+
+    stack = [[root]]
+    while stack:
+        if 1 < len(waiting := stack.pop()) <= _WIDEST_RANKED:
+            waiting = ranked(waiting[::-1])
+        term = waiting.pop()
+        stack += [waiting] * bool(waiting)
+        if term in owners:
+            found[owners[term]], placed = None, placed | term.reads
+        elif term not in seen and term.reads & ~placed:
+            seen.add(term)
+            stack.append(ranked(term.args))
+    return list(found)
+
+
+def orders_for_gates(terms: Sequence[Term], owners: Mapping[Term, int]) -> Iterator[list[int]]:
+    """More orders, for a formula whose gates share much. Its root is the last of the `terms`."""
+    root, uses = terms[-1], Counter(arg for term in terms for arg in term.args)
+    yield _greedily(root, owners, lambda _, new: new)
+    yield _depth_first([root], owners, lambda term: (not term.args, -uses[term], term.number))
+    yield _greedily(root, owners, lambda read, new: (new / read, -read))
+    yield from orders([root], owners)
 
 
 def _drawn_together(

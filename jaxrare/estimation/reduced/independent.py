@@ -66,11 +66,25 @@ class IndependentParts:
         if mean.closed is not None and not compiled.is_closed:
             raise Irreducible("a move can leave the set whose first entry is asked about")
         self.diagram: Diagram = compiled.diagram
-        self._observed = [
-            self._observe(self.chains[part], level) for level, part in enumerate(self.diagram.parts)
-        ]
-        self._pace = sum(each.fastest for each in self._observed) + mean.decay
-        self._rule = _Rule(np.array([mean.time]), 1, np.ones(1))
+        self.over(self.chains, self.budget)
+
+    def over(self, chains: Sequence[PartChain], budget: Budget) -> "IndependentParts":
+        """Take other chains of the same states, under the same diagram."""
+        self.chains, self.budget, parts = chains, budget, self.diagram.parts
+        self._observed = [self._observe(chains[part], level) for level, part in enumerate(parts)]
+        self._pace = sum(each.fastest for each in self._observed) + self.mean.decay
+        self._rule = _Rule(np.array([self.mean.time]), 1, np.ones(1))
+        return self
+
+    def rule_for_variants(self, doublings: int) -> _Rule:
+        """A rough rule for other rates, with room for lifetimes so many `doublings` longer."""
+        if not (mean := self.mean).accumulates:
+            return self._rule
+        if mean.time == math.inf:
+            mean = mean._replace(time=self._lifetime() * 2.0**doublings)
+        if mean.time == math.inf:
+            raise Irreducible("the answer is infinite")
+        return gauss_rule(mean, NODES[0] // 2, self._pace)
 
     def _observe(self, chain: PartChain, level: int) -> Observed:
         return chain.observed(self.diagram.classes[level])

@@ -81,14 +81,14 @@ class _Part:
         """For each cap, the probability that a path passes it before the answer is fixed."""
         if not self.rooms:
             return {}
-        chain, (ended,) = _as_chain(self.chain), self.chain.values([self.stop])
+        chain, (ended,) = as_chain(self.chain), self.chain.values([self.stop])
         passing = {
             v: Reach(cut & ~ended, ended, time_bound(query)) for v, cut in self.chain.cut.items()
         }
         return {variable: solve(chain, own, effort).value for variable, own in passing.items()}
 
 
-def _as_chain(chain: PartChain) -> Chain:
+def as_chain(chain: PartChain) -> Chain:
     return Chain(chain.matrix, chain.start, continuous=chain.system.continuous)
 
 
@@ -149,7 +149,7 @@ class _Reducer:
             product = IndependentParts(chains, mean_of(self.query, parts[0].system), Budget(effort))
             solved = product.solve()
         else:
-            found = solve(_as_chain(chains[0]), on_states(self.query, chains[0]), effort)
+            found = solve(as_chain(chains[0]), on_states(self.query, chains[0]), effort)
             solved = Solved(found.value, found.log10_value, found.rel_error)
         is_cut = any(cut.any() for chain in chains for cut in chain.cut.values())
         if is_cut and 0 <= solved.value < TINY and solved.log10_value > -math.inf:
@@ -230,7 +230,7 @@ def _reductions(model: EventModel, system: System, found: _Answer) -> list[str]:
     return done
 
 
-def _check_differentiable(system: System, parameters: Parameters) -> None:
+def check_differentiable(system: System, parameters: Parameters) -> None:
     if parameters.moves_start.any() or any(each.parameters for each in system.question.values()):
         raise Irreducible("a parameter of the gradient is in the start or the reward")
     if not np.all(parameters.values):
@@ -265,7 +265,7 @@ def solve_reduced(
     if not system.variables:
         raise Irreducible("the question reads no variable")
     if parameters:
-        _check_differentiable(system, parameters)
+        check_differentiable(system, parameters)
     found = _Reducer(model, query, session, parameters is not None).reduced(whole, system)
     value, log10_value, rel_error = found.solved
     error = (abs(value) * rel_error if math.isfinite(value) else 0.0) + found.lost

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from jaxrare.caching import cached_property
 from jaxrare.formats.galileo.statements import Statements
-from jaxrare.formats.galileo.tree import Tree
+from jaxrare.formats.galileo.tree import DEPENDENCIES, SPARES, Tree
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.expressions import Expr, apply, literal
 from jaxrare.formats.language.scope import Definition, Scope
@@ -48,6 +48,8 @@ class Attributes:
     scope: Scope
     given: Container[str]
     """The names of the constants to which the user has given values."""
+    until: float | None = None
+    """The one time at which the tree is looked at, if there is one. See `tossed`."""
 
     def __post_init__(self) -> None:
         for name in self.tree.of_kind("event"):
@@ -69,6 +71,21 @@ class Attributes:
         rates = {name: self.rate(name, "lambda") for name in self.written}
         return {name: rate for name, rate in rates.items() if rate.range != (0, 0)}
 
+    @cached_property
+    def tossed(self) -> set[str]:
+        """The `prob` events of which it matters only whether they are down at the time `until`.
+
+        Each gets the rate at which it fails by then with that chance, and adds no start state.
+        """
+        if not self.until:
+            return set()
+        tree = self.tree
+        is_repaired = any(self._checked(name, "repair").range != (0, 0) for name in self.written)
+        dynamic = tree.of_kind(*SPARES, "sand", *DEPENDENCIES * is_repaired)
+        watched = tree.timed.union(*map(tree.below, dynamic))
+        names = (name for name in self.written if name not in watched)
+        return {name for name in names if 0 < ex.bind(self._chance(name)).value < 1}
+
     def number(self, name: str, key: str, otherwise: float, most: float) -> float:
         """An attribute that is fixed once the file is read."""
         node = self.tree.elements[name].values.get(key)
@@ -79,7 +96,7 @@ class Attributes:
             raise node.place.error(f"the {key} of {name} must be {kind} from {least} to {most:g}")
         return value
 
-    def _varying(self, name: str, key: str) -> Expr:
+    def varying(self, name: str, key: str) -> Expr:
         """An attribute as an expression of parameters.
 
         A zero, or a `prob` of one, says how the tree is built. It stays a plain number unless the
@@ -97,7 +114,14 @@ class Attributes:
 
     def rate(self, name: str, key: str) -> Expr:
         """An event's "lambda" or "repair"."""
-        rate = self._varying(name, key)
+        if not self.until or name not in self.tossed:
+            return self._checked(name, key)
+        kept = apply("exp", apply("*", self._checked(name, "repair"), literal(-self.until)))
+        hazard = apply("log1p", apply("*", literal(-1.0), apply("*", self._chance(name), kept)))
+        return apply("/", hazard, literal(-self.until)) if key == "lambda" else literal(0.0)
+
+    def _checked(self, name: str, key: str) -> Expr:
+        rate = self.varying(name, key)
         if not 0 <= ex.bind(rate).value < math.inf:
             place = self.tree.elements[name].values[key].place
             raise place.error(f"the {key} of {name} must be finite, and zero or more")
@@ -105,18 +129,22 @@ class Attributes:
 
     def chance(self, name: str) -> Expr:
         """That an event has failed at time zero."""
-        chance, effective = self._varying(name, "prob"), literal(1.0 - self.restored(name))
+        return literal(0.0) if name in self.tossed else self._chance(name)
+
+    def _chance(self, name: str) -> Expr:
+        effective = literal(1.0 - self.number(name, "res", 0.0, 1))
+        chance = self.varying(name, "prob")
         if not 0 <= ex.bind(chance).value <= 1:
             place = self.tree.elements[name].values["prob"].place
             raise place.error(f"the prob of {name} must be a number from 0 to 1")
         return apply("*", chance, effective)
 
     def phases(self, name: str) -> int:
-        return int(self.number(name, "phases", 1, MAX_PHASES))
+        return 1 if name in self.tossed else int(self.number(name, "phases", 1, MAX_PHASES))
 
     def restored(self, name: str) -> float:
         """The share of an event's own failures that have no effect."""
-        return self.number(name, "res", 0.0, 1)
+        return 0.0 if name in self.tossed else self.number(name, "res", 0.0, 1)
 
     def dormancy(self, name: str) -> float:
         """With no `dorm`, it is zero for what only cold spare gates wake, and one for the rest."""

@@ -9,9 +9,10 @@ sets no variable either: its dependents count as failed while its trigger is.
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 from jaxrare.formats.galileo.loops import least_solution, loops
-from jaxrare.formats.galileo.tree import DEPENDENCIES, PRIORITIES, Tree
+from jaxrare.formats.galileo.tree import DEPENDENCIES, NEGATIONS, PRIORITIES, Tree
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.expressions import Expr, apply, literal
 
@@ -86,7 +87,10 @@ class Instant:
             return ex.all_of([*needed, *(~self.values[v] for v, _, _ in disorders(tree, name))])
         if name in tree.rivals:
             return apply(">=", self.values[name], literal(len(children)))
-        return (ex.any_of if element.kind == "or" else ex.all_of)(children)
+        if element.kind == "xor":
+            return reduce(lambda a, b: a & ~b | ~a & b, children)
+        found = (ex.any_of if element.kind in ("or", "nor") else ex.all_of)(children)
+        return ~found if element.kind in NEGATIONS else found
 
     def uses(self, gate: str, place: int) -> Expr:
         if gate in self.tree.rivals:

@@ -4,9 +4,9 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxrare.formats.compiling import compile_network, declare_constants
 from jaxrare.formats.galileo.attributes import Attributes, constants_of
@@ -15,26 +15,39 @@ from jaxrare.formats.galileo.merging import merging
 from jaxrare.formats.galileo.notices import warn_of_readings
 from jaxrare.formats.galileo.starts import StartProbabilities, Toss
 from jaxrare.formats.galileo.statements import Statements, parse_galileo
-from jaxrare.formats.galileo.tree import DEPENDENCIES, PRIORITIES, Tree
+from jaxrare.formats.galileo.static import fault_tree
+from jaxrare.formats.galileo.storm_json import parse_storm_json
+from jaxrare.formats.galileo.tree import DEPENDENCIES, NEGATIONS, PRIORITIES, Tree
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.expressions import Expr, apply, literal
 from jaxrare.formats.language.network import Branch, Command, Composition, Sync
 from jaxrare.formats.language.outline import Declared, Outline
+from jaxrare.formats.language.scope import Definition
+from jaxrare.formats.language.syntax import Node
 from jaxrare.formats.prism.properties import PropertiesFile, read_properties_file, read_source
 from jaxrare.models.event import EventModel, Structure
+from jaxrare.models.trees.tree import FAILED, FaultTree
+from jaxrare.notices import collecting
 
 MAX_CHANCES = 12
 """Of basic events with a `prob`, and of probabilistic dependencies that one failure may meet."""
 
 
+class _Parsed(NamedTuple):
+    statements: Statements
+    constants: Mapping[str, Any] | None
+    file: PropertiesFile
+
+    def attributes(self, until: float | None = None) -> tuple[Composition, Attributes]:
+        statements, constants, file = self
+        tree, network = Tree(statements), Composition(statements.top.place, continuous=True)
+        declare_constants(network, constants_of(statements, file), file, constants)
+        return network, Attributes(tree, network.scope, constants or {}, until)
+
+
 class _Builder:
-    def __init__(
-        self, statements: Statements, constants: Mapping[str, Any] | None, file: PropertiesFile
-    ) -> None:
-        self.tree = tree = Tree(statements)
-        self.network = Composition(statements.top.place, continuous=True)
-        declare_constants(self.network, constants_of(statements, file), file, constants)
-        self.attributes = attributes = Attributes(tree, self.network.scope, constants or {})
+    def __init__(self, network: Composition, attributes: Attributes) -> None:
+        self.network, self.attributes, self.tree = network, attributes, (tree := attributes.tree)
         self.events = tree.of_kind("event")
         self.repairs = {name: attributes.rate(name, "repair") for name in self.events}
         self.repairs = {name: rate for name, rate in self.repairs.items() if rate.range != (0, 0)}
@@ -64,7 +77,10 @@ class _Builder:
         varying = [name for name, chance in chances.items() if chance.range not in ((0, 0), (1, 1))]
         certain = [name for name in varying if ex.bind(chances[name]).value in (0, 1)]
         if len(varying) - len(certain) > MAX_CHANCES:
-            raise self.network.place.error(f"at most {MAX_CHANCES} events may have a prob below 1")
+            raise self.network.place.error(
+                f"at most {MAX_CHANCES} events with a prob below 1 may bear on a dynamic gate or a "
+                "restriction"
+            )
         for name in certain if len(varying) > MAX_CHANCES else ():
             self.network.scope.fixed.update(p.value[0] for p in ex.parameters_of([chances[name]]))
             chances[name] = ex.bind(chances[name])
@@ -204,33 +220,86 @@ class _Builder:
         )
 
 
-def read_galileo(
-    path: str | Path,
-    constants: Mapping[str, Any] | None = None,
-    properties: str | Path | None = None,
-) -> EventModel:
-    """Compile a dynamic fault tree. The label "failed" is its top event."""
-    file = read_properties_file(properties)
-    statements = parse_galileo(read_source(path))
-    builder = _Builder(statements, constants, file)
-    model = builder.model(file)
-    warn_of_readings(statements, builder.attributes, list(builder.forbidden))
+def _fault_tree(parsed: _Parsed, attributes: Attributes) -> FaultTree:
+    names = attributes.scope.names.values()
+    constants = [e for e in names if isinstance(e, Definition) and e.kind == "constant"]
+    return fault_tree(attributes, parsed.file, constants)
+
+
+def _with_own_rates(parsed: _Parsed, attributes: Attributes, params: Mapping[str, Any]) -> _Parsed:
+    """The tree with each event's rates and `prob` written as numbers, at these parameters."""
+    elements = dict(parsed.statements.elements)
+    for name, written in attributes.written.items():
+        numbers = {
+            key: Node(
+                "literal", (), node.place, ex.bind(attributes.varying(name, key), (), params).value
+            )
+            for key, node in written.items()
+            if key in ("lambda", "prob", "repair")
+        }
+        elements[name] = elements[name]._replace(values=written | numbers)
+    statements = parsed.statements._replace(elements=elements)
+    declared = {name for name, _ in statements.parameters} - elements.keys()
+    statements = statements._replace(
+        parameters=[p for p in statements.parameters if p.text in declared]
+    )
+    declared |= {each.name for each in parsed.file.definitions}
+    constants = {name: v for name, v in (parsed.constants or {}).items() if name in declared}
+    return _Parsed(statements, constants, parsed.file)
+
+
+def _event_model(parsed: _Parsed, network: Composition, attributes: Attributes) -> EventModel:
+    builder = _Builder(network, attributes)
+    model = builder.model(parsed.file)
+    if not attributes.until:
+        warn_of_readings(parsed.statements, attributes, list(builder.forbidden))
 
     @cache
     def for_listing() -> EventModel:
-        if builder.repairs:
+        if builder.repairs or builder.tree.of_kind(*NEGATIONS):
             return model
         events = merging(model.events, builder.shown, builder.variables)
         return replace(model, events=events, shortlist=None)
 
-    structure = Structure(
-        "failed", for_listing, tuple(builder.events), builder.network.own_variables()
-    )
-    return replace(model, structure=structure)
+    def with_own_rates(params: Mapping[str, Any]) -> EventModel:
+        with collecting():
+            own = _with_own_rates(parsed, attributes, params)
+            return _event_model(own, *own.attributes(attributes.until))
+
+    parts = tuple(builder.events), network.own_variables()
+    tree = cache(lambda: _fault_tree(parsed, parsed.attributes()[1]))
+    return replace(model, structure=Structure(FAILED, for_listing, *parts, tree, with_own_rates))
+
+
+def _statements(path: str | Path) -> Statements:
+    is_json = Path(path).suffix.lower() == ".json"
+    return parse_storm_json(path) if is_json else parse_galileo(read_source(path))
+
+
+def read_galileo(
+    path: str | Path,
+    constants: Mapping[str, Any] | None = None,
+    properties: str | Path | None = None,
+) -> EventModel | FaultTree:
+    """Compile a dynamic fault tree. The label "failed" is its top event.
+
+    With many `prob` events its start states could not be listed, and it stays a `FaultTree`.
+    """
+    file = read_properties_file(properties)
+    parsed = _Parsed(_statements(path), constants, file)
+    network, attributes = parsed.attributes()
+    chances = (ex.bind(attributes.chance(name)).value for name in attributes.written)
+    if sum(0 < chance < 1 for chance in chances) <= MAX_CHANCES:
+        return _event_model(parsed, network, attributes)
+    tree = _fault_tree(parsed, attributes)
+    warn_of_readings(parsed.statements, attributes, [])
+    if tree.is_dynamic:
+        _Builder(*parsed.attributes(1.0))  # It refuses a tree that no time would suit.
+    return replace(tree, until=lru_cache(4)(lambda t: _event_model(parsed, *parsed.attributes(t))))
 
 
 def outline_galileo(path: str | Path, properties: str | Path | None = None) -> Outline:
-    statements = parse_galileo(read_source(path))
+    statements = _statements(path)
     tree, file = Tree(statements), read_properties_file(properties)
 
     def gate(name: str) -> str:

@@ -18,7 +18,7 @@ _TOKEN = re.compile(r'"[^"\n]*+"|[;=]|[^\s";=]++|"')
 _VOTING = re.compile(r"vot([0-9]{1,9})|([0-9]{1,9})of([0-9]{1,9})")
 _KINDS = {
     **{kind: kind for kind in ("and", "or", "sand", "csp", "wsp", "hsp")},
-    **{kind: kind for kind in ("seq", "mutex", "fdep", "pdep")},
+    **{kind: kind for kind in ("seq", "mutex", "fdep", "pdep", "not", "xor", "nand", "nor")},
     **{f"{kind}{end}": kind for kind in ("pand", "por") for end in ("", "-inc", "-incl", "<=")},
     **{f"{kind}{end}": f"{kind}<" for kind in ("pand", "por") for end in ("-ex", "-excl", "<")},
     "spare": "wsp",
@@ -100,12 +100,14 @@ def _element(name: Name, tokens: list[Name]) -> Element:
     children = tuple(map(_name, rest))
     if len(children) < (2 if kind in ("fdep", "pdep") else 1):
         raise place.error(f"{name.text} has too few children")
+    if kind == "not" and len(children) > 1:
+        raise place.error(f"{name.text} is a not, which takes one child; for several, use nor")
     if voting := _VOTING.fullmatch(kind):
         count = int(voting[1] or voting[2])
         if int(voting[3] or len(children)) != len(children) or not 1 <= count <= len(children):
             raise place.error(f"{name.text} is {word}, but it has {len(children)} children")
         return Element(name.place, "voting", children, threshold=count)
-    if re.fullmatch(r"\d*insp\d*|ru|rep|repairbox\w*|xor|not|nand|nor", kind):
+    if re.fullmatch(r"\d*insp\d*|ru|rep|repairbox\w*", kind):
         raise place.error(f"the gate {word} is not supported")
     if kind not in _KINDS:
         raise place.error(str(unknown_name("gate", word, [*_KINDS, "2of3", "vot2"])))

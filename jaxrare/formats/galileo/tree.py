@@ -16,6 +16,7 @@ MAX_WORK = 200_000
 
 SPARES, DEPENDENCIES, RESTRICTIONS = ("csp", "wsp", "hsp"), ("fdep", "pdep"), ("seq", "mutex")
 PRIORITIES = ("pand", "por", "pand<", "por<")
+NEGATIONS = ("not", "xor", "nand", "nor")
 
 
 class Tree:
@@ -41,6 +42,11 @@ class Tree:
         for name, element in self.elements.items():
             self._check(name, element)
         self.order = self._bottom_up({n: c for n, c in self.children.items() if n not in rules})
+        for name in (name for name in self.of_kind(*NEGATIONS) if name in self.followed):
+            raise self.elements[name].place.error(
+                f"{name} is a {self.elements[name].kind}, which a failure can mend; so it cannot "
+                "lie under a dynamic gate, a trigger or a restriction"
+            )
 
     def _hint(self, names: Iterable[str]) -> str:
         has_seq = any(self.elements[name].kind == "seq" for name in names)
@@ -131,6 +137,12 @@ class Tree:
         """The triggers of dependencies, with all under them."""
         triggers = (self.children[rule][0] for rule in self.of_kind(*DEPENDENCIES))
         return set(ex.postorder(triggers, self.children.__getitem__))
+
+    @cached_property
+    def followed(self) -> set[str]:
+        """The elements under a dynamic gate, a dependency or a restriction."""
+        kinds = *SPARES, *DEPENDENCIES, *RESTRICTIONS, *PRIORITIES, "sand"
+        return set(ex.postorder(self.of_kind(*kinds), self.children.__getitem__))
 
     @cached_property
     def timed(self) -> set[str]:

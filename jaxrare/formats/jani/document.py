@@ -127,6 +127,11 @@ class Json:
                     inner.append(item._child(key))
             pending += reversed(inner)
 
+    def skip(self, keys: Container[str]) -> None:
+        """Drop these members, which cannot change the answer."""
+        for key in [key for key in self.expect(dict) if key in keys]:
+            del self.value[key]
+
     def flag(self, key: str) -> bool:
         member = self.get(key)
         return member is not None and member.expect(bool)

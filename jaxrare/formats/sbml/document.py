@@ -3,18 +3,13 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
-from xml.parsers import expat
 
 from jaxrare.errors import InputError
 from jaxrare.formats.language.syntax import Place, Source
-from jaxrare.formats.text import read_text
+from jaxrare.formats.xml import parse_xml
 from jaxrare.notices import warn
 
-MAX_BYTES = 16 * 2**20
-MAX_DEPTH = 200
-MAX_ELEMENTS = 200_000
 _MOST_NAMED = 10
 """Of the places in one warning."""
 
@@ -25,45 +20,6 @@ def library() -> Any:
     except ImportError:
         raise InputError("reading SBML needs python-libsbml: pip install 'jaxrare[sbml]'") from None
     return libsbml
-
-
-class _Lines(Source):
-    """A position may be a line's number, in a tuple."""
-
-    def offset(self, position: Any) -> int:
-        if isinstance(position, tuple):
-            lines = self.text.split("\n", position[0])
-            return min(sum(len(line) + 1 for line in lines[: position[0] - 1]), len(self.text))
-        return position
-
-
-def _check_xml(source: Source) -> None:
-    """With no document type there are no entities, so nothing is fetched or expanded."""
-    parser, depth, count = expat.ParserCreate(), 0, 0
-
-    def refuse(message: str) -> None:
-        raise Place(source, (parser.CurrentLineNumber,)).error(message)
-
-    def enter(name: str, _: Any) -> None:
-        nonlocal depth, count
-        depth, count = depth + 1, count + 1
-        if count == 1 and name.rpartition(":")[2] != "sbml":
-            refuse(f"this is not SBML: it begins with <{name}>")
-        if depth > MAX_DEPTH or count > MAX_ELEMENTS:
-            refuse(f"a file may have at most {MAX_ELEMENTS:,} elements, nested {MAX_DEPTH} deep")
-
-    def leave(_: str) -> None:
-        nonlocal depth
-        depth -= 1
-
-    parser.StartDoctypeDeclHandler = lambda *_: refuse("a DOCTYPE and its entities are not allowed")
-    parser.StartElementHandler, parser.EndElementHandler = enter, leave
-    try:
-        parser.Parse(source.text, True)
-    except expat.ExpatError as error:
-        raise Place(source, (error.lineno,)).error(
-            f"bad XML: {expat.ErrorString(error.code)}"
-        ) from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +45,10 @@ def warn_of(message: str, cases: Sequence[tuple[Place, str]]) -> None:
         warn(f"{cases[0][0].source.name}: {named}{more}: {message}")
 
 
-def open_document(path: str | Path) -> Document:
-    libsbml, text = library(), read_text(path, MAX_BYTES)
-    declaration = '<?xml version="1.0" encoding="UTF-8"?>'
-    source = _Lines(str(path), declaration + re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text))
-    _check_xml(source)
-    document = Document(source, libsbml.readSBMLFromString(source.text))
+def open_document(source: Source) -> Document:
+    parse_xml(source, ["sbml"], "SBML or an Open-PSA model")
+    libsbml, declaration = library(), '<?xml version="1.0" encoding="UTF-8"?>'
+    document = Document(source, libsbml.readSBMLFromString(declaration + source.text))
     sbml = document.sbml
     for error in map(sbml.getError, range(sbml.getNumErrors())):
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not _is_harmless(error):

@@ -9,6 +9,7 @@ from jaxrare.errors import InputError, unknown_name
 from jaxrare.formats.compiling import declare_constants
 from jaxrare.formats.language.network import Composition
 from jaxrare.formats.language.outline import Declared, Outline
+from jaxrare.formats.language.syntax import Source
 from jaxrare.formats.prism.properties import PropertiesFile, read_properties_file
 from jaxrare.formats.sbml.document import library, open_document
 from jaxrare.formats.sbml.symbols import Symbols, constants_of, local_parameters
@@ -67,8 +68,8 @@ def _declared(species: Any, molecules: float | None) -> Declared:
     return Declared(name, "constant" if species.getConstant() else kind, start)
 
 
-def outline_sbml(path: str | Path, properties: str | Path | None = None) -> Outline:
-    document = open_document(path)
+def outline_sbml(source: Source, properties: str | Path | None = None) -> Outline:
+    document = open_document(source)
     model = document.model
     symbols = Symbols(document, Composition(document.place(model), continuous=True))
     _check_names(symbols)

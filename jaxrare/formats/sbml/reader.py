@@ -9,7 +9,7 @@ from jaxrare.checks import check_positive
 from jaxrare.formats.compiling import compile_network, declare_constants
 from jaxrare.formats.language.expressions import Expr, apply, literal
 from jaxrare.formats.language.network import Branch, Command, Composition, Sync
-from jaxrare.formats.language.syntax import Place
+from jaxrare.formats.language.syntax import Place, Source
 from jaxrare.formats.prism.properties import PropertiesFile, read_properties_file
 from jaxrare.formats.sbml import caveats
 from jaxrare.formats.sbml.cascades import Cascades, Effects
@@ -159,7 +159,7 @@ class _Builder:
 
 
 def read_sbml(
-    path: str | Path,
+    source: Source,
     constants: Mapping[str, Any] | None = None,
     properties: str | Path | None = None,
     molecules: float | None = None,
@@ -170,7 +170,7 @@ def read_sbml(
     """
     if molecules is not None:
         check_positive(molecules=molecules)
-    file, document = read_properties_file(properties), open_document(path)
+    file, document = read_properties_file(properties), open_document(source)
     _refuse_what_is_not_markov(document)
     network = Composition(document.place(document.model), continuous=True)
     network.count_commands(document.model.getNumReactions(), network.place)

@@ -140,7 +140,7 @@ class _Children(NamedTuple):
     def at(self, places: Any) -> "_Children":
         return _Children(*(part[places] for part in self))
 
-    def offsets(self, at_parents: np.ndarray) -> np.ndarray:
+    def offsets(self, at_parents: Any) -> Any:
         """The weights in the fit, where a state that the answer seldom passes counts for more."""
         return self.weights + (-(self.weights + at_parents) / 2).clip(0, 2)
 
@@ -150,9 +150,10 @@ class _Children(NamedTuple):
 
 def _counts_at(traces: list[Round], places: np.ndarray) -> list[np.ndarray]:
     """The `MoveCounts` of the children at these `places` among those whose moves were counted."""
-    found = np.empty((2, len(places), traces[0].counts.made.shape[2]), np.float32)
-    for trace in traces:
-        made, due = (part[1:].reshape(-1, part.shape[2]) for part in trace.counts)
+    counts = [trace.counts for trace in traces if trace.counts]
+    found = np.empty((2, len(places), counts[0].made.shape[2]), np.float32)
+    for each in counts:
+        made, due = (part[1:].reshape(-1, part.shape[2]) for part in each)
         own = np.flatnonzero((places >= 0) & (places < len(made)))
         found[0, own], found[1, own] = made[places[own]], due[places[own]]
         places = places - len(made)
@@ -255,7 +256,7 @@ def fitted(
     """The importance function after some sweeps of TD(λ) over these traces, each with LSTD."""
     readings = np.concatenate([trace.readings for trace in traces])
     readings = readings.reshape(-1, readings.shape[2])
-    made = np.mean([trace.counts.made[:, ::8].mean(axis=(0, 1)) for trace in traces], axis=0)
+    made = np.mean([t.counts.made[:, ::8].mean(axis=(0, 1)) for t in traces if t.counts], axis=0)
     importance = importance.rescaled(random.choice(readings, 8192), made).bounded(readings)
     importance = _recalibrated(importance, traces) if is_far_off else importance
     ceiling = _single(max(map(returns.log_ceiling, traces)))

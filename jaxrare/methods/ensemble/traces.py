@@ -170,6 +170,7 @@ def has_rare_move(trace: Round) -> bool:
     Rounds count by their plain weight. Near a time bound every move is rare, so only the first half
     of the time counts.
     """
+    assert trace.counts is not None
     left = np.take_along_axis(trace.readings[:-1, :, TIME_LEFT], trace.parents[:-1], axis=1)
     logs = np.where(left >= left.max(initial=0) / 2, trace.child_weights[:-1], -np.inf)
     due = trace.counts.due[1:].reshape(-1, trace.counts.due.shape[2])

@@ -1,0 +1,1 @@
+"""Decision diagrams of static fault trees: probabilities, their slopes, and cut sets."""

@@ -1,0 +1,1 @@
+"""Answers about a `FaultTree`, from its decision diagram."""

@@ -1,0 +1,1 @@
+"""Fault trees as Boolean formulas over independent events."""
