@@ -14,7 +14,7 @@ from typing import Any
 import numba
 
 import jaxrare as jr
-from experiments import _parts, kernel, large, trees
+from experiments import _parts, kernel, large, safety, trees
 from experiments.report import Report
 from jaxrare.examples import FOLDER
 
@@ -112,6 +112,7 @@ def run(report: Report) -> None:
         "Speed over the peer's; for a gradient, time", ["work", "peer", "ratio", "aim"], rows
     )
     trees.run(report)
+    safety.run(report)
     memory = max(found["gigabytes"] for found in big.values())
     report.record("gigabytes", memory)
     report.note(f"The largest of these cold runs held {memory:.1f} GB.")

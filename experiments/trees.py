@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import resource
 import shutil
 import subprocess
 import sys
@@ -35,7 +34,7 @@ def _with_rates(gates: dict[str, Any], typical: float, random: np.random.Generat
     return Tree(gates, {name: typical * math.exp(random.normal()) for name in events})
 
 
-def _mesh(tiers: int, width: int, random: np.random.Generator) -> Tree:
+def mesh(tiers: int, width: int, random: np.random.Generator) -> Tree:
     """Each router is fed by two of the tier before. The system fails if the last tier is dark."""
     gates: dict[str, Any] = {"top": (width, [f"dark{tiers - 1}_{n}" for n in range(width)])}
     for tier, n in np.ndindex(tiers, width):
@@ -49,7 +48,7 @@ def _mesh(tiers: int, width: int, random: np.random.Generator) -> Tree:
     return _with_rates(gates, 1e-6, random)
 
 
-def _plant(events: int, random: np.random.Generator) -> Tree:
+def plant(events: int, random: np.random.Generator) -> Tree:
     """Layers of gates, each on three of the five nearest elements of the layer below."""
     gates: dict[str, Any] = {}
     below = [f"event{n}" for n in range(events)]
@@ -87,7 +86,7 @@ def _galileo(tree: Tree) -> str:
     return "\n".join(lines)
 
 
-def _open_psa(tree: Tree) -> str:
+def open_psa(tree: Tree, error_factor: float | None = None) -> str:
     lines = ['<opsa-mef><define-fault-tree name="tree">']
     for name, (count, inputs) in tree.gates.items():
         kind = {len(inputs): "and", 1: "or"}.get(int(count), "atleast")
@@ -96,11 +95,14 @@ def _open_psa(tree: Tree) -> str:
         lines.append(f'<define-gate name="{name}"><{opening}>{own}</{kind}></define-gate>')
     for name, rate in tree.rates.items():
         chance = f'<float value="{-math.expm1(-rate * MISSION)!r}"/>'
+        if error_factor:
+            spread = f'<float value="{error_factor}"/><float value="0.95"/>'
+            chance = f"<lognormal-deviate>{chance}{spread}</lognormal-deviate>"
         lines.append(f'<define-basic-event name="{name}">{chance}</define-basic-event>')
     return "\n".join([*lines, "</define-fault-tree></opsa-mef>"])
 
 
-def _by_plain_draws(tree: Tree, seed: int, draws: int = 2_000_000) -> tuple[float, float]:
+def by_plain_draws(tree: Tree, seed: int, draws: int = 2_000_000) -> tuple[float, float]:
     """A static tree's probability and its standard error, to settle a disagreement."""
     random, failed = np.random.default_rng(seed), dict[str, np.ndarray]()
     for name, rate in tree.rates.items():
@@ -119,8 +121,9 @@ def _by_plain_draws(tree: Tree, seed: int, draws: int = 2_000_000) -> tuple[floa
     return float(holds("top").mean()), float(holds("top").std()) / math.sqrt(draws)
 
 
-def _capped() -> None:
-    resource.setrlimit(resource.RLIMIT_DATA, (MOST_BYTES, MOST_BYTES))
+def capped(command: Sequence[Any]) -> list[str]:
+    """The command, under a limit on its memory."""
+    return ["sh", "-c", f'ulimit -d {MOST_BYTES // 1024}; exec "$@"', "sh", *map(str, command)]
 
 
 def _timed(command: Sequence[Any]) -> tuple[float, float | None]:
@@ -128,14 +131,13 @@ def _timed(command: Sequence[Any]) -> tuple[float, float | None]:
     environment, began = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}, time.perf_counter()
     try:
         output = subprocess.run(
-            list(map(str, command)),
+            capped(command),
             cwd=_ROOT,
             env=environment,
             capture_output=True,
             text=True,
             timeout=MOST_SECONDS,
             check=True,
-            preexec_fn=_capped,
         ).stdout
     except subprocess.SubprocessError:
         return math.inf, None
@@ -152,7 +154,7 @@ def _row(report: Report, name: str, tree: Tree, folder: Path) -> list[str]:
     ours = [*python, "jaxrare", "estimate", path, f"--within={MISSION}", "--method=exact", "--json"]
     runs = {"jaxrare": _timed(ours)}
     if shutil.which("scram") and all(count != "spare" for count, _ in tree.gates.values()):
-        (folder / "tree.xml").write_text(_open_psa(tree))
+        (folder / "tree.xml").write_text(open_psa(tree))
         # The limit on order spares SCRAM the cut sets. Its probability is still exact.
         flags = ["--bdd", "--probability", "true", "--limit-order", 1]
         runs["SCRAM"] = _timed(["scram", *flags, folder / "tree.xml"])
@@ -162,7 +164,7 @@ def _row(report: Report, name: str, tree: Tree, folder: Path) -> list[str]:
     answer = runs["jaxrare"][1]
 
     if answer and (theirs := runs.get("SCRAM", (0, None))[1]) and abs(theirs / answer - 1) > 1e-4:
-        mean, error = _by_plain_draws(tree, report.seed)
+        mean, error = by_plain_draws(tree, report.seed)
         report.note(f"{name}: plain draws give {mean:.5f}, with a standard error of {error:.5f}.")
 
     def shown(tool: str) -> str:
@@ -181,10 +183,10 @@ def _row(report: Report, name: str, tree: Tree, folder: Path) -> list[str]:
 def run(report: Report) -> None:
     random = np.random.default_rng(report.seed)
     trees = {
-        "A mesh of routers": _mesh(6, 4, random),
+        "A mesh of routers": mesh(6, 4, random),
         "Eight units with shared spares": _spares(8, random),
-        "A plant with shared supports": _plant(300, random),
-        "A larger plant": _plant(1000, random),
+        "A plant with shared supports": plant(300, random),
+        "A larger plant": plant(1000, random),
     }
     with TemporaryDirectory() as folder:
         some = list(trees.items())[: 2 if report.quick else None]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from jaxrare.analysis.structure.terms import Term, subterms
 
@@ -51,6 +52,23 @@ def _greedily(root: Term, owners: Mapping[Term, int], cost: Callable[[int, int],
     return list(found)
 
 
+def _along(terms: Sequence[Term], owners: Mapping[Term, int]) -> list[int]:
+    """By the Fiedler vector of the graph of gates, which lays a long, thin formula out straight.
+
+    A link counts for less the more parts its gate reads, since the top gates join distant ones.
+    """
+    places, size = {term: place for place, term in enumerate(terms)}, len(terms)
+    pairs = [(places[term], places[arg]) for term in terms for arg in term.args]
+    weights = [terms[gate].reads.bit_count() ** -0.5 for gate, _ in pairs]
+    links = sparse.csr_array((weights, np.transpose(pairs)), (size, size))
+    laplacian = sparse.csgraph.laplacian(links + links.T) + 1e-12 * sparse.eye_array(size)
+    solve, found = splu(sparse.csc_array(laplacian), "MMD_AT_PLUS_A").solve, np.arange(size) / size
+    for _ in range(_FORCE_ROUNDS):
+        found = solve((found - found.mean()) / np.abs(found).max())
+        found -= found.mean()
+    return [owners[terms[place]] for place in np.argsort(found) if terms[place] in owners]
+
+
 def orders_for_gates(terms: Sequence[Term], owners: Mapping[Term, int]) -> Iterator[list[int]]:
     """More orders, for a formula whose gates share much. Its root is the last of the `terms`."""
     root, uses = terms[-1], Counter(arg for term in terms for arg in term.args)
@@ -58,6 +76,8 @@ def orders_for_gates(terms: Sequence[Term], owners: Mapping[Term, int]) -> Itera
     yield _depth_first([root], owners, lambda term: (not term.args, -uses[term], term.number))
     yield _greedily(root, owners, lambda read, new: (new / read, -read))
     yield from orders([root], owners)
+    yield (straight := _along(terms, owners))
+    yield straight[::-1]
 
 
 def _drawn_together(

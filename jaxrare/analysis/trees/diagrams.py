@@ -21,7 +21,7 @@ MOST_NODES = 2**24
 TOO_LARGE = f"the tree's decision diagram needs more than {MOST_NODES:,} nodes"
 _FEW_VARIABLES = 16
 """With no more, any order gives a small diagram."""
-_HEATS = ((2**16, 8), (2**19, 5), (2**21, 3), (2**23, 2), (MOST_NODES, 1))
+_HEATS = ((2**16, 10), (2**19, 5), (2**21, 3), (2**23, 2), (MOST_NODES, 1))
 """Orders race. In each heat, so many of the furthest start afresh with room for so many nodes."""
 
 

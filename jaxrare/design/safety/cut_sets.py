@@ -89,24 +89,23 @@ def _asked(tree: FaultTree, query: ValueQuery) -> tuple[Mean, bool]:
 
 def _ranked(mean: Mean, family: CutSetTable, by_frequency: bool, most: int) -> list[RankedCutSet]:
     names, (times, weights, _) = family.table.events, mean.rule(ROUGH)
-    chances = mean.chances(times)
+    chances = mean.chances(times).astype(np.longdouble if len(times) == 1 else float)
     leaves, at_start = chances, mean.chances(np.zeros(1)) if by_frequency else chances[:, :1]
     if by_frequency:  # The imaginary part of a product is then its derivative along the rates.
         leaves = chances + 1j * _IMAGINARY * failure_intensities(mean.tree, names, times)
 
-    def measure(over_time: np.ndarray, first: float) -> float:
+    def measure(over_time: np.ndarray, first: float) -> Any:
         found = over_time @ weights
-        return float(found.imag / _IMAGINARY + first if by_frequency else found)
+        return found.imag / _IMAGINARY + first if by_frequency else found
 
     total = measure(family.sums(leaves), family.sums(at_start)[0])
-    typical = chances @ weights / (weights.sum() or 1)
-    listed = family.likeliest(typical, most * (_SPARE if len(times) > 1 else 1))
-    sized = [(measure(leaves[own].prod(axis=0), at_start[own].prod()), own) for own in listed]
-    ranked = sorted(sized, key=lambda pair: (rank_of(pair[0]), len(pair[1]), pair[1]))
-    return [
-        RankedCutSet(tuple(names[n] for n in own), size, size / total if total else 0.0)
-        for size, own in ranked[:most]
-    ]
+    typical = (chances @ weights / (weights.sum() or 1)).astype(float)
+    found = []
+    for own in family.likeliest(typical, most * (_SPARE if len(times) > 1 else 1)):
+        size = measure(leaves[own].prod(axis=0), at_start[own].prod())
+        found.append((own, float(size), float(size / total) if total else 0.0))
+    found.sort(key=lambda row: (rank_of(row[2]), len(row[0]), row[0]))
+    return [RankedCutSet(tuple(names[n] for n in own), p, share) for own, p, share in found[:most]]
 
 
 def cut_sets(tree: Any, query: Query | str | None = None, *, most: int = 1000) -> CutSets:

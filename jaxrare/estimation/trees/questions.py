@@ -113,7 +113,7 @@ def _passage(tree: FaultTree, query: Reach | Stay) -> Mean:
             )
         warn(
             "repairs, tests or negations can mend this gate, so the answer is about the mission "
-            f"time {time:g} alone, and not about every time until then"
+            "time alone, and not about every time until then"
         )
     return Mean(tree, gate, time)
 
