@@ -3,10 +3,18 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import special
 
-_MOST_BINS = 24
-_SORTED = 4096
+_GROWTH, _WIDEST = 1.5, 1 / 12
+"""From either end, bins grow by this factor, until each holds this share of the samples."""
+
+
+def _starts(count: int) -> np.ndarray:
+    """The first rank in each bin."""
+    half = [0]
+    while half[-1] < count // 2:
+        half.append(half[-1] + max(int(min(half[-1] * (_GROWTH - 1), count * _WIDEST)), 2))
+    half.pop()
+    return np.array([*half, *(count - rank for rank in half[:0:-1])])
 
 
 def first_order_shares(results: np.ndarray, inputs: Mapping[str, np.ndarray]) -> dict[str, float]:
@@ -20,13 +28,11 @@ def first_order_shares(results: np.ndarray, inputs: Mapping[str, np.ndarray]) ->
     if len(valid) < 30 or not np.ptp(results[valid]):
         return dict.fromkeys(inputs, 0.0 if len(valid) >= 30 else np.nan)
     deviations = (results[valid] - results[valid].mean()) / results[valid].std()
-    widest = min(-special.ndtri(8 / len(valid)), 3)
-    levels = special.ndtr(np.linspace(-widest, widest, min(_MOST_BINS, int(len(valid) ** 0.5 / 2))))
-    found, squares = {}, deviations**2
+    starts, found = _starts(len(valid)), {}
+    sizes = np.diff(starts, append=len(valid))
     for name, values in inputs.items():
-        some = np.sort((own := values[valid])[:_SORTED])
-        bins = np.searchsorted(some[(levels * len(some)).astype(int)], own)
-        sizes, sums, squared = (np.bincount(bins, each) for each in (None, deviations, squares))
-        explained = np.sum((sums**2 - squared) / np.maximum(sizes - 1, 1)) / len(valid)
+        ranked = deviations[np.argsort(values[valid])]
+        sums, squared = np.add.reduceat([ranked, ranked**2], starts, axis=1)
+        explained = np.sum((sums**2 - squared) / (sizes - 1)) / len(valid)
         found[name] = float(np.clip(explained, 0, 1))
     return dict(sorted(found.items(), key=lambda pair: -pair[1]))

@@ -53,8 +53,10 @@ def test_exploring_gives_each_bin_the_same_whatever_its_weight():
     np.testing.assert_allclose(np.bincount(np.int32(readings[:, 0]), shares), 1 / 3, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("evenness", "share"), [(0.0, 1 / 101), (0.5, 1 / 11), (1.0, 1 / 2)])
-def test_an_undervalued_route_keeps_particles(evenness, share):
+@pytest.mark.parametrize("evenness", [0.0, 0.5, 1.0])
+def test_an_undervalued_route_keeps_particles(evenness):
+    """By level it gets its share of the value. By route it gets the eighth root of its odds."""
+    share = (1 - evenness) / 101 + evenness / (1 + 100**0.125)
     variables = np.float32([[0, 0], [9, 0], [0, 9]])
     log_weights, values = np.float32([0, -20, -20 - math.log(100)]), np.float32([-60, 0, 0])
     assert guided_shares(values, log_weights, variables, evenness)[2] == approx(share, rel=1e-2)

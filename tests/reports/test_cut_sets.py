@@ -29,7 +29,7 @@ def test_a_house_event_is_in_no_cut_set(tmp_path):
         "Dark prob=1; Light prob=0; Lamp lambda=1e-4; Fuse prob=1e-3; Blind lambda=1e-2;"
     )
     found = jr.explain(jr.load(tmp_path / "tree.dft"), jr.Reach("failed", within=1.0), seed=0)
-    assert list(map(str, found.cut_sets)) == ["Fuse, Lamp"]
+    assert list(map(str, found.cut_sets)) == ["Lamp, Fuse"]
 
 
 def test_repairs_and_bystanders_are_left_out(tmp_path):

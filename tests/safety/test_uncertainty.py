@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxrare as jr
+from jaxrare.stats.variance_shares import first_order_shares
 from tests.safety.trees import RandomTree, at, event, gate, parameter, x
 from tests.support import approx
 
@@ -90,3 +91,9 @@ def test_bad_laws(read, params, message):
 def test_the_public_brake_system(shared):
     found = jr.uncertainty(jr.load(shared / "psa" / "BSCU.xml"), at(8760), seed=0)
     assert (found.mean, found.std) == approx((0.115, 0.181), abs=0.003)
+
+
+def test_a_heavy_tailed_input_keeps_its_share():
+    inputs = dict(zip("ab", np.random.default_rng(0).standard_normal((2, 100_000)), strict=True))
+    shares = first_order_shares(np.exp(1.2 * inputs["a"]), inputs)
+    assert shares == approx({"a": 1, "b": 0}, abs=0.05)
