@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxrare.version import __version__
 
 if TYPE_CHECKING:
-    from jaxrare import control, design, plots, proposals, values
+    from jaxrare import control, design, laws, plots, proposals, values
     from jaxrare.design.curves import curve
     from jaxrare.design.safety.cut_sets import cut_sets
     from jaxrare.design.safety.importance import importance
@@ -42,6 +42,7 @@ _PACKAGES = {
     "control": "control",
     "design": "design",
     "families": "models.families",
+    "laws": "laws",
     "plots": "plots",
     "proposals": "proposals",
     "values": "values",
@@ -103,6 +104,7 @@ __all__ = [
     "families",
     "importance",
     "join_hosts",
+    "laws",
     "load",
     "plots",
     "proposals",

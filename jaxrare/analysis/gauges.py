@@ -133,7 +133,9 @@ def _readings(size: int, tree: Any, leaves: tuple, reads_moves: bool, x64: bool)
 
 def context_of(dynamics: Dynamics, task: Task) -> tuple[Dynamics, Task]:
     """What gauges read besides the state."""
-    return dynamics, replace(task, horizon=None, after=None, discount=None, fading=None)
+    return replace(dynamics, delays=None), replace(
+        task, horizon=None, after=None, discount=None, fading=None
+    )
 
 
 def gauges_of(dynamics: Dynamics, task: Task, start: np.ndarray, reads_moves: bool) -> Gauges:

@@ -196,6 +196,13 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         action="append",
         help="values for constants, or ranges: T=10:10:100",
     )
+    add(
+        "--delay",
+        metavar="ACTION=LAW",
+        action="append",
+        help="the shape of an action's delays: fixed, weibull(shape=2), lognormal(cv=1.5), "
+        "gamma(shape=3) or uniform(low=1,high=3); resume=true keeps the age while disabled",
+    )
     add("--start", metavar="A", help="a chain's start state (default: its first)")
     add(
         "--molecules",

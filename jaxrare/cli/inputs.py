@@ -11,11 +11,13 @@ from scipy import sparse
 
 from jaxrare import examples
 from jaxrare.archives import kind_of
+from jaxrare.cli.delays import given_delays
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.estimation.trees.questions import usual_query
 from jaxrare.formats.conditions import has_operator
 from jaxrare.formats.load import LANGUAGES, load
 from jaxrare.models.chain import Chain, Model
+from jaxrare.models.event import EventModel
 from jaxrare.models.queries import Query, Reach
 from jaxrare.models.trees.tree import FaultTree
 from jaxrare.proposals.learned import LearnedProposal
@@ -94,7 +96,13 @@ def read_model(arguments: Namespace, constants: Mapping[str, Any] | None = None)
             raise InputError(f"{path} is a saved {kind}, not a model; try jaxrare info")
     names = ("start", "rates", "layout", "sheet")
     options = {name: getattr(arguments, name, None) for name in names}
-    return _load(arguments, paths, constants, properties=properties, **options)
+    delays = given_delays(listed(getattr(arguments, "delay", None) or []))
+    model = _load(arguments, paths, constants, properties=properties, **options)
+    if not delays:
+        return model
+    if not isinstance(model, EventModel):
+        raise InputError(f"--delay needs a model with named actions, which {arguments.file} lacks")
+    return model.with_delays(delays)
 
 
 def split_names(text: str, known: Container[str]) -> list[str]:

@@ -9,6 +9,7 @@ from jaxrare.engine.choice import choose, choose_exactly, once, pick, sum_of
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.tilt import Tilt
 from jaxrare.errors import InputError
+from jaxrare.models.delays.clocks import NOT_MARKOV
 from jaxrare.models.dynamics import Dynamics, Moves
 from jaxrare.models.event import UNSCHEDULED, has_fault
 
@@ -55,8 +56,8 @@ def transition(
 
 def jump(dynamics: Dynamics, x: Array, words: Array) -> tuple[Moves, Transition, Array]:
     """The moves out of `x`, a plain step, and the next state. An invalid state is never left."""
-    if dynamics.schedule:
-        raise InputError(UNSCHEDULED)
+    if dynamics.schedule or dynamics.delays:
+        raise InputError(UNSCHEDULED if dynamics.schedule else NOT_MARKOV)
     moves = dynamics.moves(x)
     step = transition(moves.rates, words)
     taken = step.jumped & ~has_fault(moves.rates, dynamics.continuous)

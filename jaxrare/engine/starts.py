@@ -19,6 +19,7 @@ class Starts(NamedTuple):
     thresholds: Any  # (n - 1,) uint32
     log_ratios: Any  # (n,)
     scores: Any = None  # (n, P) the gradient of each one's log probability, if it has any
+    ages: Any = None  # (n, C) of its clocks, if they do not all start afresh
 
     @classmethod
     def of(
@@ -52,6 +53,12 @@ class Starts(NamedTuple):
         return (
             jnp.zeros(count) if self.scores is None else jnp.asarray(self.scores)[self._index(word)]
         )
+
+    def ages_of(self, word: Array, count: int) -> Array:
+        """The (count,) ages of the clocks in the start that `word` draws."""
+        if self.ages is None:
+            return jnp.zeros(count)
+        return jnp.asarray(self.ages, float)[self._index(word)]
 
     def draw(self, word: Array) -> tuple[Any, Array, Array]:
         """The state, the failure mode and the log likelihood ratio that one random word draws."""

@@ -109,8 +109,9 @@ class MoveCounts(NamedTuple):
     due: Array  # (K,) float32 the times that were to be expected with a factor of one
 
     def after(self, rates: Array, move: Array, span: Array) -> "MoveCounts":
-        """Once the `rates` have held for a `span` of time, which a `move` ended unless it is -1."""
+        """Once the `rates` have held for a `span`, or one each. A `move` ended it, unless -1."""
         moves, rates = len(rates), _by_factor(rates)
+        span = jnp.repeat(span, len(rates) // moves) if jnp.ndim(span) else span
         made = self.made + ((np.arange(len(rates)) * moves // len(rates) == move) & (rates > 0))
         return MoveCounts(made, self.due + (rates * span).astype(jnp.float32))
 

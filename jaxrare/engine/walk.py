@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrare.backend import Use, kept_apart
 from jaxrare.caching import cached_property
-from jaxrare.engine import scores, successors
+from jaxrare.engine import clocked, scores, successors
 from jaxrare.engine.choice import least_of, sum_of, together
 from jaxrare.engine.clock import Clock, next_stop, visit_ending
 from jaxrare.engine.kernel import Transition, transition
@@ -20,6 +20,7 @@ from jaxrare.engine.noise import uniform
 from jaxrare.engine.outcome import Outcome, Phase, path_outcome
 from jaxrare.engine.paths import select_lanes
 from jaxrare.engine.process import LongRunProcess, is_running
+from jaxrare.engine.races import Ages
 from jaxrare.engine.resampling import roulette
 from jaxrare.engine.scores import Visit
 from jaxrare.engine.starts import Starts
@@ -49,6 +50,7 @@ class Walker(NamedTuple):
     tags: Array | None = None  # (M,)
     biasing: Biasing | None = None
     counts: MoveCounts | None = None
+    clocks: Ages | None = None  # of a model with delays
 
     @property
     def time(self) -> Any:
@@ -92,7 +94,7 @@ class Walk(LongRunProcess):
         return self.task.timed and self.dynamics.continuous
 
     @property
-    def _plain(self) -> bool:
+    def is_plain(self) -> bool:
         exact = jnp.result_type(float) == jnp.float64
         return exact and self.guide is None and self.proposal is None
 
@@ -112,8 +114,10 @@ class Walk(LongRunProcess):
 
     @property
     def words(self) -> int:
+        if self.dynamics.delays:
+            return clocked.words(self)
         timing = self.holds_at_random or self.task.discount is not None
-        return 1 + self._plain + timing + self._defends_holds + self.draws
+        return 1 + self.is_plain + timing + self._defends_holds + self.draws
 
     def remaining(self, lane: Walker) -> Array:
         """The time to the horizon or, with none, until the target counts."""
@@ -133,7 +137,7 @@ class Walk(LongRunProcess):
     def _payoff(self, x: Array) -> Array:
         return jnp.asarray(1.0 if self.task.payoff is None else self.task.payoff(x), float)
 
-    def _arrive(self, lane: Walker, avoiding: Array) -> Walker:
+    def arrived(self, lane: Walker, avoiding: Array) -> Walker:
         """Update the phase for the state and the time that the lane has come to."""
         task, clock = self.task, lane.time
         hit, share = self._credit(lane.state, lane.mode)
@@ -169,8 +173,9 @@ class Walk(LongRunProcess):
             earned=Sum.of(jnp.zeros(columns)) if earns else None,
             score=self.starts.score(noise[0], count) if count else None,
             tags=tags,
+            clocks=clocked.at_start(self, noise[0], count) if self.dynamics.delays else None,
         )
-        return self._arrive(lane, jnp.asarray(self.task.avoid_start))
+        return self.arrived(lane, jnp.asarray(self.task.avoid_start))
 
     def known_values(self, lane: Walker, states: Array) -> tuple[Array, Array]:
         """The mask of successors at which the path would end, and their float32 log values."""
@@ -217,7 +222,7 @@ class Walk(LongRunProcess):
         """The law of the next move, and the guide's values at the successors."""
         if self.guide is None:
             proposed = moves if self.proposal is None else self.proposal.moves(lane.state)
-            tilt = None if self._plain else by_rates(moves.rates, proposed.rates)
+            tilt = None if self.is_plain else by_rates(moves.rates, proposed.rates)
             tilt = tilt if lane.biasing is None else lane.biasing.tilt(moves.rates)
             return tilt, jnp.full(moves.rates.shape, -jnp.inf)
         (here, values), seeking = self._guide_values(lane, moves), lane.phase == Phase.SEEKING
@@ -263,7 +268,7 @@ class Walk(LongRunProcess):
         )
 
     def _draw(self, lane: Walker, moves: Moves, noise: Array) -> tuple[Visit, Transition]:
-        task, choosing, clock = self.task, 1 + self._plain, None
+        task, choosing, clock = self.task, 1 + self.is_plain, None
         rate, earning = jnp.zeros(()), jnp.asarray(False)
         if task.earn is not None:
             earning = task.is_open(lane.time)
@@ -283,7 +288,7 @@ class Walk(LongRunProcess):
             step = step._replace(can_move=step.can_move & (uniform(noise[choosing]) < survival))
         return Visit(moves.rates, leaving, survival, earning, rate, values, tilt), step
 
-    def _is_invalid(self, x: Array, moves: Moves) -> Array:
+    def is_invalid(self, x: Array, moves: Moves) -> Array:
         continuous = self.dynamics.continuous
         invalid = is_faulty(least_of(moves.rates), sum_of(moves.rates), continuous)
         if self.proposal is not None:
@@ -322,6 +327,8 @@ class Walk(LongRunProcess):
     @cached_property
     def cost(self) -> int:
         moves, variables = self.width, self.starts.states.shape[1]
+        if self.dynamics.delays:
+            return 8 + moves + variables + 4 * len(self.dynamics.delays.laws)
         if self.guide is None and self.slopes is None:
             return 2 + (moves + variables) // 2
         return 8 + moves * (8 + variables)
@@ -334,7 +341,8 @@ class Walk(LongRunProcess):
     @property
     def by_columns(self) -> bool:
         """Whether steps are so cheap that it pays to hold each variable in an array of its own."""
-        return self.guide is None and successors.suits_columns(self.changes)
+        is_light = self.guide is None and not self.dynamics.delays
+        return is_light and successors.suits_columns(self.changes)
 
     def _successor(self, x: Array, moves: Moves, move: Array, taken: Array) -> Array:
         changes: Any = self.changes
@@ -343,6 +351,8 @@ class Walk(LongRunProcess):
         return successors.successor(changes, x, moves, move, taken)
 
     def step(self, lane: Walker, noise: Array) -> Walker:
+        if self.dynamics.delays:
+            return clocked.step(self, lane, noise)
         task, x = self.task, lane.state
         moves = self.stepped.moves(x, uniform(noise[-self.draws :]) if self.draws else None)
         moves = self._unscheduled(moves)
@@ -355,7 +365,7 @@ class Walk(LongRunProcess):
             stuck |= successors.only_loops(self.changes, x, moves)
             rate = jnp.where(stuck, 0, visit.rate)
             visit = visit._replace(rate=rate, earning=visit.earning & ~stuck)
-        running, invalid = is_running(lane), self._is_invalid(x, moves)
+        running, invalid = is_running(lane), self.is_invalid(x, moves)
         if self.by_columns:
             move, jumped, can_move, stuck, invalid = together(
                 drawn.move, drawn.jumped, drawn.can_move, stuck, invalid
@@ -386,7 +396,7 @@ class Walk(LongRunProcess):
             moved = moved._replace(counts=lane.counts.after(moves.rates, move, span))
         if self.tags is not None:
             moved = moved._replace(tags=self.tags(moved.state, lane.tags))
-        moved = self._arrive(moved, made.jumped)
+        moved = self.arrived(moved, made.jumped)
         if self.log_negligible is not None:
             faint = moved.log_weight.value < self.log_negligible
             if self.log_hopeless is not None:
@@ -415,7 +425,7 @@ class Walk(LongRunProcess):
         if task.horizon is None and task.discount is None and may_loop:
             moves = self.stepped.moves(lane.state)
             trapped = successors.only_loops(changes, lane.state, moves)
-            trapped &= ~self._is_invalid(lane.state, moves)
+            trapped &= ~self.is_invalid(lane.state, moves)
             trapped &= self.task.is_open(lane.time)
             phase = jnp.where(trapped, Phase.STUCK, phase)
         phase = jnp.where(is_running(lane), phase, lane.phase)

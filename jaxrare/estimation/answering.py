@@ -35,6 +35,7 @@ from jaxrare.methods.options import Options
 from jaxrare.methods.tables.method import TableTooDear, TooStiffForScores
 from jaxrare.models.audit import audit
 from jaxrare.models.chain import Chain, Model
+from jaxrare.models.event import EventModel
 from jaxrare.models.fingerprints import model_fingerprint
 from jaxrare.models.formulas import Compound, Recast, is_compound, needs_every_state
 from jaxrare.models.parameters import check_model
@@ -185,9 +186,32 @@ def _check_proposal(query: ValueQuery, session: Session) -> None:
         raise InputError("a fixed proposal cannot apply to a long-run average; leave it out")
 
 
-def _of_markov(model: Model, query: ValueQuery, session: Session) -> Result:
+def _with_delays(model: EventModel, query: ValueQuery, session: Session) -> Result:
+    from jaxrare.estimation.delays import sampling, solving  # Other models need not load them.
+
+    options, why_not = session.options, "the options ask for sampling"
+    parameters = None if options.gradient is None else Parameters.chosen(model, options.gradient)
+    sampling.check_options(query, session)
+    check_question(model, query)
+    if options.method in ("auto", "exact"):
+        try:
+            with time_for_solving(session):
+                return solving.solve_with_delays(model, query, parameters, session)
+        except (TooLargeError, OutOfTime) as error:
+            if options.method == "exact":
+                raise
+            options.method, why_not = "simulate", str(error) or "time ran out while it was solved"
+    session.note_method("exact", False, why_not)
+    result = _simulated(model, query, parameters and sampling.with_scores(parameters), session)
+    return sampling.with_unknown_slopes(result, parameters) if parameters else result
+
+
+def _of_paths(model: Model, query: ValueQuery, session: Session) -> Result:
     session.begin(model, query)
-    result = _solved_or_simulated(model, query, session)
+    if isinstance(model, EventModel) and model.delays:
+        result = _with_delays(model, query, session)
+    else:
+        result = _solved_or_simulated(model, query, session)
     if not session.study.interrupted:
         with suppress(KeyboardInterrupt):
             result.warnings.extend(audit(model, query, session.listed, session.options.precision))
@@ -203,10 +227,10 @@ def _answer_one(model: Any, question: Query, session: Session) -> Result:
         if isinstance(model, FaultTree):
             from jaxrare.estimation.trees.answering import answer_tree  # A chain need not load it.
 
-            result = answer_tree(model, asked, session, partial(_of_markov, session=session))
+            result = answer_tree(model, asked, session, partial(_of_paths, session=session))
             session.fingerprint = model.fingerprint
         else:
-            result = _of_markov(model, asked, session)
+            result = _of_paths(model, asked, session)
     except KeyboardInterrupt:
         session.study.interrupted = True
         result = interrupted(unanswered(asked).bounds, session)

@@ -85,6 +85,7 @@ def run_behaviour(model: Model, query: ValueQuery, options: Options) -> dict[str
             sorted(zip(states.tolist(), chances.tolist(), strict=True)),
         ],
         **({"model/schedule": stepped.schedule.times} if stepped.schedule else {}),
+        **({"model/delays": stepped.delays.fingerprint} if stepped.delays else {}),
         "question/form": [form, [None if time is None else float(time) for time in times]],
         **{f"model/params{jax.tree_util.keystr(p)}": np.asarray(v, float) for p, v in params},
     }

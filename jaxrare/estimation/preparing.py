@@ -33,6 +33,8 @@ def has_baseline(model: Model, query: ValueQuery, session: Session) -> bool:
     options, proposal = session.options, session.options.proposal
     if isinstance(model, Chain) or not session.precedent.has_baseline or options.guide is not None:
         return False
+    if model.delays:
+        return options.method != "naive"
     if isinstance(query, LongRun) and options.features is not None:
         return False
     if options.method == "simulate" and (session.aim.paths or math.inf) < _LEAST_PATHS:
@@ -97,7 +99,8 @@ class Preparation:
     def _from_baseline(self, plan: Plan) -> bool:
         """False if no method serves the plan without the search."""
         session, options = self.session, self.session.options
-        may_defer = options.method == "simulate" and not session.aim.is_baseline
+        is_alone = bool(getattr(self.model, "delays", None))
+        may_defer = options.method == "simulate" and not (session.aim.is_baseline or is_alone)
         first = self._attempt(plan, may_search=False, may_defer=may_defer)
         if first is None:
             return False
@@ -115,7 +118,7 @@ class Preparation:
             first.plan = replace(first.plan, doubts=[UNCHECKED])
             with suppress(OutOfTime), resources(seconds=session.left / 2):
                 first.plan = replace(first.plan, doubts=plan.vetting())
-        why = baseline.why_search(first, session)
+        why = None if is_alone else baseline.why_search(first, session)
         if why and (first.plan.doubts or not is_early):
             # A search takes about as long as all that went before it.
             is_needed = first.has_doubts or why == baseline.RARE_MOVE

@@ -43,4 +43,6 @@ def problem_for(
     from jaxrare.methods.event_problem import EventProblem
 
     slopes = parameters and ParameterSlopes(parameters.names)
-    return EventProblem(model, query, wanted, session, slopes, scores, keeps_states)
+    # The search can only say how a model would behave if its delays were exponential.
+    may_search = not model.delays
+    return EventProblem(model, query, wanted, session, slopes, scores, keeps_states, may_search)

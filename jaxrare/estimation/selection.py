@@ -107,6 +107,8 @@ def _why_not(state: _State, name: str) -> str | None:
     if not _suits(problem, method):
         needed = {"chains": "a model small enough to enumerate", "event models": "an event model"}
         return f"it needs {needed[method.models]}"
+    if getattr(problem.model, "delays", None) and not method.takes_delays:
+        return "it needs exponential delays"
     if problem.expectation.wait and not method.is_steady:
         return "it needs paths that end"
     if method.searches and not problem.may_search:

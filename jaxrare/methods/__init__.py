@@ -32,6 +32,8 @@ class Method(NamedTuple):
     """Whether, though asked for, it gives way to another method if its paths miss a route."""
     is_steady: bool = False
     """Whether it can estimate a steady-state average without regenerative cycles."""
+    takes_delays: bool = False
+    """Whether it serves a model whose delays are not exponential."""
     searches: bool = False
     """Whether it needs the search, and so cannot be the baseline."""
     rivals: tuple[str, ...] = ()
@@ -63,9 +65,19 @@ METHODS = {
         Method("reversal", "reversal", "event models", ("proposal",)),
         Method("table", "tables.method", "chains", _LEARNING),
         Method("diagram", "diagram.method", "event models", _LEARNING),
-        Method("naive", "plain", "all", ("gradient",), is_replaceable=False, most_states=20_000),
+        Method(
+            "naive",
+            "plain",
+            "all",
+            ("gradient",),
+            is_replaceable=False,
+            takes_delays=True,
+            most_states=20_000,
+        ),
         Method("aggregation", "aggregation", "event models", _LEARNING, searches=True),
-        Method("ensemble", "ensemble.method", "event models", _HINTS, is_steady=True),
+        Method(
+            "ensemble", "ensemble.method", "event models", _HINTS, is_steady=True, takes_delays=True
+        ),
         Method("network", "network.method", "event models", _HINTS, searches=True),
         Method(
             "splitting",
@@ -74,6 +86,7 @@ METHODS = {
             ("gradient", "distance"),
             is_automatic=False,
             is_steady=True,
+            takes_delays=True,
             most_states=20_000,
         ),
     )

@@ -70,7 +70,7 @@ def search_for(model: EventModel, wanted: Expectation, run: Run, starts: Any = N
         states, chances = states[:count], chances[:count] * len(chances) / count
     run.report("preparing", f"{wanted.name}: searching the model's moves")
     search = run.searches[wanted] = Search(
-        model.dynamics,
+        replace(model.dynamics, delays=None),
         earning_throughout(wanted.task),
         (states, chances),
         options.seed,
@@ -116,7 +116,7 @@ class EventProblem(Problem):
 
     def walk(self, **tilt: Any) -> Walk:
         starts, limit = Starts.of(*self.starts), self.run.options.max_steps or MAX_STEPS
-        task = self.expectation.task
+        task, starts = self.expectation.task, starts._replace(ages=self.expectation.settled_ages)
         return replace(Walk(self.model.dynamics, task, starts, limit, slopes=self.slopes), **tilt)
 
     def plain_sampler(self) -> PathSampler:

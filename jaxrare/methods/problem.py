@@ -51,6 +51,8 @@ class Expectation:
     """If it is the steady rate at which the task pays: when plain paths forget their start."""
     settled: np.ndarray | None = None
     """And states that they have come to by then, from which its paths start."""
+    settled_ages: np.ndarray | None = None
+    """And the ages of the clocks there, if the model has delays."""
     has_cycles: bool = False
     """And whether short cycles from one state could give it too, which suits the search."""
     length: float = math.inf

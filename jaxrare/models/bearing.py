@@ -77,6 +77,7 @@ def _bearing(
     every_move_counts = (
         not dynamics.continuous
         or dynamics.schedule is not None
+        or dynamics.delays is not None
         or task.until_absorbed
         or (task.avoid is not None and not task.avoid_start)
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.models.delays.clocks import Delays
 from jaxrare.models.programs import Program
 from jaxrare.pytrees import STATIC, pytree
 
@@ -94,6 +95,7 @@ class Dynamics:
     continuous: bool = field(metadata=STATIC)
     shortlist: Shortlist | None = field(default=None, metadata=STATIC)
     schedule: Schedule | None = field(default=None, metadata=STATIC)
+    delays: Delays | None = field(default=None, metadata=STATIC)
 
     def moves(self, x: Array, uniforms: Array | None = None) -> Moves:
         """The moves out of `x`; the model's shortlist if it has one and `uniforms` are given."""

@@ -18,6 +18,7 @@ from jaxrare.backend import Use, compiled
 from jaxrare.errors import TooLargeError
 from jaxrare.models import factors
 from jaxrare.models.chain import Chain, Origin
+from jaxrare.models.delays.clocks import NOT_MARKOV
 from jaxrare.models.dynamics import Dynamics
 from jaxrare.models.event import UNSCHEDULED, EventModel, Predicate, is_faulty
 from jaxrare.models.predicates import AnyOf, Not
@@ -173,6 +174,8 @@ class Enumeration:
     ) -> None:
         if model.schedule:
             raise TooLargeError(UNSCHEDULED)
+        if model.delays:
+            raise TooLargeError(NOT_MARKOV)
         self.model, self._steps, self._batch = model, steps, batch_size_for(model)
         self._is_factored = model.width >= factors.WIDE and hasattr(model.events, "factored")
         self.distinct = np.ones(len(model.variables), bool) if distinct is None else distinct

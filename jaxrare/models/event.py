@@ -14,6 +14,7 @@ from jax import Array
 from jaxrare.caching import cached_property
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.models.actions import with_named_actions
+from jaxrare.models.delays.clocks import Delays, with_delays
 from jaxrare.models.dynamics import DerivedShortlist, Dynamics, Moves, Schedule, Shortlist
 from jaxrare.models.ownership import own_fields
 from jaxrare.models.predicates import AmongStates, AnyOf, Not, StateReward
@@ -42,6 +43,8 @@ class Structure(NamedTuple):
     """Its gates and the laws of its events, as a `FaultTree`."""
     with_own_rates: Callable[[Any], "EventModel"] | None = None
     """`params ->` the same tree, with parameters of its own for each event."""
+    delays: Delays | None = None
+    """Those that the tree's file gives it."""
 
 
 UNSCHEDULED = "a model with events at fixed times can only be simulated, up to a time bound"
@@ -82,6 +85,8 @@ class EventModel:
     parse_property: Callable[[str], Query] | None = None
     """Turns a property's text or name into a query. File readers set it."""
     schedule: Schedule | None = None
+    delays: Delays | None = None
+    """The clocks that `with_delays` gave it."""
     structure: Structure | None = None
     warnings: tuple[str, ...] = ()
     """What was ignored or reinterpreted in the model's input. Every result repeats them."""
@@ -165,7 +170,7 @@ class EventModel:
             shortlist = shortlist._replace(events=listed)
         # JAX ties a precision to each NumPy object, so no two runs may be given the same one.
         params = jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, self.params)
-        return Dynamics(params, events, self.continuous, shortlist, self.schedule)
+        return Dynamics(params, events, self.continuous, shortlist, self.schedule, self.delays)
 
     @property
     def event_model(self) -> "EventModel":
@@ -210,6 +215,20 @@ class EventModel:
             if not isinstance(params, Mapping) or name not in params:
                 raise unknown_name("parameter", name, params if isinstance(params, Mapping) else ())
         return replace(self, params={**params, **changes} if changes else params)
+
+    def with_delays(self, laws: Mapping[str, Any] | None = None, /, **more: Any) -> "EventModel":
+        """The same model, in which the named actions' delays have these laws and the same means.
+
+        A law is from `jr.laws`, or is a frozen `scipy.stats` law. Each move of its action has a
+        clock, whose speed is the move's rate. With `resume=True`, these clocks keep their ages
+        while their rates are zero.
+
+        >>> import jaxrare as jr
+        >>> queue = jr.families.mm1(arrival=1.0, service=2.0, buffer=9, start=1)
+        >>> queue.with_delays(service=jr.laws.Fixed()).delays.by_action
+        {'service': Fixed()}
+        """
+        return with_delays(self, {**(laws or {}), **more})
 
     def with_warnings(self, texts: Sequence[str]) -> "EventModel":
         """The same model, with more `warnings`."""

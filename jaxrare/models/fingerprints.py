@@ -40,7 +40,8 @@ def model_fingerprint(model: Model) -> str:
         leaves = jax.tree_util.tree_leaves_with_path(model.params)
         params = [(jax.tree_util.keystr(path), np.asarray(leaf)) for path, leaf in leaves]
         moves = traced(model, model.events, model.dynamics.params)
-        return digest(model.continuous, moves, params, model.starts, *(model.schedule or ()))
+        clocks = [*(model.schedule or ()), *([model.delays.fingerprint] if model.delays else ())]
+        return digest(model.continuous, moves, params, model.starts, *clocks)
 
 
 def _set(model: Model, states: Any) -> Any:

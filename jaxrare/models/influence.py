@@ -42,7 +42,7 @@ def relevant_variables(
     >>> relevant_variables(Dynamics(None, queue, True), lambda x: x[0] >= 9, 2).tolist()
     [True, False]
     """
-    if dynamics.schedule:  # Rates alone do not show what the clock's variable decides.
+    if dynamics.schedule or dynamics.delays:  # Rates alone do not show what clocks decide.
         return np.ones(size, bool)
     try:
         with np.errstate(all="ignore"):

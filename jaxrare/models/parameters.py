@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrare.errors import InputError, unknown_name
 from jaxrare.models.chain import Chain
+from jaxrare.models.delays.clocks import NOT_MARKOV
 from jaxrare.models.event import UNSCHEDULED, EventModel
 from jaxrare.models.queries import ValueQuery
 
@@ -22,6 +23,8 @@ def check_event_model(model: Any) -> None:
         )
     if model.schedule:
         raise InputError(UNSCHEDULED)
+    if model.delays:
+        raise InputError(NOT_MARKOV)
     _ = model.width
 
 

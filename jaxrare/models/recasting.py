@@ -69,6 +69,7 @@ def _extended(
         start_probabilities=base.start_probabilities,
         describe_fault=describe,
         schedule=base.schedule,
+        delays=base.delays,
     )
 
 

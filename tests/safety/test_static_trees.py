@@ -17,7 +17,7 @@ def check(model, truth):
     found = jr.cut_sets(model, at(1), most=10**5)
     assert {frozenset(each.events) for each in found.likeliest} == truth.cut_sets()
     assert (found.count, found.by_order) == (len(truth.cut_sets()), truth.by_order())
-    sizes = sorted((math.prod(map(truth.chances.get, own)) for own in truth.cut_sets()))[::-1]
+    sizes = sorted(math.prod(map(truth.chances.get, own)) for own in truth.cut_sets())[::-1]
     best = jr.cut_sets(model, at(1), most=3).likeliest
     assert [each.probability for each in best] == approx(sizes[:3], rel=1e-12)
     assert [each.share for each in best] == approx([s / sum(sizes) for s in sizes[:3]], rel=1e-12)

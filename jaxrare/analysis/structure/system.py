@@ -127,8 +127,8 @@ def system_of(
     parameters: tuple[np.ndarray, Callable[[Array], Any]] | None = None,
 ) -> System:
     """The whole model. Any `parameters` stay symbols: their values, and a function to `params`."""
-    if model.schedule:
-        raise Irreducible("the model has events at fixed times")
+    if model.schedule or model.delays:
+        raise Irreducible(f"the model has {'delays' if model.delays else 'events at fixed times'}")
     dynamics, size = model.dynamics.regrouped, len(model.variables)
     values, params_at = parameters or (np.zeros(0), None)
 

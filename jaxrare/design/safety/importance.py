@@ -127,7 +127,7 @@ def _extremes(model: EventModel, tree: FaultTree, name: str) -> list[dict[str, f
     law, mended = tree.events[name], dict.fromkeys({f"{name}.repair"} & model.params.keys(), 0.0)
     if name not in model.params:
         return [{}, {}]
-    has_rate = law.op in ("exponential", "Erlang") or (
+    has_rate = law.op in ("exponential", "Erlang", "delay") or (
         law.op == "GLM" and law.args[0].op == "number"
     )
     down = _AT_ONCE * max(model.params.values()) if has_rate else 1.0
@@ -152,7 +152,8 @@ def _solved(model: EventModel, query: ValueQuery, tree: FaultTree, found: np.nda
 
 def _by_variants(model: Any, query: ValueQuery, tree: FaultTree, options: Options) -> _Answers:
     """Each event's two answers, on a model in which each has parameters of its own."""
-    model = model.structure.with_own_rates(model.params)
+    laws = model.delays.by_action if model.delays else {}
+    model = model.structure.with_own_rates(model.params).with_delays(laws)
     found = np.full((2, len(tree.events), 3), np.nan)
     tree, statuses = tree_of(model, "importance"), {"ok"}
     end, whole = time.monotonic() + (options.time_limit or math.inf), None

@@ -208,7 +208,7 @@ def one_by_one(model: Any, query: ValueQuery, laws: Mapping[str, Any], options: 
 def of_markov(
     model: EventModel, query: ValueQuery, laws: Mapping[str, Any], samples: int, options: Options
 ) -> Sampler:
-    if options.method in ("auto", "exact"):
+    if options.method in ("auto", "exact") and not model.delays:
         with suppress(TooLargeError):
             return _of_parts(model, query, laws, min(2048, samples))
         instant = query

@@ -23,6 +23,9 @@ def tree_of(model: Any, purpose: str) -> FaultTree:
     if not is_tree(model):
         raise InputError(f"{purpose} needs a fault tree, from a Galileo, Open-PSA or Storm file")
     tree = model.structure.tree()
+    own = model.structure.delays
+    if (model.delays and model.delays.by_action) != (own and own.by_action):
+        tree = replace(tree, is_dynamic=True)  # Its laws are no longer those of the file.
     changed = {n: float(v) for n, v in (model.params or {}).items() if v != tree.params.get(n, v)}
     return tree.with_params(changed) if changed else tree
 

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from jaxrare.estimation.answering import value_query
 from jaxrare.estimation.result import strict
 from jaxrare.estimation.trees.questions import mean_of
 from jaxrare.methods.options import Options
+from jaxrare.models.event import EventModel
 from jaxrare.models.parameters import check_event_model
 from jaxrare.models.queries import Query
 from jaxrare.models.trees.deviates import by_error_factor
@@ -99,7 +100,7 @@ def check_uncertain(model: Any, laws: Any) -> None:
         named = (each.value for each in below(model.events.values()) if each.op == "parameter")
         _check_laws(laws, dict.fromkeys([*model.params, *named] if laws else ()))
     else:
-        check_event_model(model)
+        check_event_model(replace(model, delays=None) if isinstance(model, EventModel) else model)
         _check_laws(laws, model.params if isinstance(model.params, Mapping) else ())
     if not (laws or (isinstance(model, FaultTree) and model.has_deviates)):
         raise InputError("nothing is uncertain: give a law or an error factor for some parameter")

@@ -7,13 +7,19 @@ from typing import Any
 from jax import Array
 
 from jaxrare.analysis.search.search import variables_of
+from jaxrare.errors import TooLargeError
 from jaxrare.estimation.plan.formulas import Plan
 from jaxrare.estimation.plan.long_runs import long_run
 from jaxrare.estimation.plan.plain_runs import burnt_in, visits_of
 from jaxrare.estimation.plan.planner import Planner
 from jaxrare.estimation.plan.regeneration import RegenerationSet, Visits
 from jaxrare.estimation.plan.settings import LONG_RUN
-from jaxrare.estimation.plan.windows import settled_or_failed, steady_average, steady_until_failure
+from jaxrare.estimation.plan.windows import (
+    plain_average,
+    settled_or_failed,
+    steady_average,
+    steady_until_failure,
+)
 from jaxrare.methods.event_problem import search_for
 from jaxrare.methods.problem import Expectation
 from jaxrare.models import questions
@@ -55,6 +61,8 @@ class EventPlanner(Planner):
             runs = burnt_in(model, visits, session, failed=task.avoid)
             is_short = visits.recurs and self.has_short_cycles(visits)
             return runs and _noted(steady_until_failure(task, runs, session), is_short)
+        if model.delays:
+            return self.plan(query)
         if settling := settled_or_failed(model, task, visits, session):
             return settling
         return self.plan(query) if visits.finished > 0.9 else None
@@ -79,7 +87,19 @@ class EventPlanner(Planner):
         return self._visits
 
     def long_run(self, query: LongRun) -> Plan:
-        return long_run(self.model, query, self.session, self._endless_visits(query))
+        model, session, visits = self.model, self.session, self._endless_visits(query)
+        if not model.delays:
+            return long_run(model, query, session, visits)
+        if visits.finished or (runs := burnt_in(model, visits, session)) is None:
+            raise TooLargeError(
+                "plain paths of this model with delays come to a halt or keep drifting, so they "
+                "show no long-run average; ask about a bounded time"
+            )
+        return plain_average(query, runs, session)
+
+    def until_failure(self, whole: Expectation, bounds: tuple[float, float]) -> Plan:
+        """With delays, a return to a state is no fresh start."""
+        return Plan.of(whole, bounds) if self.model.delays else super().until_failure(whole, bounds)
 
     def with_drift(
         self, rewards: Rewards, shadow: Callable[[Array], Array], less: float

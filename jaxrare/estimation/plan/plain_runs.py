@@ -78,6 +78,10 @@ def _total_rates(dynamics: Dynamics, states: Array) -> Array:
     return jax.vmap(lambda x: dynamics.moves(x).rates.sum())(states)
 
 
+def _late(seen: np.ndarray) -> np.ndarray:
+    return seen[SNAPSHOTS // 2 :, : 8 * LANES].reshape(-1, seen.shape[-1])
+
+
 class BurntIn(NamedTuple):
     """Plain runs that are long enough to have forgotten their start."""
 
@@ -88,11 +92,18 @@ class BurntIn(NamedTuple):
     stride: int
     steps: int
     """The burn-in: thrice the steps after which the start's trace is lost in the noise."""
+    seen_ages: np.ndarray | None = None
+    """Those of the clocks in each of the `seen`, if the model has delays."""
 
     @property
     def states(self) -> np.ndarray:
         """An (n, D) sample of the steady state."""
-        return self.seen[SNAPSHOTS // 2 :, : 8 * LANES].reshape(-1, self.seen.shape[-1])
+        return _late(self.seen)
+
+    @property
+    def ages(self) -> np.ndarray | None:
+        """Of the clocks in each of the `states`."""
+        return None if self.seen_ages is None else _late(self.seen_ages)
 
     def time(self) -> float:
         """The burn-in in the model's own time."""
@@ -168,8 +179,11 @@ def burnt_in(
     for seen, stride in stages():
         if np.any(seen.phase != Phase.SEEKING):
             break
-        if first := _first_without_drift(seen.state[..., matters].astype(np.float32)):
-            return BurntIn(model, matters, seen.state, stride, 3 * (first + 1) * stride * BLOCK)
+        ages = seen.clocks and seen.clocks.ages
+        shown = np.concatenate([seen.state[..., matters], *[ages] * (ages is not None)], axis=-1)
+        if first := _first_without_drift(shown.astype(np.float32)):
+            steps = 3 * (first + 1) * stride * BLOCK
+            return BurntIn(model, matters, seen.state, stride, steps, ages)
         if not session.has_time:
             break
     return None

@@ -62,9 +62,9 @@ def _steady(wanted: Expectation, runs: BurntIn, session: Session) -> Expectation
     """Paths start where plain runs have settled, unless they must carry their scores from afar."""
     if session.options.gradient is not None:
         return replace(wanted, wait=runs.time())
-    return replace(
-        wanted, wait=runs.time() / 3, settled=runs.states[:: len(runs.states) // 1024 | 1]
-    )
+    some, ages = slice(None, None, len(runs.states) // 1024 | 1), runs.ages
+    ages = None if ages is None else ages[some]
+    return replace(wanted, wait=runs.time() / 3, settled=runs.states[some], settled_ages=ages)
 
 
 def steady_average(query: LongRun, runs: BurntIn, session: Session) -> Plan:
@@ -73,6 +73,18 @@ def steady_average(query: LongRun, runs: BurntIn, session: Session) -> Plan:
     terms = [term._replace(powers={0: 1} if term.powers else {}) for term in average.terms]
     vetting = partial(far_doubts, runs, Task(earn=reward.task.earn), session)
     return Plan([reward], terms, average.bounds, vetting=vetting)
+
+
+def plain_average(query: LongRun, runs: BurntIn, session: Session) -> Plan:
+    """The same for plain paths. Each earns after the burn-in, for eight times as long."""
+    plan, wait = steady_average(query, runs, session), runs.time()
+    (reward,) = plan.expectations
+    task = replace(reward.task, after=wait, horizon=9 * wait)
+    reward = replace(reward, task=task, wait=0.0, settled=None, settled_ages=None)
+    terms = [
+        t._replace(coefficient=t.coefficient / (8 * wait)) if t.powers else t for t in plan.terms
+    ]
+    return Plan([reward], terms, plan.bounds, far_doubts(runs, Task(earn=task.earn), session))
 
 
 def steady_until_failure(task: Task, runs: BurntIn, session: Session) -> Plan:

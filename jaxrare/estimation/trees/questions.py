@@ -85,7 +85,11 @@ def is_lasting(tree: FaultTree, gate: Gate, until: float) -> bool:
     values = evaluated(steps_of(repairs, tree.params), until, tree.params)
     if any(values[each] for each in repairs):
         return False
-    if all(each.op in ("time", "parameter", "exponential") for each in steps if each.reads_time):
+    if all(
+        each.op in ("time", "parameter", "exponential", "delay")
+        for each in steps
+        if each.reads_time
+    ):
         return True
     chances = tree.chances(events, np.linspace(0, until, 65))
     return bool(np.all(np.diff(chances) >= -1e-12 * chances[:, 1:]))

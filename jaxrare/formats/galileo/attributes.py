@@ -5,7 +5,7 @@ from collections.abc import Container
 from dataclasses import dataclass
 
 from jaxrare.caching import cached_property
-from jaxrare.formats.galileo.statements import Statements
+from jaxrare.formats.galileo.statements import CREWS, INSPECTION, Statements
 from jaxrare.formats.galileo.tree import DEPENDENCIES, SPARES, Tree
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.expressions import Expr, apply, literal
@@ -15,7 +15,7 @@ from jaxrare.formats.prism.properties import PropertiesFile
 
 MAX_PHASES = 1_000
 
-_NAMES = {"lambda": "{}", "prob": "{}", "repair": "{}.repair"}
+_NAMES = {"lambda": "{}", "prob": "{}", "repair": "{}.repair", "dormant": "{}.dormant"}
 """For each attribute that becomes a constant if it is written as a number: the constant's name."""
 _ONLY_ONE = {"cov": "imperfect coverage is", "repl": "replication is"}
 
@@ -29,7 +29,9 @@ def constants_of(statements: Statements, file: PropertiesFile) -> list[Definitio
         Definition("constant", name, place, None, "real") for name, place in statements.parameters
     ]
     taken = {definition.name for definition in [*found, *file.definitions]}
-    for event in (name for name, e in statements.elements.items() if e.kind == "event"):
+    for event in (
+        name for name, e in statements.elements.items() if e.kind in ("event", INSPECTION)
+    ):
         for key, pattern in _NAMES.items():
             node, name = statements.elements[event].values.get(key), pattern.format(event)
             if node and node.op == "literal" and (name not in taken or _is_rate(key, node)):
@@ -56,6 +58,8 @@ class Attributes:
             element = self.tree.elements[name]
             if ("lambda" in element.values) == ("prob" in element.values):
                 raise element.place.error(f"{name} needs either a lambda or a prob")
+            if "lambda" in element.laws and element.values.keys() & {"phases", "res"}:
+                raise element.place.error(f"{name} has a law for its life, so no phases or res")
             for key, what in _ONLY_ONE.items():
                 if self.number(name, key, 1, math.inf) != 1:
                     raise element.values[key].place.error(f"{what} not supported")
@@ -80,10 +84,12 @@ class Attributes:
         if not self.until:
             return set()
         tree = self.tree
-        is_repaired = any(self._checked(name, "repair").range != (0, 0) for name in self.written)
-        dynamic = tree.of_kind(*SPARES, "sand", *DEPENDENCIES * is_repaired)
+        is_repaired = tree.of_kind(INSPECTION) != [] or any(
+            self._checked(name, "repair").range != (0, 0) for name in self.written
+        )
+        dynamic = tree.of_kind(*SPARES, "sand", *CREWS, INSPECTION, *DEPENDENCIES * is_repaired)
         watched = tree.timed.union(*map(tree.below, dynamic))
-        names = (name for name in self.written if name not in watched)
+        names = (n for n in self.written if n not in watched and not tree.elements[n].laws)
         return {name for name in names if 0 < ex.bind(self._chance(name)).value < 1}
 
     def number(self, name: str, key: str, otherwise: float, most: float) -> float:
@@ -148,5 +154,7 @@ class Attributes:
 
     def dormancy(self, name: str) -> float:
         """With no `dorm`, it is zero for what only cold spare gates wake, and one for the rest."""
+        if "dormant" in self.written[name]:
+            return 0.0  # It then fails by a move of its own.
         kinds = {self.tree.elements[gate].kind for gate, _ in self.tree.modules.get(name, ())}
         return self.number(name, "dorm", float(kinds != {"csp"}), math.inf)

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from jaxrare.formats.galileo.attributes import Attributes
-from jaxrare.formats.galileo.statements import Statements
+from jaxrare.formats.galileo.statements import CREWS, INSPECTION, Statements
 from jaxrare.formats.galileo.tree import DEPENDENCIES, RESTRICTIONS, SPARES, Tree
 from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language.syntax import Place
@@ -30,7 +30,7 @@ def _warn_at(tree: Tree, names: Iterable[str], text: str) -> None:
 def _bearing_on_top(tree: Tree) -> set[str]:
     """The elements that can change whether or when the top event fails."""
     causes = tree.causes(*DEPENDENCIES)
-    for rule in tree.of_kind(*RESTRICTIONS):
+    for rule in tree.of_kind(*RESTRICTIONS, *CREWS, INSPECTION):
         for member in set().union(*map(tree.below, tree.children[rule])):
             causes[member] += tree.children[rule]
     for gate in tree.of_kind(*SPARES, "sand"):
@@ -59,6 +59,10 @@ def _warn_of_gates(tree: Tree) -> None:
     _warn(
         {words: p for words, (kind, p) in inputs.items() if kind in (*DEPENDENCIES, "mutex")},
         "a dependency or mutex never fails, so it is ignored as a gate's input: {}",
+    )
+    _warn(
+        {words: p for words, (kind, p) in inputs.items() if kind in (*CREWS, INSPECTION)},
+        "a crew or an inspection never fails, so it is ignored as a gate's input: {}",
     )
     repeated = {
         f"{child} under {name}": element.place
@@ -97,7 +101,7 @@ def _warn_of_gates(tree: Tree) -> None:
 def _warn_of_dormancy(attributes: Attributes) -> None:
     tree, dormancy = attributes.tree, attributes.dormancy
     events, ageing = attributes.written, attributes.ageing
-    dormant = [name for name in ageing if name in tree.standing_by]
+    dormant = [n for n in ageing if n in tree.standing_by and "dormant" not in events[n]]
     kinds = {
         name: {tree.elements[g].kind for g, place in tree.modules[name] if place}
         for name in dormant
@@ -200,6 +204,43 @@ def _warn_of_events(attributes: Attributes, forbidden: Sequence[str]) -> None:
     )
 
 
+def _warn_of_maintenance(attributes: Attributes) -> None:
+    tree, events = attributes.tree, attributes.written
+
+    def having(key: str) -> list[str]:
+        return [name for name in events if key in events[name]]
+
+    inspected = {child for name in tree.of_kind(INSPECTION) for child in tree.children[name]}
+    ranked = {child for crew in tree.of_kind("prio") for child in tree.children[crew]}
+    cases = {
+        "as in Storm, the rate of a Weibull life is its scale, which is a time: {}": having("rate"),
+        "as in Storm, mean and stddev are those of the logarithm of the life: {}": having("mean"),
+        "the crew {} names no order, so it repairs in the order of failure": tree.of_kind("ru"),
+        "the crew {} takes the highest prio first, and then its children's order": tree.of_kind(
+            "prio"
+        ),
+        "only the children of a ru_p have a prio, so it is ignored for {}": [
+            name for name in having("prio") if name not in ranked
+        ],
+        "only the children of an inspection have an interval, so it is ignored for {}": [
+            name for name in having("interval") if name not in inspected
+        ],
+        "no interval is given for {}, so an inspection notices only its failure": [
+            n
+            for n in events
+            if n in inspected and attributes.phases(n) > 1 and n not in having("interval")
+        ],
+        "the repair of {} begins when it fails, and does not wait for its inspection": [
+            name for name in having("repair") if name in inspected
+        ],
+        "dorm is ignored for {}, which has a law of its own for when it is dormant": [
+            name for name in having("dormant") if name in having("dorm")
+        ],
+    }
+    for text, names in cases.items():
+        _warn_at(tree, names, text)
+
+
 def _warn_of_statements(statements: Statements) -> None:
     values = (node for element in statements.elements.values() for node in element.values.values())
     used = {node.value for node in ex.postorder(values, lambda n: n.args) if node.op == "name"}
@@ -217,4 +258,5 @@ def warn_of_readings(
     _warn_of_dormancy(attributes)
     _warn_of_ignored_dormancy(attributes)
     _warn_of_events(attributes, forbidden)
+    _warn_of_maintenance(attributes)
     _warn_of_statements(statements)

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 from jaxrare.formats.compiling import compile_network, declare_constants
 from jaxrare.formats.galileo.attributes import Attributes, constants_of
 from jaxrare.formats.galileo.gates import Instant, awake, disorders
+from jaxrare.formats.galileo.maintenance import Maintenance, can_be_repaired
 from jaxrare.formats.galileo.merging import merging
 from jaxrare.formats.galileo.notices import warn_of_readings
 from jaxrare.formats.galileo.starts import StartProbabilities, Toss
-from jaxrare.formats.galileo.statements import Statements, parse_galileo
+from jaxrare.formats.galileo.statements import INSPECTION, Statements, parse_galileo
 from jaxrare.formats.galileo.static import fault_tree
 from jaxrare.formats.galileo.storm_json import parse_storm_json
 from jaxrare.formats.galileo.tree import DEPENDENCIES, NEGATIONS, PRIORITIES, Tree
@@ -51,9 +52,11 @@ class _Builder:
         self.events = tree.of_kind("event")
         self.repairs = {name: attributes.rate(name, "repair") for name in self.events}
         self.repairs = {name: rate for name, rate in self.repairs.items() if rate.range != (0, 0)}
+        self.maintenance = Maintenance(attributes)
+        self.is_repairable = bool(self.repairs or self.maintenance.inspections)
         self.chances = self._chances()
         self.phases = {name: n for name in self.events if (n := attributes.phases(name)) > 1}
-        blank = Instant(tree, {}, bool(self.repairs), {})
+        blank = Instant(tree, {}, self.is_repairable, {})
         self.variables = {
             name: self.network.add_variable(name, tree.elements[owner].place, 0, top, top == 0)
             for name, owner, top in self._variables(blank)
@@ -101,7 +104,8 @@ class _Builder:
             yield from ((name, gate, 0) for name, _, _ in disorders(tree, gate))
         yield from ((gate, gate, len(tree.children[gate])) for gate in tree.rivals)
         yield from ((rule, rule, 0) for rule in tree.of_kind("pdep"))
-        yield from ((awake(module), module, 0) for module in tree.exposed if not self.repairs)
+        yield from ((awake(module), module, 0) for module in tree.exposed if not self.is_repairable)
+        yield from self.maintenance.variables()
 
     def _outcomes(self, before: Instant, after: Instant) -> Iterator[tuple[Expr, Instant]]:
         """Each way in which the probabilistic dependencies may fall, with its chance."""
@@ -144,7 +148,8 @@ class _Builder:
                     self.forbidden[name] = None
                 for share, after in self._outcomes(now, struck):
                     reached.append(((*tosses, Toss(True, share.value)), after))
-        states = [tuple(int(now.values[v].value) for v in self.variables) for _, now in reached]
+        ends = (next(self.maintenance.assigned(now))[1] for _, now in reached)
+        states = [tuple(int(now.values[v].value) for v in self.variables) for now in ends]
         return StartProbabilities(list(self.chances.values()), [t for t, _ in reached], states)
 
     def _ageing(self, name: str, started: Expr) -> Iterator[tuple[Expr, Expr, Instant]]:
@@ -169,28 +174,48 @@ class _Builder:
 
     def _moves(self) -> Iterator[tuple[str, str, Expr, Expr, Instant]]:
         """Each action, with its event, its guard, its rate, and the instant at which it happens."""
-        now, tree, started = self.now, self.tree, self.shown.started()
+        now, started = self.now, self.shown.started()
         for name in (name for name in self.events if name in self.variables):
             moves = list(self._ageing(name, started[name]))
             if name in self.attributes.ageing:
                 for action, move in zip((name, f"{name}.restored"), moves, strict=False):
                     yield action, name, *move
+            if "dormant" in self.attributes.written[name]:
+                after, waits = now.failing(name), ~self.shown.is_active(name) & started[name]
+                guard = (
+                    waits
+                    & ~self.shown.failed[name]
+                    & now.with_event(name, self._end(name)).is_allowed(name)
+                )
+                yield f"{name}.dormant", name, guard, self.attributes.rate(name, "dormant"), after
         for name in (name for name in self.repairs if name in self.variables):
-            rules = (r for r in tree.of_kind(*DEPENDENCIES) if name in tree.children[r][1:])
-            after = now.repaired(name)
-            held = ex.any_of(after.failed[tree.children[r][0]] & now.forces(r) for r in rules)
-            guard = now.failed[name] & ~held & after.is_allowed(name)
-            yield f"{name}.repair", name, guard, self.repairs[name], after
+            guard = can_be_repaired(now, name) & self.maintenance.is_served(name, now)
+            yield f"{name}.repair", name, guard, self.repairs[name], now.repaired(name)
+        for name in self.maintenance.inspections:
+            rate = self.attributes.rate(name, "lambda")
+            yield name, name, ex.TRUE, rate, self.maintenance.inspected(name, now)
+
+    def _end(self, name: str) -> Expr:
+        return literal(self.phases[name]) if name in self.phases else ex.TRUE
 
     def model(self, file: PropertiesFile) -> EventModel:
         now, network, tree = self.now, self.network, self.tree
         forced = {child for rule in tree.of_kind(*DEPENDENCIES) for child in tree.children[rule]}
         # No other variable can change with another event's move.
         following = self.variables.keys() - (set(self.events) - forced)
+        places = {name: variable.index for name, variable in self.variables.items()}
+        inspections = self.maintenance.inspections
         for action, event, guard, rate, after in self._moves():
             branches = []
-            own = sorted({event, *following}, key=lambda name: self.variables[name].index)
-            for chance, settled in self._outcomes(now, after):
+            changed = self.maintenance.renewed_by(event) if action in inspections else [event]
+            own = sorted({*changed, *following} & places.keys(), key=places.__getitem__)
+            mended = event if action == f"{event}.repair" else None
+            ways = (
+                (apply("*", chance, share), assigned)
+                for chance, settled in self._outcomes(now, after)
+                for share, assigned in self.maintenance.assigned(settled, mended)
+            )
+            for chance, settled in ways:
                 updates = {
                     self.variables[name].index: self.variables[name].store(settled.values[name])
                     for name in own
@@ -203,7 +228,16 @@ class _Builder:
         for name, count in self.phases.items():
             meanings[name] = apply("?", meanings[name], literal(count), now.values[name])
         model = compile_network(network, {"time": literal(1.0)}, file, meanings)
-        return self._with_parametric_starts(model)
+        return self._with_parametric_starts(model).with_delays(self._laws(model))
+
+    def _laws(self, model: EventModel) -> dict[str, Any]:
+        """By action."""
+        laws = {
+            name if key == "lambda" else f"{name}.{key}": law
+            for name, element in self.tree.elements.items()
+            for key, law in element.laws.items()
+        }
+        return {action: law for action, law in laws.items() if action in model.actions}
 
     def _with_parametric_starts(self, model: EventModel) -> EventModel:
         """The model with the parameters of its `prob`s, after those of its rates."""
@@ -229,13 +263,14 @@ def _fault_tree(parsed: _Parsed, attributes: Attributes) -> FaultTree:
 def _with_own_rates(parsed: _Parsed, attributes: Attributes, params: Mapping[str, Any]) -> _Parsed:
     """The tree with each event's rates and `prob` written as numbers, at these parameters."""
     elements = dict(parsed.statements.elements)
-    for name, written in attributes.written.items():
+    for name in attributes.tree.of_kind("event", INSPECTION):
+        written = elements[name].values
         numbers = {
             key: Node(
                 "literal", (), node.place, ex.bind(attributes.varying(name, key), (), params).value
             )
             for key, node in written.items()
-            if key in ("lambda", "prob", "repair")
+            if key in ("lambda", "prob", "repair", "dormant")
         }
         elements[name] = elements[name]._replace(values=written | numbers)
     statements = parsed.statements._replace(elements=elements)
@@ -256,7 +291,7 @@ def _event_model(parsed: _Parsed, network: Composition, attributes: Attributes) 
 
     @cache
     def for_listing() -> EventModel:
-        if builder.repairs or builder.tree.of_kind(*NEGATIONS):
+        if builder.is_repairable or builder.tree.of_kind(*NEGATIONS):
             return model
         events = merging(model.events, builder.shown, builder.variables)
         return replace(model, events=events, shortlist=None)
@@ -268,7 +303,8 @@ def _event_model(parsed: _Parsed, network: Composition, attributes: Attributes) 
 
     parts = tuple(builder.events), network.own_variables()
     tree = cache(lambda: _fault_tree(parsed, parsed.attributes()[1]))
-    return replace(model, structure=Structure(FAILED, for_listing, *parts, tree, with_own_rates))
+    structure = Structure(FAILED, for_listing, *parts, tree, with_own_rates, model.delays)
+    return replace(model, structure=structure)
 
 
 def _statements(path: str | Path) -> Statements:
@@ -304,7 +340,7 @@ def outline_galileo(path: str | Path, properties: str | Path | None = None) -> O
 
     def gate(name: str) -> str:
         element = tree.elements[name]
-        kind = f"vot{element.threshold}" if element.threshold else element.kind
+        kind = f"vot{element.threshold}" if element.kind == "voting" else element.kind
         return " ".join([kind, *tree.children[name]])
 
     events, gates = tree.of_kind("event"), [n for n in tree.elements if tree.children[n]]

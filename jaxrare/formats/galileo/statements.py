@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxrare.errors import unknown_name
+from jaxrare.formats.galileo.lifetimes import EXTENSIONS, STORMS_ATTRIBUTES, with_rates
 from jaxrare.formats.language.syntax import Node, Place, Source
 from jaxrare.formats.prism.parser import parse, without_comments
 from jaxrare.formats.prism.tree import Name
 from jaxrare.formats.tabular import NUMBER, underflows
+from jaxrare.models.delays.laws import Fixed, Law
 
 MAX_ELEMENTS = 5_000
 MAX_WORDS = 200_000
@@ -23,12 +25,19 @@ _KINDS = {
     **{f"{kind}{end}": f"{kind}<" for kind in ("pand", "por") for end in ("-ex", "-excl", "<")},
     "spare": "wsp",
 }
-_ATTRIBUTES = ("lambda", "dorm", "prob", "phases", "repair", "cov", "res", "repl")
-_NOT_MARKOV = {
-    **dict.fromkeys(("rate", "shape", "scale", "weibull"), "Weibull lifetimes"),
-    **dict.fromkeys(("mean", "stddev", "lognormal"), "log-normal lifetimes"),
-    "interval": "inspections at fixed intervals",
+INSPECTION = "inspection"
+_INSPECTION = re.compile(r"([0-9]{0,4})insp([0-9.]+(?:e[-+]?[0-9]+)?)")
+_CREWS = {
+    **{"ru": "ru", "ru_f": "fcfs", "ru_p": "prio"},
+    **{"repairbox_fcfs": "fcfs", "repairbox_priority": "ordered", "repairbox_random": "random"},
 }
+CREWS = tuple(dict.fromkeys(_CREWS.values()))
+_KINDS |= _CREWS
+_ATTRIBUTES = (
+    *("lambda", "dorm", "prob", "phases", "repair", "cov", "res", "repl", "interval", "prio"),
+    *STORMS_ATTRIBUTES,
+    *EXTENSIONS,
+)
 
 
 class Element(NamedTuple):
@@ -39,7 +48,9 @@ class Element(NamedTuple):
     children: tuple[Name, ...] = ()
     values: dict[str, Node] = {}  # noqa: RUF012
     threshold: int = 0
-    """For a voting gate, how many of its children must fail."""
+    """For a voting gate, how many of its children must fail; for an inspection, its phases."""
+    laws: dict[str, Law] = {}  # noqa: RUF012
+    """The shape of each delay that is not exponential, under the key of its rate."""
 
 
 class Statements(NamedTuple):
@@ -75,11 +86,28 @@ def _attributes(tokens: list[Name]) -> Iterator[tuple[str, Node]]:
     keys = [place - 1 for place, token in enumerate(tokens) if token.text == "="]
     for first, end in zip(keys, [*keys[1:], len(tokens)], strict=True):
         key, place = tokens[first].text.lower(), tokens[first].place
-        if key in _NOT_MARKOV:
-            raise place.error(f"{_NOT_MARKOV[key]} are not supported: they make no Markov chain")
         if key not in _ATTRIBUTES:
             raise place.error(str(unknown_name("attribute", key, _ATTRIBUTES)))
-        yield key, _value(tokens[first + 2 : end], tokens[first])
+        given = tokens[first + 2 : end]
+        if key in EXTENSIONS:
+            yield key, Node("text", (), place, " ".join(token.text for token in given))
+        else:
+            yield key, _value(given, tokens[first])
+
+
+def basic_event(place: Place, attributes: dict[str, Node]) -> Element:
+    values, laws = with_rates(attributes)
+    return Element(place, "event", (), values, laws=laws)
+
+
+def _inspection(name: Name, word: Name, children: tuple[Name, ...]) -> Element:
+    """`3insp2` has three phases, each of rate two. `insp2` comes every two units of time."""
+    phases, number = _INSPECTION.fullmatch(word.text.lower()).groups()  # type: ignore[union-attr]
+    if not (re.fullmatch(NUMBER, number) and 1e-300 < float(number) < 1e300 and int(phases or 1)):
+        raise word.place.error(f"the numbers in {word.text} must be above zero")
+    rate = Node("literal", (), word.place, float(number) if phases else 1 / float(number))
+    laws: dict[str, Law] = {} if phases else {"lambda": Fixed()}
+    return Element(name.place, INSPECTION, children, {"lambda": rate}, int(phases or 1), laws)
 
 
 def _element(name: Name, tokens: list[Name]) -> Element:
@@ -93,7 +121,7 @@ def _element(name: Name, tokens: list[Name]) -> Element:
         keys = [key.text.lower() for key, sign in itertools.pairwise(tokens) if sign.text == "="]
         if len(set(keys)) < len(keys):
             raise name.place.error(f"{name.text} has an attribute twice; is a semicolon missing?")
-        return Element(name.place, "event", (), dict(_attributes(tokens)))
+        return basic_event(name.place, dict(_attributes(tokens)))
     chance = {}
     if kind == "pdep":
         chance, rest = {"prob": _value(rest[1:2] if has_value else [], tokens[0])}, rest[2:]
@@ -107,17 +135,17 @@ def _element(name: Name, tokens: list[Name]) -> Element:
         if int(voting[3] or len(children)) != len(children) or not 1 <= count <= len(children):
             raise place.error(f"{name.text} is {word}, but it has {len(children)} children")
         return Element(name.place, "voting", children, threshold=count)
-    if re.fullmatch(r"\d*insp\d*|ru|rep|repairbox\w*", kind):
-        raise place.error(f"the gate {word} is not supported")
+    if _INSPECTION.fullmatch(kind):
+        return _inspection(name, tokens[0], children)
     if kind not in _KINDS:
-        raise place.error(str(unknown_name("gate", word, [*_KINDS, "2of3", "vot2"])))
+        raise place.error(str(unknown_name("gate", word, [*_KINDS, "2of3", "vot2", "insp8760"])))
     return Element(name.place, _KINDS[kind], children, chance)
 
 
 def _opens_statement(words: list[str]) -> bool:
     """Whether a line begins with a name that is being declared. `words` has the one before."""
     before, first, second, third = (word.lower() for word in [*words, "", ""][:4])
-    is_gate = second in _KINDS or _VOTING.fullmatch(second) is not None
+    is_gate = second in _KINDS or any(each.fullmatch(second) for each in (_VOTING, _INSPECTION))
     declares = is_gate or (second in _ATTRIBUTES and third == "=")
     return first in ("toplevel", "param") or (before != "=" and declares)
 

@@ -56,6 +56,8 @@ def _law(name: str, attributes: Attributes, params: dict[str, float]) -> Formula
     if has_repair:
         rate = Formula("div", (rate, number(phases)))
         return Formula("GLM", (chance, rate, repair, TIME), None, place)
+    if law := attributes.tree.elements[name].laws.get("lambda"):
+        return Formula("delay", (rate, TIME), law, place)
     if phases > 1:
         return Formula("Erlang", (number(phases), rate, TIME), None, place)
     return Formula("exponential", (rate, TIME), None, place)
@@ -90,6 +92,8 @@ def is_dynamic(attributes: Attributes) -> bool:
     repaired = {name for name in events if attributes.rate(name, "repair").range != (0, 0)}
     allowed = _STATIC if repaired else (*_STATIC, "fdep")
     staged = (name for name in attributes.ageing if attributes.phases(name) > 1)
+    if any(tree.elements[name].laws for name in repaired):
+        return True
     return any(element.kind not in allowed for element in tree.elements.values()) or any(
         name in repaired or attributes.restored(name) for name in staged
     )

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from jaxrare.errors import InputError, unknown_name
-from jaxrare.formats.galileo.statements import MAX_ELEMENTS, Element, Statements
+from jaxrare.formats.galileo.statements import MAX_ELEMENTS, Element, Statements, basic_event
 from jaxrare.formats.jani.document import Json, read_document
 from jaxrare.formats.language.syntax import Node, Source, like_warnings_counted
 from jaxrare.formats.prism.parser import parse
@@ -19,6 +19,7 @@ _EVENTS = ("be", "be_exp")
 _LAWS = {
     **dict.fromkeys(("exponential", "exp"), ("rate",)),
     **{"erlang": ("rate", "phases"), "probability": ("prob",), "const": ()},
+    **{"weibull": ("shape", "rate"), "lognormal": ("mean", "stddev")},
 }
 _FOR_DRAWING = (
     *("position", "group", "classes", "selected", "selectable", "locked", "removed"),
@@ -53,19 +54,18 @@ def _placed(node: Node, item: Json) -> Node:
 
 def _event(data: Json) -> Element:
     law = named.text if (named := data.get("distribution")) else "exponential"
-    if law in ("weibull", "lognormal"):
-        raise data["distribution"].error(f"{law} lifetimes are not supported")
     if law not in _LAWS:
         raise data["distribution"].error(str(unknown_name("distribution", law, _LAWS)))
     if data.flag("transient"):
         raise data["transient"].error("transient failures are not supported")
-    values = {"lambda" if key == "rate" else key: _number(data[key]) for key in _LAWS[law]}
+    renamed = {} if law == "weibull" else {"rate": "lambda"}
+    values = {renamed.get(key, key): _number(data[key]) for key in _LAWS[law]}
     if law == "const":
         values["prob"] = Node("literal", (), data.place, float(data["failed"].expect(bool)))
     values |= {key: _number(item) for key in ("dorm", "repair") if (item := data.get(key))}
     if "repair" in values and values["repair"].value != 0:
         values["repair"].place.warn("the repair rate is applied; Storm ignores it", "repair")
-    return Element(data.place, "event", (), values)
+    return basic_event(data.place, values)
 
 
 def _element(data: Json, names: dict[str, str]) -> Element:

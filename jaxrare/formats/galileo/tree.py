@@ -7,7 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from jaxrare.caching import cached_property
 from jaxrare.errors import unknown_name
-from jaxrare.formats.galileo.statements import Element, Statements
+from jaxrare.formats.galileo.statements import CREWS, INSPECTION, Element, Statements
 from jaxrare.formats.language import expressions as ex
 
 MAX_DEPTH = 200
@@ -17,10 +17,11 @@ MAX_WORK = 200_000
 SPARES, DEPENDENCIES, RESTRICTIONS = ("csp", "wsp", "hsp"), ("fdep", "pdep"), ("seq", "mutex")
 PRIORITIES = ("pand", "por", "pand<", "por<")
 NEGATIONS = ("not", "xor", "nand", "nor")
+RULES = (*DEPENDENCIES, *RESTRICTIONS, *CREWS, INSPECTION)
 
 
 class Tree:
-    """A dependency or a restriction among a gate's children is only there to be drawn."""
+    """One of the `RULES` among a gate's children is only there to be drawn."""
 
     def __init__(self, statements: Statements) -> None:
         self.top, self.elements = statements.top.text, statements.elements
@@ -31,7 +32,7 @@ class Tree:
         for name, place in named:
             if name not in self.elements:
                 raise place.error(str(unknown_name("element", name, self.elements)))
-        rules = set(self.of_kind(*DEPENDENCIES, *RESTRICTIONS))
+        rules = set(self.of_kind(*RULES))
         self.children = {
             name: [child.text for child in element.children if child.text not in rules]
             for name, element in self.elements.items()
@@ -54,10 +55,10 @@ class Tree:
 
     def _check(self, name: str, element: Element) -> None:
         children, kind = self.children[name], element.kind
-        if kind != "event" and len(children) < max(element.threshold, 1):
+        if kind != "event" and len(children) < (element.threshold if kind == "voting" else 1):
             hint = self._hint(child.text for child in element.children)
             raise element.place.error(f"{name} has too few children that can fail{hint}")
-        if kind in (*DEPENDENCIES, *RESTRICTIONS) and len(children) < len(element.children):
+        if kind in RULES and len(children) < len(element.children):
             raise element.place.error(f"the children of {name} must be gates or basic events")
         if kind in (*SPARES, "mutex") and len(set(children)) < len(children):
             raise element.place.error(f"{name} has a child twice")

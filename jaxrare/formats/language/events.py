@@ -1,5 +1,6 @@
 """A list of moves as the `events` function of an event model."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -12,13 +13,14 @@ from jaxrare.formats.language import expressions as ex
 from jaxrare.formats.language import ranges
 from jaxrare.formats.language.emit import MOST_STACKED, Emitter, RunEmitter, traced_once
 from jaxrare.formats.language.expressions import Expr, apply
-from jaxrare.formats.language.moves import WIDE, Alternative, Choice, MoveList
+from jaxrare.formats.language.moves import WIDE, Alternative, Choice, MoveList, list_moves
 from jaxrare.formats.language.network import Composition
 from jaxrare.formats.language.regrouping import Command, regroup
 from jaxrare.models.dynamics import Moves, Shortlist
 from jaxrare.models.factors import Factor
 
 _MOST_SELECTS = 8
+_MOST_WITH_CLOCKS = 100_000
 
 
 class _Updater:
@@ -145,6 +147,19 @@ class Events:
 
     def __call__(self, x: Array, params: Any, uniforms: Array | None = None) -> Moves:
         return self._traced(x, params, uniforms)
+
+    def by_command(self) -> tuple["Events", list[tuple[Any, int]]]:
+        """The same moves, each of one combination of commands; and each one's, with its action."""
+        network = self._source[0]
+        if (moves := list_moves(network, shares=False)).width > _MOST_WITH_CLOCKS:
+            raise network.place.error(f"delays need at most {_MOST_WITH_CLOCKS:,} branches in all")
+        rows: list[tuple[Any, int]] = []
+        for number, product in enumerate([[[choice]] for choice in moves.choices] + moves.products):
+            sides = ([(n, o) for n, c in enumerate(own) for o in c.outcomes] for own in product)
+            for picks in itertools.product(*sides):
+                commands = (number, *(place for place, _ in picks))
+                rows.append((commands, sum(outcome.action.value for _, outcome in picks)))
+        return Events(network, moves), rows
 
     def factored(self, x: Array, params: Any) -> list[list[Factor]]:
         """The same moves, with synchronised commands kept apart."""

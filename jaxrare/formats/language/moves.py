@@ -96,7 +96,8 @@ def _count(choices: Sequence[Choice]) -> int:
     return sum(len(choice.outcomes) for choice in choices)
 
 
-def list_moves(network: Composition) -> MoveList:
+def list_moves(network: Composition, shares: bool = True) -> MoveList:
+    """Unless it `shares` places among exclusive commands, each choice is one combination."""
     moves = MoveList()
     for sync in network.syncs:
         if not all(sync.participants):
@@ -105,7 +106,7 @@ def list_moves(network: Composition) -> MoveList:
         if not all(participants):
             continue
         written = _write_out(network, sync, participants)
-        if written is None:
+        if written is None and shares:
             participants = [_overlay(network, choices) for choices in participants]
             written = _write_out(network, sync, participants)
         if written is None:
@@ -115,7 +116,7 @@ def list_moves(network: Composition) -> MoveList:
             moves.products.append(participants)
         else:
             moves.choices += written
-    if _count(moves.choices) > WIDE:
+    if shares and _count(moves.choices) > WIDE:
         overlaid = _overlay(network, moves.choices)
         if _WORTHWHILE * _count(overlaid) <= _count(moves.choices):
             moves.choices = overlaid

@@ -28,6 +28,8 @@ _MOST_EXPANDED = 72
 """Later readings are inputs only as they are, and not by their logarithm and reciprocal too."""
 WHOLE_TIME = 1e3
 """The reading of the time left at the start, so that its logarithm tells short times apart."""
+_AGE = 10.0
+"""The reading of a clock at its mean delay, likewise."""
 _LOG_FACTORS = (-12.0, 40.0)
 
 
@@ -99,7 +101,7 @@ class Reader:
     """`x -> ` any array of further readings."""
     reads_variables: bool = field(default=True, metadata=STATIC)
 
-    def __call__(self, dynamics: Any, task: Task, x: Array, time: Any) -> Array:
+    def __call__(self, dynamics: Any, task: Task, x: Array, time: Any, ages: Any = None) -> Array:
         gauges = self.gauges(x, context_of(dynamics, task))
 
         def left(end: Any) -> Array:
@@ -111,6 +113,8 @@ class Reader:
             gauges[0] if self.distance is None else jnp.reshape(self.distance(x, remaining), ())
         )
         given = [] if self.features is None else [jnp.ravel(self.features(x))]
+        if dynamics.delays:
+            given.append(jnp.zeros(len(dynamics.delays.laws)) if ages is None else _AGE * ages)
         away = jnp.sum(jnp.abs(x - self.start)) * self.reads_variables
         parts = [margin, left(task.horizon), left(task.after), away, gauges[1:], *given]
         parts += [x] * self.reads_variables
@@ -209,8 +213,8 @@ class Importance:
 
     def __call__(self, walk: Any, particles: Any) -> Appraisal:
         times = jnp.zeros(len(particles.phase)) if particles.clock is None else particles.time
-        read = jax.vmap(self.reader, (None, None, 0, 0))
-        readings = read(walk.dynamics, walk.task, particles.state, times)
+        read, ages = jax.vmap(self.reader, (None, None, 0, 0, 0)), particles.clocks
+        readings = read(walk.dynamics, walk.task, particles.state, times, ages and ages.ages)
         inputs = self.inputs(readings)
         units = hidden(self.weights, inputs)
         values = log_values(self.weights, inputs, units).clip(max=self.scales.ceiling)

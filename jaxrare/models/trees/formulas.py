@@ -18,11 +18,11 @@ from jaxrare.models.trees.logic import below, next_number
 @dataclass(eq=False, repr=False, slots=True)
 class Formula:
     op: str
-    """An operation, a law or a deviate; or "number", "time" or "parameter"."""
+    """An operation, a law or a deviate; or "number", "time", "delay" or "parameter"."""
     args: tuple["Formula", ...] = ()
     """A parameter's is its definition, which a value among a tree's `params` replaces."""
     value: Any = None
-    """A number's value, or the name of a parameter or a deviate."""
+    """A number's value, the name of a parameter or a deviate, or the `Law` of a "delay"."""
     place: Any = None
     """Where a file has it."""
     reads_time: bool = field(init=False)
@@ -86,6 +86,8 @@ def steps_of(roots: Sequence[Formula], params: Mapping[str, Any]) -> list[Formul
 
 def computed(formula: Formula, args: Sequence[Any]) -> Any:
     """An operation, a law or a deviate's mean."""
+    if formula.op == "delay":
+        return formula.value.cdf(args[0] * args[1])
     if formula.op in LAWS:
         return LAWS[formula.op].chance(*args)
     return (OPERATIONS.get(formula.op) or DEVIATES[formula.op].mean)(*args)

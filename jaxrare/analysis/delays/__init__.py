@@ -1,0 +1,1 @@
+"""Models with delays as Markov chains, by the method of stages."""

@@ -1,0 +1,1 @@
+"""Answers about models whose delays are not exponential."""
