@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 import jaxrare as jr
+from experiments import delays
 from experiments._families import OVERFLOW, Case, cascade, mirrored, mission, network
 from experiments._random_models.draws import DRAWS, RATE_SETS
 from experiments._random_models.trials import summarise, trial
@@ -120,3 +121,4 @@ def _random_models(report: Report) -> None:
 def run(report: Report) -> None:
     _fixed_models(report)
     _random_models(report)
+    delays.coverage(report)

@@ -14,7 +14,7 @@ from typing import Any
 import numba
 
 import jaxrare as jr
-from experiments import _parts, kernel, large, safety, trees
+from experiments import _parts, delays, kernel, large, safety, trees
 from experiments.report import Report
 from jaxrare.examples import FOLDER
 
@@ -103,6 +103,7 @@ def run(report: Report) -> None:
         "five_stations": ("Numba", stations[0] / stations[1], "1.5"),
         "parts_40": ("Numba", _plain_parts(40, report), "1"),
         "parts_400": ("Numba", _plain_parts(400, report), "1"),
+        "parts_40_with_delays": ("Numba", delays.speed(report), "1"),
         "gradient_by_60": ("the value alone", _gradient_cost(report), "at most 6"),
     }
     for key, (_, ratio, _) in ratios.items():

@@ -34,7 +34,7 @@ SWITCHES: dict[str, Callable[[], None]] = {
     "search": partial(_set, "estimation.baseline", "why_search", lambda *_: None),
     "ensemble": _method("ensemble.method"),
     "tilt": _no_tilt,
-    "lstd": partial(_set, "methods.ensemble.fitting", "_lstd_step", lambda b, *_: 0 * b[0]),
+    "lstd": partial(_setting, "damping", (0.05, 1e9)),
     "routes": partial(_setting, "evenness", (0.0, 0.0)),
     "decades": partial(_set, "engine.tilt", "_DECADES", 1),
     "gaps": partial(_set, "analysis.gauges", "_MOST_GAPS", 0),

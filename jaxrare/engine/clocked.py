@@ -107,7 +107,8 @@ def step(walk: Any, lane: Any, noise: Array) -> Any:
     stuck = race.hold == jnp.inf
     if task.until_absorbed:
         stuck |= successors.only_loops(walk.changes, x, moves)
-    later = now._replace(ages=now.ages + speeds * jnp.where(race.hold < jnp.inf, race.hold, 0))
+    held = jnp.where(race.hold < jnp.inf, race.hold, 0)
+    later = now._replace(ages=now.ages + speeds * held, ends=race.ends)
     pay = 0.0 if task.earn is None else _pay(walk, x, moves, walk.dynamics.params, race, drawn.move)
     paid = jnp.asarray(pay, float)[None]
     if lane.score is not None:

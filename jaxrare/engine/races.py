@@ -21,8 +21,8 @@ from jaxrare.models.delays.clocks import Delays
 UNDRAWN = -1.0
 _LONGEST = 8.0
 """In mean holding times of the exponential moves: the longest step under one tilt."""
-_LIKELY = 4.0
-"""A step's hazard counts as no more than this, where moves are compared to find the rare ones."""
+_LEAST, _LIKELY = 1e-25, 4.0
+"""The range within which a step's hazard counts, where moves are compared to find the rare ones."""
 
 
 class Ages(NamedTuple):
@@ -137,19 +137,21 @@ def plain_race(
 def tilted_race(
     layout: Layout, rates: Array, speeds: Array, now: Ages, gap: Array, words: Array, by: Biasing
 ) -> Race:
-    """Each hazard has a factor, which holds until a fixed delay is due or some age has doubled.
+    """Each hazard has a factor, which holds until a fixed delay is due or some hazard has doubled.
 
     Now and then nothing at all may happen in that time. No other tilt could make a fixed delay win
     an unlikely race, or a long delay go on.
     """
     hazards, ages, is_fixed = Hazards.of(layout.delays), now.ages, layout.is_fixed
     total = jnp.sum(layout.exponential(rates))
-    due = _waits(jnp.where(is_fixed, 1 - earliness(), jnp.maximum(2 * ages, 1)), ages, speeds)
+    before = hazards.at(ages)
+    further = hazards.age_at(before + jnp.maximum(before, _LIKELY))
+    due = _waits(jnp.where(is_fixed, 1 - earliness(), further), ages, speeds)
     longest = jnp.minimum(jnp.minimum(jnp.min(due), gap), _LONGEST / total)
-    span, before = jnp.where(longest < jnp.inf, longest, 0), hazards.at(ages)
+    span = jnp.where(longest < jnp.inf, longest, 0)
     most = jnp.where(is_fixed, 0, jnp.maximum(hazards.at(ages + speeds * span) - before, 0))
     is_random = most > jnp.finfo(float).tiny ** 0.9
-    paces = jnp.where(is_random, jnp.minimum(most, _LIKELY) / (speeds * span), 1)
+    paces = jnp.where(is_random, jnp.clip(most, _LEAST, _LIKELY) / (speeds * span), 1)
     effective = rates * layout.for_moves(paces, 1)
     weights = by.tilt(effective).weights
     factors = jnp.where(is_random, layout.totals(weights) / (speeds * paces), 1)

@@ -49,6 +49,7 @@ def overview(
         raise InputError("a query can be plotted only with its model")
     plots: list[Callable[..., Any]] = [partial(_answer, result, exact)]
     has_values = not (isinstance(model, FaultTree) or math.isnan(result.estimate))
+    has_values &= not getattr(model, "delays", None)
     if model is not None and query is not None and has_values:
         plots.append(partial(values, model, query, result))
     if explanation is not None:

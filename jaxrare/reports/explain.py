@@ -239,15 +239,17 @@ class _Inquiry:
 def explained_query(model: Model, query: Query | str) -> ValueQuery:
     """The query without any threshold, once it is known to have an event to explain."""
     asked = value_query(model, query)
+    if getattr(model, "delays", None) and not is_tree(model):
+        raise InputError("a model with delays has no explanation; sample_paths shows how it fails")
     if not isinstance(model, FaultTree):
         event_of(model, asked)
     return asked
 
 
-def _of_tree(tree: FaultTree, query: Query | str, options: Options) -> Explanation:
-    """It has no paths, so it has cut sets alone."""
+def _of_tree(tree: Any, query: Query | str, options: Options) -> Explanation:
+    """With no paths, or with delays, a tree has cut sets alone."""
     listed, found = exact_cut_sets(tree, query)
-    warnings = [found.meaning] * tree.is_dynamic + found.warnings
+    warnings = [found.meaning] * tree_of(tree, "an explanation").is_dynamic + found.warnings
     about = "the probability", options.confidence, "ok", 0, options.seed
     return Explanation([], [], *about, warnings, listed, None, found.count)
 
@@ -317,9 +319,9 @@ def explain(
         features=features,
         devices=devices,
     )
-    if isinstance(model, FaultTree):
+    if isinstance(model, FaultTree) or (is_tree(model) and getattr(model, "delays", None)):
         if modes is not None:
-            raise InputError("modes cannot apply to this fault tree, which has no paths")
+            raise InputError("modes cannot apply to this fault tree, which has cut sets alone")
         return _of_tree(model, query, options)
     with displayed(progress) as observer, jax.enable_x64(True):
         asked, session, stopped = explained_query(model, query), Session(options, observer), None

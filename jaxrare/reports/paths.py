@@ -16,14 +16,18 @@ from jaxrare.engine.recording import Recorder
 from jaxrare.engine.samplers import PopulationSampler
 from jaxrare.errors import InputError
 from jaxrare.estimation.answering import value_query
+from jaxrare.estimation.delays.sampling import check_options
 from jaxrare.estimation.plan.enumerating import enumerated_if_small
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.vetting import Vetted, vetted, vetting_options
 from jaxrare.methods.tables.method import TableTooDear
 from jaxrare.models.chain import Chain, Model
+from jaxrare.models.event import EventModel
 from jaxrare.models.programs import tracing_once
 from jaxrare.models.queries import Query, Reach, Stay, TotalReward
+from jaxrare.models.trees.tree import FaultTree
 from jaxrare.proposals.learned import LearnedProposal
+from jaxrare.reports.ensemble_paths import by_ensemble
 from jaxrare.reports.timed_paths import SampledPaths
 from jaxrare.reports.wording import timed
 from jaxrare.resources import OutOfTime, resources
@@ -82,6 +86,8 @@ class _Pool:
 
 
 def _event(model: Model, query: Query | str) -> Reach | Stay:
+    if isinstance(model, FaultTree):
+        raise InputError("this fault tree gives its events' probabilities, and has no paths")
     asked = value_query(model, query)
     if isinstance(asked, TotalReward) and asked.until is not None:
         return Reach(asked.until, within=asked.within)
@@ -179,12 +185,16 @@ def sample_paths(
         session.begin(model, asked)
         try:
             with resources(seconds=session.left):
-                prepared = _prepared(model, asked, session)
+                if isinstance(model, EventModel) and model.delays:
+                    check_options(asked, session)
+                    drawn, prepared = by_ensemble(model, asked, paths, session), None
+                else:
+                    prepared = _prepared(model, asked, session)
         except OutOfTime:
             raise InputError(
                 f"the time limit of {limit:g} s ended the run before any path"
             ) from None
-        drawn = _drawn(*prepared, paths, session)
+        drawn = _drawn(*prepared, paths, session) if prepared else drawn
     for text in drawn.warnings:
         warnings.warn(text, stacklevel=2)
     return drawn

@@ -101,7 +101,7 @@ def test_a_reversed_network_lowers_with_no_64_bit_float(kernels):
 def test_the_ensemble_lowers_in_float32(kernels):
     query = jr.TotalReward(lambda x: 1.0 * x[0], within=3)
     jr.estimate(QUEUE, query, method="ensemble", precision="float32", seed=0)
-    assert ensemble._kernel in [kernel.kernel for kernel, _ in kernels]
+    assert ensemble._kernel in [getattr(kernel, "kernel", kernel) for kernel, _ in kernels]
     assert [kernel for kernel, module in kernels if has_float64(module)] == []
 
 

@@ -37,6 +37,7 @@ def test_the_importances_of_a_dynamic_tree(read):
         assert found[name].intervals is None
 
 
+@pytest.mark.slow
 def test_simulated_importances_have_intervals(read):
     found = jr.importance(read(SPARE), MISSION, method="naive", rel_error=0.02, seed=0)
     for name, (never, always) in WORKS.items():
@@ -135,7 +136,7 @@ def test_storms_json(read):
     [
         ({"rate": "0,01"}, "decimal point"),
         ({"rate": "-1"}, "zero or more"),
-        ({"distribution": "weibull"}, "weibull"),
+        ({"distribution": "cauchy"}, "cauchy"),
         ({"type": "gate"}, "type"),
         ({"name": "A"}, "twice"),
     ],

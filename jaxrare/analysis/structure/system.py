@@ -116,7 +116,7 @@ def _idle_updates(terms: Terms, table: np.ndarray, start: np.ndarray) -> dict[in
         update = terms.all[number]
         values = {v: terms.constant(start[v], WHOLE) for v in bits(update.reads)}
         keeps = terms.substituted([update], values)[0].is_constant(start[variable])
-        if keeps and 2 * count >= len(table) and update.reads >> variable & 1:
+        if keeps and 2 * count >= max(len(table), 3) and update.reads >> variable & 1:
             found[variable] = update
     return found
 

@@ -9,6 +9,11 @@ from jax import Array
 from jaxrare.analysis.search.search import variables_of
 from jaxrare.errors import TooLargeError
 from jaxrare.estimation.plan.formulas import Plan
+from jaxrare.estimation.plan.fresh_starts import (
+    average_by_cycles,
+    fresh_state,
+    until_failure_by_cycles,
+)
 from jaxrare.estimation.plan.long_runs import long_run
 from jaxrare.estimation.plan.plain_runs import burnt_in, visits_of
 from jaxrare.estimation.plan.planner import Planner
@@ -53,6 +58,8 @@ class EventPlanner(Planner):
             visits = self._endless_visits(query)
             runs = None if visits.finished else burnt_in(model, visits, session)
             is_short = visits.recurs and visits.cycle < LONG_RUN.short_cycle
+            if runs and (home := fresh_state(model, visits)):
+                return average_by_cycles(query, home, runs, session)
             return runs and _noted(steady_average(query, runs, session), is_short)
         if not isinstance(query, TotalReward) or query.within is not None or query.until is None:
             return self.plan(query)
@@ -60,6 +67,8 @@ class EventPlanner(Planner):
         if not (visits := self.visits(task)).finished:
             runs = burnt_in(model, visits, session, failed=task.avoid)
             is_short = visits.recurs and self.has_short_cycles(visits)
+            if runs and (home := fresh_state(model, visits)):
+                return until_failure_by_cycles(task, home, runs, session)
             return runs and _noted(steady_until_failure(task, runs, session), is_short)
         if model.delays:
             return self.plan(query)
@@ -98,7 +107,7 @@ class EventPlanner(Planner):
         return plain_average(query, runs, session)
 
     def until_failure(self, whole: Expectation, bounds: tuple[float, float]) -> Plan:
-        """With delays, a return to a state is no fresh start."""
+        """With delays, a return to a state need be no fresh start. `baseline` looks for one."""
         return Plan.of(whole, bounds) if self.model.delays else super().until_failure(whole, bounds)
 
     def with_drift(

@@ -39,7 +39,7 @@ def _rates(dynamics: Dynamics, task: Task, states: Array) -> Array:
     return jax.vmap(lambda x: task.rewards(x, dynamics.moves(x), dynamics.params)[0])(states)
 
 
-def _earned(model: EventModel, task: Task, states: np.ndarray) -> np.ndarray:
+def earned(model: EventModel, task: Task, states: np.ndarray) -> np.ndarray:
     return for_each(_rates, (model.dynamics, task), states, 256)
 
 
@@ -48,7 +48,7 @@ def far_doubts(runs: BurntIn, task: Task, session: Session, rate: float = math.n
     seen = search_for(
         runs.model, Expectation("far states", task, matters=runs.matters), session
     ).seen
-    if not math.isnan(rate) and np.any(_earned(runs.model, task, seen.states) != rate):
+    if not math.isnan(rate) and np.any(earned(runs.model, task, seen.states) != rate):
         return ["the reward has a rare part, which plain paths did not show; allow more time"]
     state, far = next(iter(seen.dead_ends), None), seen.states
     for _ in range(3 if state is None else 0):  # A long queue may only be slow to drain.
@@ -90,7 +90,7 @@ def plain_average(query: LongRun, runs: BurntIn, session: Session) -> Plan:
 def steady_until_failure(task: Task, runs: BurntIn, session: Session) -> Plan:
     """The steady rate of earning over that of first failures, which no plain run has met."""
     failures = _steady(Expectation("steady failures", Task(task.avoid, task.avoid)), runs, session)
-    rates, bounds = _earned(runs.model, task, runs.states[::16]), (-math.inf, math.inf)
+    rates, bounds = earned(runs.model, task, runs.states[::16]), (-math.inf, math.inf)
     if np.ptp(rates) == 0 and rates[0] > 0 and session.options.gradient is None:
         vetting = partial(far_doubts, runs, task, session, float(rates[0]))
         return Plan([failures], [Term(float(rates[0]), {0: -1})], (0.0, math.inf), vetting=vetting)

@@ -60,8 +60,8 @@ class Maintenance:
             raise element.place.error(f"{event} is under a seq or mutex, so it cannot be inspected")
         if element.laws.keys() - {"repair"} and len(self.renewed_by(inspection)) > 1:
             raise element.place.error(
-                f"{inspection} may renew {event} while it works, which needs an exponential life or "
-                "one in phases; give it an inspection of its own"
+                f"{inspection} may renew {event} while it works, which needs an exponential life "
+                "or one in phases; give it an inspection of its own"
             )
 
     @property
