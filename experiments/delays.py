@@ -19,21 +19,26 @@ _REL_ERROR = 0.05
 
 
 @numba.njit(nogil=True)
-def _event_list(rates: np.ndarray, paths: int) -> int:
+def _event_list(rates: np.ndarray, paths: int) -> tuple[int, float]:
     """Each part's next event is kept in an array. With so few, a scan beats a heap."""
     steps, sigma = 0, math.sqrt(math.log1p(_CV**2))
     scales = 1 / rates / math.gamma(1 + 1 / _SHAPE)
     for _ in range(paths):
-        times, down = scales * np.random.weibull(_SHAPE, len(rates)), 0
+        times, down = scales.copy(), 0
+        for part in range(len(rates)):
+            times[part] *= np.random.weibull(_SHAPE)
         failed = np.zeros(len(rates), np.bool_)
-        while down < _DOWN and times[part := np.argmin(times)] < _MISSION:
+        while down < _DOWN:
+            part = int(np.argmin(times))
+            if times[part] > _MISSION:
+                break
             failed[part] = not failed[part]
             if failed[part]:
                 times[part] += np.random.lognormal(-(sigma**2) / 2, sigma)
             else:
                 times[part] += scales[part] * np.random.weibull(_SHAPE)
             steps, down = steps + 1, down + 2 * failed[part] - 1
-    return steps
+    return steps, 0.0
 
 
 def speed(report: Report) -> float:
@@ -92,7 +97,7 @@ def coverage(report: Report) -> None:
     random, rows = np.random.default_rng(report.seed), list[Any]()
     for number in range(1 if report.quick else 12):
         model, query = _drawn(number, random)
-        truth = jr.estimate(model, query, method="exact", rel_error=1e-3).estimate
+        truth = jr.estimate(model, query, method="exact", rel_error=0.005).estimate
         options: Any = {"rel_error": _REL_ERROR, "time_limit": 60, "seed": report.seed + number}
         found = jr.estimate(model, query, method="simulate", **options)
         holds = "yes" if found.ci_low <= truth <= found.ci_high else "no"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from enum import IntEnum
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -78,12 +78,13 @@ def compiled(function: Callable[..., Any], use: Use | None = Use.LONG, *static: 
     return Kernel(function, tuple(options.items()), static)
 
 
-def kept_apart(never: Array, values: Array) -> Array:
+def kept_apart(never: Array, values: Any) -> Any:
     """On a CPU, a branch that is `never` taken keeps XLA from fusing the values into short loops.
 
     An accelerator would wait for the host at the branch.
     """
-    return jax.lax.cond(never, jnp.zeros_like, jnp.asarray, values) if on_cpu() else values
+    branches = (partial(jax.tree.map, each) for each in (jnp.zeros_like, jnp.asarray))
+    return jax.lax.cond(never, *branches, values) if on_cpu() else values
 
 
 def width_factor() -> int:

@@ -1,5 +1,6 @@
 """One step of a `Walk` on a model with delays, whose paths carry the ages of their clocks."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.backend import kept_apart
 from jaxrare.engine import races, successors
 from jaxrare.engine.choice import gather
 from jaxrare.engine.clock import next_stop
@@ -50,7 +52,7 @@ def _pay(walk: Any, x: Array, moves: Moves, params: Any, race: Race, move: Array
 
 
 def _scores(
-    walk: Any, lane: Any, now: Ages, ages: Array, race: Race, move: Array
+    walk: Any, lane: Any, now: Any, ages: Array, race: Race, move: Array
 ) -> tuple[Array, Array, Array]:
     """The slopes of the step's log likelihood, of its pay, and of the `ages` at its end."""
     dynamics, layout = walk.dynamics, Layout(walk.dynamics.delays)
@@ -78,13 +80,27 @@ def _scores(
     return score + jnp.where(race.jumped, by_rate[move] / gather(rates, move), 0), by_pay, slopes
 
 
+def _move(
+    walk: Any, layout: Layout, rates: Array, race: Race, noise: Array, is_untilted: bool
+) -> tuple[Array, Array]:
+    """Which of the winner's moves is made, and the log of that choice's likelihood ratio."""
+    if np.array_equal(layout.clocks, np.arange(len(rates))):
+        return jnp.maximum(race.winner, 0), jnp.zeros(())
+    own = jnp.where(layout.clocks == race.winner, rates, 0)
+    tilt = None if walk.is_plain and is_untilted else by_rates(own, race.weights)
+    drawn = transition(own, noise[: 1 + walk.is_plain], tilt)
+    return drawn.move, jnp.where(race.jumped, drawn.log_ratio, 0)
+
+
 def step(walk: Any, lane: Any, noise: Array) -> Any:
     task, x, layout = walk.task, lane.state, Layout(walk.dynamics.delays)
     moves = walk.dynamics.moves(x)
+    apart = partial(kept_apart, walk.max_steps < 0)
+    moves = moves._replace(rates=apart(moves.rates))
     rates, speeds = moves.rates, layout.totals(moves.rates)
     blank = Ages(0, UNDRAWN, None if lane.score is None else 0)  # type: ignore[arg-type]
     now = select_lanes((speeds > 0) | layout.resumes, lane.clocks, blank)
-    boundary, gap = next_stop(task, lane.time, False) if task.timed else (None, jnp.inf)
+    boundary, gap = next_stop(task, lane.time, False) if task.timed else [jnp.asarray(jnp.inf)] * 2
     if task.discount is not None:  # It ends the path at a constant rate.
         gap = exponential(noise[6]) / -jnp.log(task.discount)
     given = layout, rates, speeds, now, gap, noise[2:6]
@@ -92,13 +108,12 @@ def step(walk: Any, lane: Any, noise: Array) -> Any:
         race = races.plain_race(*given)
     else:
         race = races.tilted_race(*given, lane.biasing)
+    race = apart(race._replace(weights=rates[:0]))._replace(weights=race.weights)
 
-    own, is_exact = jnp.where(layout.clocks == race.winner, rates, 0), walk.is_plain
-    tilt = None if is_exact and lane.biasing is None else by_rates(own, race.weights)
-    drawn = transition(own, noise[: 1 + is_exact], tilt)
+    move, log_ratio = apart(_move(walk, layout, rates, race, noise, lane.biasing is None))
     running, invalid = is_running(lane), walk.is_invalid(x, moves)
-    y = successors.successor(walk.changes, x, moves, drawn.move, running & ~invalid & race.jumped)
-    log_weight = lane.log_weight.plus(race.log_ratio + jnp.where(race.jumped, drawn.log_ratio, 0))
+    y = successors.successor(walk.changes, x, moves, move, running & ~invalid & race.jumped)
+    log_weight = lane.log_weight.plus(race.log_ratio + log_ratio)
     moved = lane._replace(state=y, steps=lane.steps + race.jumped, log_weight=log_weight)
     if task.timed:
         clock = select_lanes(race.hold >= gap, Sum.of(boundary), lane.clock.plus(race.hold))
@@ -109,10 +124,10 @@ def step(walk: Any, lane: Any, noise: Array) -> Any:
         stuck |= successors.only_loops(walk.changes, x, moves)
     held = jnp.where(race.hold < jnp.inf, race.hold, 0)
     later = now._replace(ages=now.ages + speeds * held, ends=race.ends)
-    pay = 0.0 if task.earn is None else _pay(walk, x, moves, walk.dynamics.params, race, drawn.move)
+    pay = 0.0 if task.earn is None else _pay(walk, x, moves, walk.dynamics.params, race, move)
     paid = jnp.asarray(pay, float)[None]
     if lane.score is not None:
-        score, by_pay, slopes = _scores(walk, lane, now, later.ages, race, drawn.move)
+        score, by_pay, slopes = _scores(walk, lane, now, later.ages, race, move)
         moved, later = moved._replace(score=lane.score + score), later._replace(slopes=slopes)
         paid = jnp.append(paid, by_pay + paid * moved.score)
     if lane.earned is not None:
@@ -120,7 +135,7 @@ def step(walk: Any, lane: Any, noise: Array) -> Any:
         worth = jnp.where(counts, paid * jnp.exp(log_weight.value - walk.log_unit), 0)
         moved = moved._replace(earned=lane.earned.plus(worth))
     if lane.counts is not None and race.counted is not None:
-        made = jnp.where(race.jumped, drawn.move, -1)
+        made = jnp.where(race.jumped, move, -1)
         moved = moved._replace(counts=lane.counts.after(race.counted[0], made, race.counted[1]))
     moved = moved._replace(clocks=select_lanes(np.arange(len(speeds)) != race.winner, later, blank))
 
@@ -131,4 +146,4 @@ def step(walk: Any, lane: Any, noise: Array) -> Any:
     moved = moved._replace(phase=phase.astype(jnp.int32))
     halted = lane._replace(phase=jnp.where(running, jnp.int32(Phase.FAULT), lane.phase))
     kept = select_lanes(running & ~invalid, moved, halted)
-    return kept._replace(state=moved.state, biasing=lane.biasing)
+    return kept._replace(state=moved.state, biasing=lane.biasing, clocks=moved.clocks)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.caching import cached_property
-from jaxrare.engine.choice import gather
+from jaxrare.engine.choice import gather, once
 from jaxrare.engine.hazards import Hazards
 from jaxrare.engine.noise import exponential, threefry, uniform
 from jaxrare.engine.tilt import Biasing
@@ -123,8 +123,9 @@ def plain_race(
     if not layout.is_fixed.all():
         numbers = np.arange(count, dtype=np.int32)
         clock = jnp.min(jnp.where((speeds > 0) & (ends == UNDRAWN), numbers, count))
+        clock = once(clock).astype(jnp.int32)
         hazards = Hazards.of(layout.delays).only(jnp.minimum(clock, count - 1))
-        ends = jnp.where(numbers == clock, hazards.age_at(_fine_exponential(words[1:])), ends)
+        ends = jnp.where(numbers == clock, once(hazards.age_at(_fine_exponential(words[1:]))), ends)
     # A clock that is still to be drawn has a wait of zero, and wins.
     other = exponential(words[0]) / jnp.sum(layout.exponential(rates))
     waits = jnp.where((speeds > 0) & (ends == UNDRAWN), -1, _waits(ends, now.ages, speeds))
@@ -157,7 +158,7 @@ def tilted_race(
     factors = jnp.where(is_random, layout.totals(weights) / (speeds * paces), 1)
     tilted_total = jnp.sum(layout.exponential(weights))
 
-    numbers = np.arange(len(ages), dtype=np.uint32)
+    numbers: Any = np.arange(len(ages), dtype=np.uint32)
     needed = exponential(threefry(words[1:3], numbers, 0 * numbers)[0]) / factors
     # Over so small a part of the table the hazard is straight, and differences would lose digits.
     is_straight = most < 1e-3 * before

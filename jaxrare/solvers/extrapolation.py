@@ -24,7 +24,9 @@ def extrapolated(steps: Sequence[float], values: Sequence) -> tuple[np.ndarray, 
     best, error = given[-1], np.full(given.shape[1:], math.inf)
     for count in range(2, min(len(lengths) - 1, _MOST) + 1) if len(lengths) >= FEWEST else ():
         found = _at_zero(lengths[-count:], given[-count:])
-        rivals = slice(-count - 1, -1), slice(-count - 1, None)
-        own = _SAFETY * np.max([abs(_at_zero(lengths[r], given[r]) - found) for r in rivals], 0)
+        rivals = [slice(-count - 1, -1), slice(-count - 1, None), slice(-count - 2, -2)]
+        changes = [abs(_at_zero(lengths[own], given[own]) - found) for own in rivals]
+        # Two fits may agree by chance, so an earlier one counts too.
+        own = np.maximum(_SAFETY * np.maximum(*changes[:2]), changes[2])
         best, error = np.where(own < error, found, best), np.minimum(own, error)
     return best, error

@@ -1,4 +1,5 @@
 import errno
+import math
 import os
 import signal
 from pathlib import Path
@@ -188,3 +189,18 @@ def test_names_with_commas_are_split_rightly_or_refused(names):
         assert "repeat the flag" in str(error)
     else:
         assert found == names
+
+
+def test_delays(jaxrare, tmp_path):
+    text = "ctmc module m n:[0..2]; [job] n=0 -> 2:(n'=1); [] n=0 -> 1:(n'=2); endmodule"
+    (tmp_path / "m.sm").write_text(text)
+    found = jaxrare("estimate m.sm --target n=1 --json --delay job=fixed").json
+    assert found["estimate"] == approx(math.exp(-0.5), rel=1e-5)
+    for flag, message in [
+        ("jb=fixed", "unknown action"),
+        ("job=weibull(shape=-1)", "shape"),
+        ("job=cauchy", "unknown law"),
+        ("job", "ACTION=LAW"),
+    ]:
+        run = jaxrare(f"estimate m.sm --target n=1 --delay {flag}")
+        assert run.code == 2 and message in run.errors

@@ -173,3 +173,11 @@ def test_bad_laws(bad, message):
 def test_nothing_takes_such_a_model_for_a_chain(use):
     with pytest.raises(jr.InputError, match="delays"):
         use(QUEUE.with_delays(service=Fixed()), jr.Reach("full", avoid="empty"))
+
+
+def test_stages_do_not_average_over_a_cycle_that_never_drifts(prism):
+    """Days of ten hours and nights of fourteen. It is down only by day, and soon comes back up."""
+    body = "night:[0..1]; down:[0..1]; [turn] true -> night=0 ? 1/10 : 1/14:(night'=1-night);"
+    body += "[] night=0 & down=0 -> r:(down'=1); [] down=1 -> 4:(down'=0);"
+    with pytest.raises(jr.TooLargeError, match="does not settle"):
+        jr.estimate(prism(body, turn=Fixed()), "P=? [ F=1209 down=1 ]", method="exact")

@@ -12,10 +12,12 @@ from scipy import stats
 import jaxrare as jr
 from jaxrare.analysis.gauges import context_of, gauges_of
 from jaxrare.engine.allocation import exploring_shares, guided_shares, stratified
+from jaxrare.engine.ensemble import Round
 from jaxrare.engine.tilt import Biasing, MoveCounts, factor_count
 from jaxrare.estimation import baseline, simulating
 from jaxrare.estimation.session import Session
 from jaxrare.methods import aggregation
+from jaxrare.methods.ensemble import traces
 from jaxrare.models.questions import task_of
 from jaxrare.resources import OutOfTime
 from tests import oracles
@@ -231,3 +233,11 @@ def test_a_rare_move_that_the_target_does_not_mention(monkeypatch):
     query = jr.Reach(lambda x: x[0] >= 40, avoid=lambda x: x[0] == 0)
     # A busy period lasts one unit of time on average.
     assert_right(jr.estimate(jr.EventModel(events, [1, 0]), query, **OPTIONS), 1e-7, 0.04)
+
+
+def test_a_route_that_a_pilot_undervalued_is_raised_for_the_fit():
+    variables = np.float32([[[0, 0], [9, 0], [0, 9]]])
+    weights, pay = np.array([[0.0, -20, -28]]), np.array([[-np.inf, -20, -28]])
+    trace = Round(variables, None, weights, pay, *[None] * 5)
+    (raised,) = traces.with_routes_raised([trace], 2)
+    assert np.exp(raised.pay[0] + 20) == approx([0, 1, 1 / 4], rel=1e-3)

@@ -49,8 +49,7 @@ def _bounds(law: Law, fineness: int, reach: Reach) -> np.ndarray:
     (low, high), early = law.support, law.age_at([1e-5, 1e-4]) - law.support[0]
     # Where the hazard's rate is infinite at first, stages shrink towards that age.
     power = min(math.log(10) / math.log(early[1] / early[0]), 1) if early[0] > 0 else 1
-    power, spread = 1 if power > 0.99 else power, np.ptp(law.age_at([0.17, 1.8]))
-    density = float(np.clip(2 / spread, 1, _FIXED_STAGES))
+    power, density = 1 if power > 0.99 else power, float(np.clip(1 / law.spread, 1, _FIXED_STAGES))
     deepest = float(np.nan_to_num(law.age_at(reach.hazard), nan=math.inf, posinf=math.inf))
     end = high if high < math.inf else min(deepest, max(reach.oldest, 2 * low), 1e100)
 

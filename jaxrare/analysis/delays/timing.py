@@ -14,9 +14,12 @@ import numpy as np
 from jaxrare.analysis.delays.staged import ClockedPart
 from jaxrare.analysis.structure.terms import Irreducible
 
+_AS_FIXED, _RHYTHMIC = 0.05, 0.3
+"""Spreads of a law: below the first no stages resolve it, and below the second it keeps a beat."""
+
 
 def _fixed(part: ClockedPart) -> list[int]:
-    return [clock for clock in part.speeds if part.delays.laws[clock].is_fixed]
+    return [clock for clock in part.speeds if part.delays.laws[clock].spread < _AS_FIXED]
 
 
 def _starting(part: ClockedPart, clock: int) -> np.ndarray:
@@ -53,6 +56,22 @@ def timed_from_zero(part: ClockedPart, ticking: Collection[int]) -> np.ndarray:
     ticks = np.isin(part.of_edges, list(ticking))
     is_tied = any(_runs_at_first(part, c) or np.any(ticks & _starting(part, c)) for c in staged)
     return np.isin(part.of_edges, staged) & is_tied
+
+
+def beats(part: ClockedPart, ticking: Collection[int], time: float) -> list[float]:
+    """How often narrow delays can have ended by a `time`, if they are still in step with zero.
+
+    The answer then ripples with the time, and stages that are too long smooth the ripple away.
+    """
+    laws, found = part.delays.laws, []
+    narrow = [c for c in part.speeds if laws[c].spread < _RHYTHMIC]
+    if any(_runs_at_first(part, clock) for clock in narrow):
+        for clock in (c for c in narrow if c not in ticking and _starting(part, c).any()):
+            counts = time * (speeds := part.speeds[clock])[speeds > 0]
+            found += [counts.min(), counts.max()] * bool(
+                counts.min() * laws[clock].spread ** 2 < 0.5
+            )
+    return found
 
 
 def check_races(part: ClockedPart, ticking: Collection[int]) -> None:

@@ -68,6 +68,13 @@ class Levels(ABC):
         staged = ((p, clock) for p in self.parts for clock in p.speeds.keys() - self.ticking(p))
         return all(is_exact(part.delays.laws[clock]) for part, clock in staged)
 
+    @property
+    def beats(self) -> list[float]:
+        """See `timing.beats`."""
+        ends = [] if self.time == math.inf else [self.time]
+        ends += [after] if (after := getattr(self.query, "after", 0)) else []
+        return [n for p in self.parts for t in ends for n in timing.beats(p, self.ticking(p), t)]
+
     def plan(self, fineness: int, hazard: float) -> Plan:
         return [p.stages(fineness, self.time, hazard, self.ticking(p)) for p in self.parts]
 
@@ -147,7 +154,8 @@ class OnePart(Levels):
                 fields["reward"] = fields["reward"] + paid * staged.paces[clock]
         given = {name: fields[name] for name in SETS if name in fields}
         given |= {"reward": Rewards(state=fields["reward"])} if "reward" in fields else {}
-        return replace(self.query, **given, **({"avoid_start": True} if "avoid" in given else {}))
+        given |= {"avoid_start": True} if "avoid" in given else {}
+        return replace(self.query, **given)
 
     def value(self, parts: Sequence[ClockedPart], plan: Plan, effort: float) -> tuple[float, float]:
         query = self._on_stages(staged := parts[0].staged(plan[0]))

@@ -24,12 +24,16 @@ from jaxrare.methods.options import DEFAULT_REL_ERROR
 from jaxrare.models.delays.clocks import Delays
 from jaxrare.models.delays.laws import MOST_HAZARD
 from jaxrare.models.event import EventModel
-from jaxrare.models.queries import LongRun, Reach, Stay, ValueQuery
+from jaxrare.models.queries import InstantReward, LongRun, Reach, Stay, ValueQuery
 from jaxrare.resources import OutOfTime
 from jaxrare.solvers.extrapolation import FEWEST, extrapolated
 
 _FINENESS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+_FINENESS_PER_BEAT = 3
+"""Stages then blur the sum of so many fixed delays by less than a third of one."""
 _MOST_STATES = 600_000
+_STATES_PER_EFFORT = 20_000
+"""Of the last chain that any extrapolation needs. With more, sampling should begin at once."""
 _CHEAP_STATES, _AMPLE = 20_000, 1e-6
 """While chains are so small, stages are shortened until the relative error is this."""
 _SPARE_HAZARD = 25.0
@@ -50,8 +54,8 @@ class _Refinement:
         """Tails are followed further each time, so that one which matters shows as an error."""
         return self.levels.plan(fineness, min(self.hazard + 2 * math.log(fineness), MOST_HAZARD))
 
-    def _size(self, fineness: int) -> int:
-        if (size := self.levels.size(self._plan(fineness))) > _MOST_STATES:
+    def _size(self, fineness: int, most: float = _MOST_STATES) -> int:
+        if (size := self.levels.size(self._plan(fineness))) > min(most, _MOST_STATES):
             raise TooLargeError("too many clocks run at once for their ages to be listed")
         return int(size)
 
@@ -65,7 +69,7 @@ class _Refinement:
     def begin(self) -> float:
         """The first answer. It tells how far the tails matter."""
         while True:
-            self._size(_FINENESS[FEWEST - 1])
+            self._size(_FINENESS[FEWEST - 1], _STATES_PER_EFFORT * self.effort)
             self.add(_FINENESS[0])
             value = abs(self.found[_FINENESS[0]][0])
             if not isinstance(self.levels.query, Reach | Stay | LongRun):
@@ -85,7 +89,18 @@ class _Refinement:
         if is_positive:
             value = math.exp(min(value, 700))
             error = value * math.expm1(min(error, 700))
-        return value, error + abs(value) * errors.max()
+        return value, error + abs(value) * (errors.max() + self._ripple())
+
+    def _ripple(self) -> float:
+        """The share of the answer that may ripple with the time, finer than the stages can show.
+
+        For what adds up over time, that is the share of half a beat. At an instant it is all.
+        """
+        beats, query = self.levels.beats, self.levels.query
+        if not beats or max(self.found) >= _FINENESS_PER_BEAT * max(beats):
+            return 0.0
+        is_instant = isinstance(query, InstantReward) or getattr(query, "after", 0)
+        return 1.0 if is_instant else 0.5 / max(min(beats), 0.5)
 
     def refine(self, rel_error: float) -> tuple[float, float]:
         def is_within(share: float) -> bool:

@@ -100,9 +100,14 @@ class Law:
         return self.support == (0, math.inf)
 
     @cached_property
+    def spread(self) -> float:
+        """Half the range of its middle two thirds, which for a narrow law is its deviation."""
+        return 0.0 if self.is_fixed else float(np.ptp(self.age_at([0.17, 1.8]))) / 2
+
+    @cached_property
     def shape_key(self) -> str:
         """The same for laws of one shape, in any process."""
-        ages = [] if self.is_fixed else self.age_at(np.geomspace(1e-6, 20, 16))
+        ages: Any = [] if self.is_fixed else self.age_at(np.geomspace(1e-6, 20, 16))
         return digest(self.text, [f"{age:.9g}" for age in ages])
 
     def __eq__(self, other: object) -> bool:

@@ -14,13 +14,9 @@ from jaxrare.formats.galileo import tree as shapes
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("T lambda=1 shape=2;", "Weibull lifetimes are not supported"),
-        ("T mean=1 stddev=2;", "log-normal lifetimes are not supported"),
-        ("T lambda=1 interval=2;", "inspections at fixed intervals are not supported"),
         ("T lambda=1 cov=0.9;", "imperfect coverage is not supported"),
         ("T lambda=1 repl=3;", "replication is not supported"),
         ("T not A B;", "one child"),
-        ("T 2insp4 A B;", "the gate 2insp4 is not supported"),
         ("T adn A B;", "adn"),
         ("T lamda=1;", "lambda"),
         ("T and A Z;", "Z"),
