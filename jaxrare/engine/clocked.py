@@ -141,6 +141,8 @@ def step(walk: Any, lane: Any, noise: Array) -> Any:
 
     moved = walk.arrived(moved, race.jumped)
     phase = jnp.where(stuck, Phase.STUCK, moved.phase)
+    if lane.biasing is not None:  # A delay was held back to within rounding of its upper bound.
+        phase = jnp.where((race.hold == 0) & ~race.jumped & is_running(moved), Phase.MISSED, phase)
     if task.discount is not None:
         phase = jnp.where(race.hold >= gap, Phase.MISSED, phase)
     moved = moved._replace(phase=phase.astype(jnp.int32))

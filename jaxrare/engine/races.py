@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrare.caching import cached_property
 from jaxrare.engine.choice import gather, once
-from jaxrare.engine.hazards import Hazards
+from jaxrare.engine.hazards import LIKELY, Hazards
 from jaxrare.engine.noise import exponential, threefry, uniform
 from jaxrare.engine.tilt import Biasing
 from jaxrare.models.delays.clocks import Delays
@@ -21,8 +21,8 @@ from jaxrare.models.delays.clocks import Delays
 UNDRAWN = -1.0
 _LONGEST = 8.0
 """In mean holding times of the exponential moves: the longest step under one tilt."""
-_LEAST, _LIKELY = 1e-25, 4.0
-"""The range within which a step's hazard counts, where moves are compared to find the rare ones."""
+_LEAST = 1e-25
+"""A step's hazard counts as at least this, where moves are compared to find the rare ones."""
 
 
 class Ages(NamedTuple):
@@ -145,14 +145,13 @@ def tilted_race(
     """
     hazards, ages, is_fixed = Hazards.of(layout.delays), now.ages, layout.is_fixed
     total = jnp.sum(layout.exponential(rates))
-    before = hazards.at(ages)
-    further = hazards.age_at(before + jnp.maximum(before, _LIKELY))
+    before, further = hazards.with_further(ages)
     due = _waits(jnp.where(is_fixed, 1 - earliness(), further), ages, speeds)
     longest = jnp.minimum(jnp.minimum(jnp.min(due), gap), _LONGEST / total)
     span = jnp.where(longest < jnp.inf, longest, 0)
     most = jnp.where(is_fixed, 0, jnp.maximum(hazards.at(ages + speeds * span) - before, 0))
     is_random = most > jnp.finfo(float).tiny ** 0.9
-    paces = jnp.where(is_random, jnp.clip(most, _LEAST, _LIKELY) / (speeds * span), 1)
+    paces = jnp.where(is_random, jnp.clip(most, _LEAST, LIKELY) / (speeds * span), 1)
     effective = rates * layout.for_moves(paces, 1)
     weights = by.tilt(effective).weights
     factors = jnp.where(is_random, layout.totals(weights) / (speeds * paces), 1)

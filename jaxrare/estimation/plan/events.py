@@ -64,7 +64,11 @@ class EventPlanner(Planner):
         if not isinstance(query, TotalReward) or query.within is not None or query.until is None:
             return self.plan(query)
         task = questions.task_of(model, query)
-        if not (visits := self.visits(task)).finished:
+        visits = self.visits(task)
+        if visits.finished <= 0.9 and (home := fresh_state(model, visits)):
+            runs = None if visits.finished else burnt_in(model, visits, session, failed=task.avoid)
+            return until_failure_by_cycles(model, task, home, runs, session)
+        if not visits.finished:
             runs = burnt_in(model, visits, session, failed=task.avoid)
             is_short = visits.recurs and self.has_short_cycles(visits)
             if runs and (home := fresh_state(model, visits)):

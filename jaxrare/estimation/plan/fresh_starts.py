@@ -55,14 +55,18 @@ def average_by_cycles(
 
 
 def until_failure_by_cycles(
-    task: Task, home: RegenerationSet, runs: BurntIn, session: Session
+    model: EventModel, task: Task, home: RegenerationSet, runs: BurntIn | None, session: Session
 ) -> Plan:
-    """A reward that is the same everywhere, as time is, has no rare part to seek."""
-    rates = earned(runs.model, task, runs.states[::16])
+    """A cycle's reward is left to plain paths if it is the same everywhere, as time is.
+
+    Settled `runs` must then show that no cycle is very long. Without them, the ensemble looks.
+    """
+    whole = Expectation("reward", task, signed=True, if_stuck="infinite", rewarded="earn")
+    if runs is None:
+        return until_failure(model, whole, home, (-math.inf, math.inf))
+    rates = earned(model, task, runs.states[::16])
     is_even = bool(np.ptp(rates) == 0 and rates[0] > 0)
-    whole = Expectation(
-        "reward", task, signed=not is_even, if_stuck="infinite", rewarded="earn", plain=is_even
-    )
-    plan = until_failure(runs.model, whole, home, (0.0 if is_even else -math.inf, math.inf))
+    whole = replace(whole, signed=not is_even, plain=is_even)
+    plan = until_failure(model, whole, home, (0.0 if is_even else -math.inf, math.inf))
     rate = float(rates[0]) if is_even else math.nan
     return replace(plan, vetting=partial(far_doubts, runs, task, session, rate))
