@@ -90,7 +90,7 @@ class Hazards(NamedTuple):
         """It gives another row where this one has the `given` values, and its slope there."""
         keys, bits = self.tables[row], 2 ** np.arange(_BITS, dtype=np.int32)[::-1]
 
-        def halved(place: Array, bit: Array) -> tuple[Array, None]:
+        def halved(place: Array, bit: Any) -> tuple[Array, None]:
             return place + jnp.where(gather(keys, place + bit) <= given, bit, 0), None
 
         place = jnp.minimum(jax.lax.scan(halved, self.firsts, bits)[0], self.firsts + (_KNOTS - 2))

@@ -99,7 +99,7 @@ class _Refinement:
         beats, query = self.levels.beats, self.levels.query
         if not beats or max(self.found) >= _FINENESS_PER_BEAT * max(beats):
             return 0.0
-        is_instant = isinstance(query, InstantReward) or getattr(query, "after", 0)
+        is_instant = isinstance(query, InstantReward) or getattr(query, "after", 0) > 0
         return 1.0 if is_instant else 0.5 / max(min(beats), 0.5)
 
     def refine(self, rel_error: float) -> tuple[float, float]:

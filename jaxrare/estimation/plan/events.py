@@ -71,8 +71,6 @@ class EventPlanner(Planner):
         if not visits.finished:
             runs = burnt_in(model, visits, session, failed=task.avoid)
             is_short = visits.recurs and self.has_short_cycles(visits)
-            if runs and (home := fresh_state(model, visits)):
-                return until_failure_by_cycles(task, home, runs, session)
             return runs and _noted(steady_until_failure(task, runs, session), is_short)
         if model.delays:
             return self.plan(query)
