@@ -7,8 +7,9 @@ import numpy as np
 
 FEWEST = 4
 _MOST = 6
-_SAFETY = 8
-"""If the error fell only as the root of the step, it would be about five times its last change."""
+_SAFETY = 20
+"""Where an answer has a kink, its error falls only as the root of the step, and is then many times
+its last change."""
 
 
 def _at_zero(steps: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -181,3 +181,18 @@ def test_stages_do_not_average_over_a_cycle_that_never_drifts(prism):
     body += "[] night=0 & down=0 -> r:(down'=1); [] down=1 -> 4:(down'=0);"
     with pytest.raises(jr.TooLargeError, match="does not settle"):
         jr.estimate(prism(body, turn=Fixed()), "P=? [ F=1209 down=1 ]", method="exact")
+
+
+@pytest.mark.parametrize("channels", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_brief_fixed_repair_after_a_periodic_test(prism, channels):
+    """A failure is hidden until the test. To first order, its chance grows evenly until then."""
+    body = "".join(f"c{n}:[0..2];" for n in range(channels))
+    for n in range(channels):
+        body += f"[] c{n}=0 -> 1e-13:(c{n}'=1); [mend] c{n}=2 -> 1/5:(c{n}'=0);"
+        body += f"[test] true -> 1/1000:(c{n}'=c{n}=1 ? 2 : c{n});"
+    down = "&".join(f"c{n}>0" for n in range(channels))
+    truth = (1005e-13 ** (channels + 1) - 5e-13 ** (channels + 1)) / (channels + 1) / 1e-10
+    holds(
+        jr.estimate(prism(body, test=Fixed(), mend=Fixed()), f"S=? [ {down} ]", method="exact"),
+        truth,
+    )

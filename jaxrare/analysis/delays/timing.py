@@ -16,6 +16,8 @@ from jaxrare.analysis.structure.terms import Irreducible
 
 _AS_FIXED, _RHYTHMIC = 0.05, 0.3
 """Spreads of a law: below the first no stages resolve it, and below the second it keeps a beat."""
+_BRIEF = 100
+"""The fewest stages outlast so many times their mean with a chance that is beyond a float."""
 
 
 def _fixed(part: ClockedPart) -> list[int]:
@@ -37,10 +39,21 @@ def _overlap(part: ClockedPart, first: int, second: int) -> bool:
     return bool(part.speeds[first] @ part.speeds[second])
 
 
+def _are_apart(part: ClockedPart, ticking: Collection[int], *clocks: int) -> bool:
+    """Whether those that do not tick are so brief that not even their stages outlast a period."""
+    ticks = [part.speeds[clock].max() for clock in clocks if clock in ticking]
+    return bool(ticks) and all(
+        _BRIEF * max(ticks) * part.delays.laws[clock].support[1] <= own[own > 0].min()
+        for clock, own in part.speeds.items()
+        if clock in clocks and clock not in ticking
+    )
+
+
 def check_ties(part: ClockedPart, ticking: Collection[int]) -> None:
     """Two fixed delays can end together only if one began at a time that another decides."""
     fixed = _fixed(part)
     pairs = [pair for pair in permutations(fixed, 2) if pair[0] not in ticking]
+    pairs = [pair for pair in pairs if not _are_apart(part, ticking, *pair)]
     if not any(_overlap(part, *pair) for pair in pairs):
         return
     for own, other in pairs:
@@ -56,6 +69,12 @@ def timed_from_zero(part: ClockedPart, ticking: Collection[int]) -> np.ndarray:
     ticks = np.isin(part.of_edges, list(ticking))
     is_tied = any(_runs_at_first(part, c) or np.any(ticks & _starting(part, c)) for c in staged)
     return np.isin(part.of_edges, staged) & is_tied
+
+
+def keeps_its_phase(part: ClockedPart, ticking: Collection[int]) -> bool:
+    """Whether staged delays may stay in step with time zero for ever, which stages would not."""
+    is_brief = _are_apart(part, ticking, *_fixed(part))
+    return bool(timed_from_zero(part, ticking).any()) and not is_brief
 
 
 def beats(part: ClockedPart, ticking: Collection[int], time: float) -> list[float]:
@@ -78,6 +97,6 @@ def check_races(part: ClockedPart, ticking: Collection[int]) -> None:
     """For a question with no time bound."""
     for quick, slow in permutations(part.speeds, 2):
         bounds = part.delays.laws[quick].support[1], part.delays.laws[slow].support[0]
-        is_known = quick in ticking and slow in ticking
+        is_known = _are_apart(part, ticking, quick, slow)
         if bounds[0] < math.inf and bounds[1] > 0 and not is_known and _overlap(part, quick, slow):
             raise Irreducible("the bounds of two delays may rule out an order of their moves")

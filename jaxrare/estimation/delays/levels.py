@@ -212,7 +212,9 @@ class ManyParts(Levels):
         if paid_by(0) in system.question:
             raise Irreducible("moves earn the reward")
         mean, chains = mean_of(self.query, system), [part.chain for part in parts]
-        if any(timing.timed_from_zero(part, self.ticking(part)).any() for part in parts):
+        is_long = isinstance(self.query, LongRun)
+        is_tied: Any = timing.keeps_its_phase if is_long else timing.timed_from_zero
+        if any(np.any(is_tied(part, self.ticking(part))) for part in parts):
             raise Irreducible("a fixed delay begins at time zero, and does not repeat")
         self._product = _StagedParts(chains, mean, Budget(0))
         self._has_ticks = any(self.ticking(parts[part]) for part in self._product.diagram.parts)
