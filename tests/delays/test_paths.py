@@ -29,19 +29,25 @@ slow = pytest.mark.slow
 
 
 def agrees(result, mean, error):
-    own = (result.ci_high - result.ci_low) / 2 / 1.96
+    """With a sampled `mean`, within four standard errors, which must be under 3% of it."""
+    allowed = 4 * math.hypot((result.ci_high - result.ci_low) / 2 / 1.96, error)
     assert result.status == "ok", result
-    assert result.estimate == approx(mean, abs=4 * math.hypot(own, error))
+    assert result.estimate == approx(mean, abs=allowed)
+    assert allowed < 0.03 * mean
 
 
 @pytest.mark.parametrize(
-    ("seed", "asked"),
-    [(0, 0), (1, 2), (2, 1), *(pytest.param(n, n % 3, marks=slow) for n in range(3, 7))],
+    ("seed", "asked", "paths"),
+    [
+        *((seed, asked, 20_000) for seed, asked in [(0, 0), (1, 2), (4, 1)]),
+        *(pytest.param(seed, seed % 3, 20_000, marks=slow) for seed in (3, 5, 6)),
+        pytest.param(2, 1, 400_000, marks=slow),  # Few of its paths earn anything.
+    ],
 )
-def test_plain_paths_agree_with_an_event_list(seed, asked):
+def test_plain_paths_agree_with_an_event_list(seed, asked, paths):
     reference = RandomModel.drawn(seed, MIXES[seed % len(MIXES)])
-    result = jr.estimate(reference.model(), QUERIES[asked], method="naive", paths=10**5, seed=0)
-    agrees(result, *np.transpose(reference.means(END))[asked])
+    result = jr.estimate(reference.model(), QUERIES[asked], method="naive", paths=5 * paths, seed=0)
+    agrees(result, *np.transpose(reference.means(END, paths))[asked])
 
 
 @slow
@@ -49,7 +55,7 @@ def test_plain_paths_agree_with_an_event_list(seed, asked):
 def test_tilted_paths_agree_with_an_event_list(seed, asked):
     reference = RandomModel.drawn(seed, MIXES[seed])
     result = jr.estimate(
-        reference.model(), QUERIES[asked], method="ensemble", rel_error=0.02, seed=0
+        reference.model(), QUERIES[asked], method="ensemble", rel_error=0.01, seed=0
     )
     agrees(result, *np.transpose(reference.means(END, 60_000))[asked])
 
@@ -132,8 +138,8 @@ def test_the_ensemble_finds_a_race_that_only_the_tail_of_a_law_can_win():
 
     model = jr.EventModel(events, [0], actions=["reply", "timeout", "fault"])
     model = model.with_delays(reply=jr.laws.Weibull(2), timeout=jr.laws.Fixed())
-    result = jr.estimate(model, jr.Reach([2]), method="simulate", rel_error=0.05, seed=0)
-    assert is_right(result, math.exp(-25 * math.pi / 4) + 1e-10, 0.05)
+    result = jr.estimate(model, jr.Reach([2]), method="simulate", rel_error=0.02, seed=0)
+    assert is_right(result, math.exp(-25 * math.pi / 4) + 1e-10, 0.02)
 
 
 @slow
@@ -154,9 +160,9 @@ def test_cycles_from_a_state_in_which_no_clock_runs():
         return jnp.array([x + 1, x - 1]), jnp.array([1e-4, 1.0 * (x[0] > 0)])
 
     model = jr.EventModel(events, [0], actions=["fail", "mend"]).with_delays(mend=jr.laws.Fixed())
-    query, options = jr.TotalReward(1.0, until=[4]), {"rel_error": 0.05, "seed": 0}
+    query, options = jr.TotalReward(1.0, until=[4]), {"rel_error": 0.02, "seed": 0}
     # To first order, three more failures must come within one repair.
-    assert is_right(jr.estimate(model, query, method="simulate", **options), 6e16, 0.05)
+    assert is_right(jr.estimate(model, query, method="simulate", **options), 6e16, 0.02)
 
 
 @slow

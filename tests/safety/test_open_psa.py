@@ -175,3 +175,10 @@ def test_entities_are_refused(tmp_path):
 )
 def test_warnings_reach_the_result(read, more, message):
     assert message in " ".join(jr.estimate(read(alone(0.1) + more), at(1)).warnings)
+
+
+def test_a_missing_basic_event_is_told_only_of_other_basic_events(read):
+    inputs = x("or", x("basic-event", name="pump"), x("basic-event", name="tap"))
+    with pytest.raises(jr.InputError, match="unknown basic event 'tap'") as raised:
+        read(x("define-gate", inputs, name="top") + event("pump", 0.1))
+    assert "'pump'" in str(raised.value) and "'top'" not in str(raised.value)

@@ -28,18 +28,18 @@ _TRIED = 8
 
 
 def fresh_state(model: EventModel, visits: Visits) -> RegenerationSet | None:
-    """The one that plain paths visit most, if they do so often. No clock may keep its age."""
+    """The state with no running clock that plain paths visit most, if they visit it often.
+
+    There is none if a clock resumes, since its age then carries over from one visit to the next.
+    """
     if not model.delays or not visits.recurs or any(law.resume for law in model.delays.laws):
         return None
     is_timed = np.array(model.delays.clocks) >= 0
+    dynamics = jax.device_put(model.dynamics)
     for state, count in zip(visits.states[:_TRIED], visits.counts, strict=False):
-        is_often = visits.cycle * visits.counts[0] < LONG_RUN.short_cycle * count
-        if (
-            is_often
-            and not np.asarray(jax.device_put(model.dynamics).moves(jnp.asarray(state)).rates)[
-                is_timed
-            ].any()
-        ):
+        if not visits.cycle * visits.counts[0] < LONG_RUN.short_cycle * count:
+            continue
+        if not np.asarray(dynamics.moves(jnp.asarray(state)).rates)[is_timed].any():
             return RegenerationSet.at(model, state, None, visits.cycle * visits.counts[0] / count)
     return None
 

@@ -84,6 +84,11 @@ class Definition:
     container: str
     element: Element
 
+    @property
+    def referred_to_as(self) -> str:
+        """A member of a common-cause group is a basic event to those that name it."""
+        return "basic-event" if self.kind == "member" else self.kind
+
 
 @dataclass(eq=False)
 class Definitions:
@@ -146,10 +151,13 @@ class Definitions:
         space = "parameter" if wanted == "parameter" else "event"
         found = self._known.get((space, container + name)) or self._known.get((space, name))
         if found is None:
-            known = [text for own, text in self._known if own == space]
+            known = [
+                text
+                for (own, text), each in self._known.items()
+                if own == space and wanted in (each.referred_to_as, "event")
+            ]
             raise reference.error(str(unknown_name(wanted.replace("-", " "), name, known)))
-        kind = "basic-event" if found.kind == "member" else found.kind
-        if wanted not in (kind, "event"):
+        if wanted not in (kind := found.referred_to_as, "event"):
             raise reference.error(f"{name} is defined as a {kind}, and not as a {wanted}")
         return found
 
