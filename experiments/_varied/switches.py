@@ -1,41 +1,67 @@
-"""Ways to switch off one method or special case, for the rest of the process."""
+"""Ways to switch off one method or special case."""
 
-from collections.abc import Callable
-from functools import partial
-from importlib import import_module
-from typing import Any
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+from unittest import mock
 
-
-def _set(path: str, name: str, value: Any) -> None:
-    module = import_module(f"jaxrare.{path}")
-    getattr(module, name)  # A switch that has gone stale must fail, and not show no effect.
-    setattr(module, name, value)
+from jaxrare.methods import splitting
+from jaxrare.methods.ensemble.settings import ENSEMBLE
 
 
-def _method(path: str) -> Callable[[], None]:
-    return partial(_set, f"methods.{path}", "why_not", lambda problem, asked: "switched off")
+class Switch(NamedTuple):
+    method: str
+    """It can matter only to a question for which this method is chosen."""
+    replaced: dict[str, Any]
+    """By their paths within `jaxrare`. A path that has gone stale is an error."""
+    settings: tuple[tuple[str, Any], ...] = ()
+    """The ensemble's."""
+
+    def off(self) -> ExitStack:
+        stack = ExitStack()
+        for path, value in self.replaced.items():
+            stack.enter_context(mock.patch(f"jaxrare.{path}", value))
+        for name, value in self.settings:
+            getattr(ENSEMBLE, name)
+            stack.enter_context(mock.patch.dict(vars(ENSEMBLE), {name: value}))
+        return stack
 
 
-def _setting(name: str, value: Any) -> None:
-    settings = import_module("jaxrare.methods.ensemble.settings").ENSEMBLE
-    getattr(settings, name)
-    object.__setattr__(settings, name, value)
+def _giving(value: Any) -> Any:
+    return lambda *_: value
 
 
-def _no_tilt() -> None:
-    untilted = import_module("jaxrare.methods.splitting").candidates
-    _set("methods.ensemble.method", "candidates", untilted)
+def _unchanged(first: Any, *_: Any) -> Any:
+    return first
 
 
-SWITCHES: dict[str, Callable[[], None]] = {
-    "structure": partial(_set, "estimation.answering", "_reduced", lambda *_: ""),
-    "reversal": _method("reversal"),
-    "diagram": _method("diagram.method"),
-    "search": partial(_set, "estimation.baseline", "why_search", lambda *_: None),
-    "ensemble": _method("ensemble.method"),
-    "tilt": _no_tilt,
-    "lstd": partial(_setting, "damping", (0.05, 1e9)),
-    "routes": partial(_setting, "evenness", (0.0, 0.0)),
-    "decades": partial(_set, "engine.tilt", "_DECADES", 1),
-    "gaps": partial(_set, "analysis.gauges", "_MOST_GAPS", 0),
+def _method(name: str, path: str) -> Switch:
+    return Switch(name, {f"methods.{path}.why_not": _giving("switched off")})
+
+
+SWITCHES = {
+    "structure": Switch("exact", {"estimation.answering._reduced": _giving("")}),
+    "reversal": _method("reversal", "reversal"),
+    "diagram": _method("diagram", "diagram.method"),
+    "aggregation": _method("aggregation", "aggregation"),
+    "correction": Switch(
+        "aggregation", {"analysis.search.abstraction.learned_correction": _giving(None)}
+    ),
+    "outliers": Switch("aggregation", {"analysis.search.search.singled_out": _giving(None)}),
+    "pointers": Switch("aggregation", {"analysis.search.search.pointers": _giving([])}),
+    "cut sets": Switch("aggregation", {"analysis.search.conditions.cut_sets": _giving(None)}),
+    "finer partitions": Switch(
+        "aggregation", {"analysis.search.search.Search.finer": _giving(None)}
+    ),
+    "ensemble": _method("ensemble", "ensemble.method"),
+    "tilt": Switch("ensemble", {"methods.ensemble.method.candidates": splitting.candidates}),
+    "lstd": Switch("ensemble", {"methods.ensemble.fitting._Fit.solved": lambda _, own, *__: own}),
+    "routes": Switch(
+        "ensemble",
+        {"methods.ensemble.traces.with_routes_raised": _unchanged},
+        (("evenness", (0.0, 0.0)),),
+    ),
+    "rare part": Switch("ensemble", {"methods.ensemble.traces.with_rare_part_raised": _unchanged}),
+    "recalibration": Switch("ensemble", {"methods.ensemble.fitting._recalibrated": _unchanged}),
+    "decades": Switch("ensemble", {"engine.tilt._DECADES": 1}),
+    "gaps": Switch("ensemble", {"analysis.gauges._MOST_GAPS": 0}),
 }

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.backend import kept_apart
 from jaxrare.engine.choice import gather
 from jaxrare.engine.noise import uniform
 from jaxrare.products import dot
@@ -25,13 +26,25 @@ _FAR_BELOW = 8.0
 """In logs: states so much less valuable than the typical one share the lowest bin."""
 
 
+def _apart(values: Array) -> Array:
+    """Values that are never negative, computed once and not in each gather that reads them."""
+    return kept_apart(values.ravel()[0] < 0, values)
+
+
+def _pooled(places: Array, logs: Array, count: int) -> tuple[Array, Array, Array]:
+    """Each of the `logs`, as a share of the largest in its place; and for each of the `count`
+    places, the logs of that largest and of the sum of all."""
+    tops = jnp.full(count, -1e30, logs.dtype).at[places].max(logs, mode="promise_in_bounds")
+    ratios = jnp.exp(logs - gather(tops, places))
+    # Whole numbers add up in any order, so a seed fixes the sums on an accelerator too.
+    quanta = (ratios * _QUANTA).astype(jnp.int32)
+    sums = jnp.zeros(count, jnp.int32).at[places].add(quanta, mode="promise_in_bounds")
+    return ratios, tops, tops + jnp.log(jnp.maximum(sums, 1).astype(logs.dtype) / _QUANTA)
+
+
 def _log_totals(places: Array, logs: Array, count: int) -> Array:
     """For each of some `logs`, the log of the sum of all in its place, of `count` places."""
-    tops = jnp.full(count, -1e30, logs.dtype).at[places].max(logs, mode="promise_in_bounds")
-    # Whole numbers add up in any order, so a seed fixes the sums on an accelerator too.
-    quanta = (jnp.exp(logs - gather(tops, places)) * _QUANTA).astype(jnp.int32)
-    sums = jnp.zeros(count, jnp.int32).at[places].add(quanta, mode="promise_in_bounds")
-    return gather(tops + jnp.log(jnp.maximum(sums, 1).astype(logs.dtype) / _QUANTA), places)
+    return gather(_pooled(places, logs, count)[2], places)
 
 
 def _bins(readings: Array, log_weights: Array) -> Array:
@@ -91,10 +104,14 @@ def exploring_shares(
 
     A bin whose weight is below `exp(log_least)` could add little to the answer, and gets less.
     """
-    bins = _bins(readings, log_weights)
+    bins = _apart(_bins(readings, log_weights))
     logs = jnp.broadcast_to(log_weights[:, None], bins.shape)
-    masses = jnp.logaddexp(_log_totals(bins, logs, BINS * bins.shape[1]), log_least)
-    return jnp.sum(jax.nn.softmax(log_weights[:, None] - masses, axis=0) * emphasis, axis=1)
+    ratios, *parts = _pooled(bins, logs, BINS * bins.shape[1])
+    tops, totals = (part.reshape(-1, BINS) for part in parts)
+    # The shares of occupied bins. Their heaviest particles have the part exp(tops - totals).
+    fullness = jnp.where(tops > -1e30, -jax.nn.softplus(log_least - totals), -1e30)
+    heaviest = emphasis[:, None] * jax.nn.softmax(fullness, axis=1) * jnp.exp(tops - totals)
+    return jnp.sum(ratios * gather(heaviest.ravel(), bins), axis=1)
 
 
 def stratified(shares: Array, keys: Array, word: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrare.backend import Use, kept_apart
 from jaxrare.caching import cached_property
-from jaxrare.engine import clocked, scores, successors
+from jaxrare.engine import clocked, guiding, scores, successors
 from jaxrare.engine.choice import least_of, sum_of, together
 from jaxrare.engine.clock import Clock, next_stop, visit_ending
 from jaxrare.engine.kernel import Transition, transition
@@ -25,15 +25,12 @@ from jaxrare.engine.resampling import roulette
 from jaxrare.engine.scores import Visit
 from jaxrare.engine.starts import Starts
 from jaxrare.engine.sums import Sum
-from jaxrare.engine.tilt import Biasing, Guide, MoveCounts, Pursuit, Tilt, by_rates, by_values
+from jaxrare.engine.tilt import Biasing, Guide, MoveCounts, Pursuit
 from jaxrare.models.changes import Changes, changes_of
 from jaxrare.models.dynamics import Dynamics, Moves
 from jaxrare.models.event import has_fault, is_faulty
 from jaxrare.models.task import Task, holds
 from jaxrare.pytrees import pytree
-
-_AVOIDED = 10.0
-"""In logs: how much a `Pursuit` discounts an avoided state, which may still be in the target."""
 
 
 class Walker(NamedTuple):
@@ -99,7 +96,7 @@ class Walk(LongRunProcess):
         return exact and self.guide is None and self.proposal is None
 
     @property
-    def _spends(self) -> bool:
+    def spends(self) -> bool:
         """Whether the tilt ignores what a path has earned, so that its weight falls until Russian
         roulette ends it. Under a perfect guide, every path then earns the same."""
         return self.log_hopeless is not None
@@ -127,20 +124,17 @@ class Walk(LongRunProcess):
             return jnp.maximum(self.task.after - lane.clock.value, 0)
         return self.task.horizon - lane.clock.value
 
-    def _credit(self, x: Array, mode: Array) -> tuple[Array, Array]:
+    def credit(self, x: Array, mode: Array) -> tuple[Array, Array]:
         """Whether `x` is a hit once the target counts, and the mode's share of it."""
         in_target = holds(self.task.target, x)
         if self.guide is None:
             return in_target, jnp.asarray(1.0)
         return self.guide.credit(x, mode, in_target)
 
-    def _payoff(self, x: Array) -> Array:
-        return jnp.asarray(1.0 if self.task.payoff is None else self.task.payoff(x), float)
-
     def arrived(self, lane: Walker, avoiding: Array) -> Walker:
         """Update the phase for the state and the time that the lane has come to."""
         task, clock = self.task, lane.time
-        hit, share = self._credit(lane.state, lane.mode)
+        hit, share = self.credit(lane.state, lane.mode)
         hit &= (lane.phase == Phase.SEEKING) & self.task.is_open(clock)
         phase = lane.phase
         if task.horizon is not None:
@@ -176,67 +170,6 @@ class Walk(LongRunProcess):
             clocks=clocked.at_start(self, noise[0], count) if self.dynamics.delays else None,
         )
         return self.arrived(lane, jnp.asarray(self.task.avoid_start))
-
-    def known_values(self, lane: Walker, states: Array) -> tuple[Array, Array]:
-        """The mask of successors at which the path would end, and their float32 log values."""
-        task, clock = self.task, lane.time
-        expires = jnp.asarray(False)
-        if clock is not None and not self.holds_at_random:
-            clock += 1
-            if task.horizon is not None and task.final is None:
-                expires = self.remaining(lane) <= 1
-
-        def known(y: Array) -> tuple[Array, Array]:
-            hit, share = self._credit(y, lane.mode)
-            hit &= self.task.is_open(clock)
-            worth = jnp.log((share * jnp.abs(self._payoff(y))).astype(jnp.float32))
-            return hit | holds(task.avoid, y) | expires, jnp.where(hit, worth, -jnp.inf)
-
-        return jax.vmap(known)(states)
-
-    def _guide_values(self, lane: Walker, moves: Moves) -> tuple[Array, Array]:
-        """The guide at the lane's state, and the log value of moving to each successor."""
-        guide: Any = self.guide
-        x, remaining, changes = lane.state, self.remaining(lane), self.changes
-        if isinstance(guide, Pursuit):
-            here, values = guide.around(x, moves, remaining, lane.mode)
-            if self.task.avoid is None:
-                return here, values
-            avoided = jax.vmap(lambda y: holds(self.task.avoid, y))(moves.successors)
-            return here, jnp.where(avoided & (values <= here), values - _AVOIDED, values)
-        later = remaining if self.holds_at_random else remaining - 1
-        listed = jnp.concatenate([x[None], moves.successors])
-        if hasattr(guide, "log_values_around") and successors.is_sparse(changes, len(x)):
-            assert changes is not None
-            values = guide.log_values_around(
-                listed, successors.differences(changes, x, moves), later
-            )
-        else:
-            values = guide.log_values(listed, later, lane.mode)
-        here = values[0]
-        if self.task.timed and not self.holds_at_random:
-            here = guide.log_values(x[None], remaining, lane.mode)[0]
-        return here, jnp.where(*self.known_values(lane, moves.successors), values[1:])
-
-    def _tilt(self, lane: Walker, moves: Moves, gain: Array) -> tuple[Tilt | None, Array]:
-        """The law of the next move, and the guide's values at the successors."""
-        if self.guide is None:
-            proposed = moves if self.proposal is None else self.proposal.moves(lane.state)
-            tilt = None if self.is_plain else by_rates(moves.rates, proposed.rates)
-            tilt = tilt if lane.biasing is None else lane.biasing.tilt(moves.rates)
-            return tilt, jnp.full(moves.rates.shape, -jnp.inf)
-        (here, values), seeking = self._guide_values(lane, moves), lane.phase == Phase.SEEKING
-        onward = values
-        if self.task.earns_after_hit:
-            onward, values = jnp.where(seeking, values, 0), jnp.where(seeking, values, -jnp.inf)
-        elif self.task.earn is not None and not self.task.timed and not self._spends:
-            # What has been earned fades the tilt, which would otherwise keep the path from ending.
-            assert lane.earned is not None
-            past = jnp.log(jnp.abs(lane.earned.value[0])) + self.log_unit - lane.log_weight.value
-            certain = jnp.logaddexp(jnp.log(jnp.abs(gain)), past)
-            onward = jnp.logaddexp(values, certain.astype(values.dtype))
-        defensive = None if self.defensive is None else jnp.where(seeking, self.defensive, 0)
-        return by_values(moves.rates, here, onward, defensive), values
 
     def _next_stop(self, lane: Walker) -> tuple[Array, Array]:
         in_pieces = self.guide is not None and self.dynamics.continuous
@@ -278,13 +211,13 @@ class Walk(LongRunProcess):
             rate = jnp.where(earning, task.earn(lane.state, moves, self.dynamics.params), 0)
         total = sum_of(moves.rates)
         leaving, survival = visit_ending(total, task.discount, self.dynamics.continuous)
-        tilt, values = self._tilt(lane, moves, rate / leaving)
+        tilt, values = guiding.next_law(self, lane, moves, rate / leaving)
         if task.timed:
             word = noise[choosing] if self.holds_at_random else None
             defensive = (self.defensive, noise[2]) if self._defends_holds else None
             clock = Clock(self._next_stop(lane)[1], word, defensive)
         step = transition(moves.rates, noise[:choosing], tilt, clock)
-        if task.discount is not None and not task.timed and not self._spends:
+        if task.discount is not None and not task.timed and not self.spends:
             step = step._replace(can_move=step.can_move & (uniform(noise[choosing]) < survival))
         return Visit(moves.rates, leaving, survival, earning, rate, values, tilt), step
 
@@ -374,7 +307,7 @@ class Walk(LongRunProcess):
         log_weight = lane.log_weight
         if visit.tilt is not None:
             log_weight = log_weight.plus(drawn.log_ratio)
-        if task.discount is not None and self._spends:
+        if task.discount is not None and self.spends:
             log_weight = log_weight.plus(jnp.log(visit.survival + 1e-30))
         made = self._on_schedule(lane, moves, drawn)
         y = self._successor(x, moves, made.move, running & ~invalid & made.jumped)
@@ -386,7 +319,7 @@ class Walk(LongRunProcess):
         if lane.earned is not None:
             pull = None if self.slopes is None else self.slopes(self.stepped, task, x)
             log_pay = lane.log_weight.value - self.log_unit
-            rules = task.timed, self.holds_at_random, self._spends
+            rules = task.timed, self.holds_at_random, self.spends
             earned, score = scores.accrue(visit, drawn, log_pay, lane.score, pull, *rules)
             moved = moved._replace(earned=lane.earned.plus(_tagged(earned, lane)), score=score)
         if lane.counts is not None:
@@ -444,7 +377,7 @@ class Walk(LongRunProcess):
 
     def outcome(self, lane: Walker) -> Outcome:
         task, x, phase = self.task, lane.state, self.settle(lane).phase
-        values = jnp.where(phase == Phase.HIT, self._payoff(x), 0)[None]
+        values = jnp.where(phase == Phase.HIT, self.task.paid_at(x), 0)[None]
         if task.final is not None:
             values += jnp.where(phase == Phase.EXPIRED, task.final(x, self.dynamics.params), 0)
         if lane.score is not None:

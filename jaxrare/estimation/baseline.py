@@ -9,6 +9,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 
+from jaxrare.analysis.settings import SHARED
 from jaxrare.estimation.judge.verdicts import Judgement, judge
 from jaxrare.estimation.plan.formulas import Plan
 from jaxrare.estimation.session import Session
@@ -17,7 +18,6 @@ from jaxrare.resources import OutOfTime, resources
 from jaxrare.stats.intervals import Interval, delta_interval
 from jaxrare.stats.tally import Tally
 
-_TRIAL_BATCHES = 8
 SLOWER = "the baseline would take longer than the search"
 RARE_MOVE = "a move is too rare for exploring paths to be sure of its effect"
 
@@ -76,7 +76,7 @@ def try_out(baseline: Attempt, session: Session) -> None:
     with suppress(OutOfTime), resources(seconds=session.left / 3):
         for index in sorted(range(len(tallies)), key=lambda i: not baseline.estimators[i].plain):
             estimator, found = baseline.estimators[index], []
-            batches = list(enumerate([estimator.sampler.batch_sizes(1)[0]] * _TRIAL_BATCHES))
+            batches = list(enumerate([estimator.sampler.batch_sizes(1)[0]] * SHARED.samples))
             key = session.key(f"trial {estimator.expectation.name}")
             began = session.seconds
             with closing(estimator.tallies(key, batches)) as drawn:

@@ -20,6 +20,7 @@ from jaxrare.models.chain import Chain, Model
 from jaxrare.models.queries import LongRun, ValueQuery
 from jaxrare.proposals.learned import LearnedProposal
 from jaxrare.resources import OutOfTime, resources
+from jaxrare.stats.tally import Tally
 
 _LEAST_PATHS = 2**14
 """Fewer would make too few populations, but may do under a guide."""
@@ -96,6 +97,33 @@ class Preparation:
             search = next(iter(session.searches.values()), None) or problem.search
             session.steepest = steepest_seen(search, self.parameters)
 
+    @property
+    def has_spare(self) -> bool:
+        """Whether the baseline was set aside, and may yet take over."""
+        options, (*others, used) = self.session.options, self.attempts
+        is_free = options.method == "simulate" and options.paths is None and not used.is_baseline
+        return is_free and any(not each.plan.doubts for each in others)
+
+    def fall_back(self, tallies: list[Tally]) -> bool:
+        """Let the baseline take over, if it is sound. The `tallies` so far become its check."""
+        (spare, doubted), session = self.attempts, self.session
+        if any(each.is_deferred for each in spare.estimators):
+            spare = self._attempt(spare.plan, may_search=False) or spare
+            self._vet(spare)
+        if spare.has_doubts:
+            return False
+        doubted.trial, self.attempts[:] = tallies, [doubted, spare]
+        session.checkpoint.totals = None
+        session.checkpoint.first_aim = session.aim._replace(is_baseline=True)
+        session.details["given up"] = [each.recipe for each in doubted.estimators]
+        return True
+
+    def _vet(self, attempt: Attempt) -> None:
+        if (vetting := attempt.plan.vetting) is not None:
+            attempt.plan = replace(attempt.plan, doubts=[UNCHECKED])
+            with suppress(OutOfTime), resources(seconds=self.session.left / 2):
+                attempt.plan = replace(attempt.plan, doubts=vetting())
+
     def _from_baseline(self, plan: Plan) -> bool:
         """False if no method serves the plan without the search."""
         session, options = self.session, self.session.options
@@ -114,10 +142,7 @@ class Preparation:
                 return True
         if is_early:
             self.attempts[:] = [first := self._attempt(plan, may_search=False) or first]
-        if plan.vetting is not None:
-            first.plan = replace(first.plan, doubts=[UNCHECKED])
-            with suppress(OutOfTime), resources(seconds=session.left / 2):
-                first.plan = replace(first.plan, doubts=plan.vetting())
+        self._vet(first)
         why = None if is_alone else baseline.why_search(first, session)
         if why and (first.plan.doubts or not is_early):
             # A search takes about as long as all that went before it.

@@ -10,12 +10,14 @@ from contextlib import closing
 import numpy as np
 
 from jaxrare.digests import digest
+from jaxrare.engine.samplers import step_cost
+from jaxrare.estimation.checkpoints import FORMAT_VERSION
 from jaxrare.estimation.judge.verdicts import Judgement, judge
 from jaxrare.estimation.plan.formulas import Plan
 from jaxrare.estimation.result import strict
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.totals import RunningTotals
-from jaxrare.methods.estimator import Estimator
+from jaxrare.methods.estimator import SEARCH_WORK, Estimator
 from jaxrare.stats.intervals import percentage
 from jaxrare.stats.tally import Tally
 
@@ -26,6 +28,21 @@ _MOST_BATCHES_A_ROUND = 4096
 _LONG_STEPS, _LONG_PATHS = 2e6, 2**15
 _PATIENCE = 16
 """How many times over the samples may grow, once they are accurate, to settle a doubt."""
+
+
+def _poolable(estimators: list[Estimator], session: Session) -> bool:
+    """Whether an earlier version's samples can be added to, though their guide was another.
+
+    They can if both are plain means of the answer itself, since no guide changes that mean.
+    """
+    checkpoint, totals = session.checkpoint, session.checkpoint.totals
+    if not totals or checkpoint.began_in == FORMAT_VERSION or session.options.gradient is not None:
+        return False
+    if len(estimators) != 1 or len(totals.tallies) != 1 or not estimators[0].abstraction:
+        return False
+    (estimator,), (tally,) = estimators, totals.tallies
+    is_alike = tally.paths == tally.samples * estimator.sampler.paths_per_sample
+    return is_alike and estimator.expectation.start is None
 
 
 def resumed_totals(plan: Plan, estimators: list[Estimator], session: Session) -> RunningTotals:
@@ -42,7 +59,7 @@ def resumed_totals(plan: Plan, estimators: list[Estimator], session: Session) ->
     for index in map(int, handovers if stored == sampled else ()):
         if (make := estimators[index].successor) and (successor := make()):
             estimators[index], sampled = successor, f"{sampled} {index}"
-    if checkpoint.totals is not None and checkpoint.sampled != sampled:
+    if checkpoint.totals and checkpoint.sampled != sampled and not _poolable(estimators, session):
         session.sample_afresh("the checkpoint's paths were drawn in another way than this run's")
     totals = checkpoint.totals or RunningTotals.empty(len(estimators))
     if checkpoint.totals is not None:
@@ -155,10 +172,26 @@ def _handed_over(
     return False
 
 
+def _has_failed(estimators: list[Estimator], totals: RunningTotals, verdict: Judgement) -> bool:
+    """Whether one that has no successor is still in doubt, after about as long as a search took."""
+    return any(
+        totals.tallies[index].steps * step_cost(estimators[index].walk) > SEARCH_WORK / 4
+        for index in verdict.doubted
+        if not estimators[index].successor
+    )
+
+
 def sample(
-    plan: Plan, estimators: list[Estimator], totals: RunningTotals, session: Session
-) -> None:
-    """Add to `totals`, which are sound at every moment, so that a run may be interrupted."""
+    plan: Plan,
+    estimators: list[Estimator],
+    totals: RunningTotals,
+    session: Session,
+    may_give_up: bool = False,
+) -> bool:
+    """Add to `totals`, which are sound at every moment, so that a run may be interrupted.
+
+    Returns whether it gave up, on samples that stayed in doubt.
+    """
     options, reported = session.options, 0
     while True:
         for index, count in _turns(totals, estimators):
@@ -181,8 +214,10 @@ def sample(
         if verdict.accurate:
             totals.accurate_at = totals.accurate_at or totals.paths
         impatient = totals.paths >= _PATIENCE * totals.accurate_at > 0 and verdict.accurate
+        if may_give_up and (impatient or _has_failed(estimators, totals, verdict)):
+            return verdict.status != "ok"
         if verdict.final or impatient or totals.paths >= (options.paths or math.inf):
-            return
+            return False
         wanted = _wanted(estimators, totals, verdict, session)
         totals.pending = [
             _batches(*parts) if parts[2] else []

@@ -36,11 +36,16 @@ def simulate(
     attempts: list[Attempt] = []
     options, totals, stopped = session.options, None, None
     try:
+        preparation = Preparation(model, query, parameters, session, attempts)
         with nullcontext() if isinstance(model, Chain) else one_blas_thread():
-            Preparation(model, query, parameters, session, attempts).run()
+            preparation.run()
         plan, estimators = attempts[-1].plan, attempts[-1].estimators
         totals = resumed_totals(plan, estimators, session)
-        if estimators:
+        if estimators and sample(plan, estimators, totals, session, preparation.has_spare):
+            with one_blas_thread():
+                if preparation.fall_back(totals.tallies):
+                    plan, estimators, totals = attempts[-1].plan, attempts[-1].estimators, None
+                    totals = resumed_totals(plan, estimators, session)
             sample(plan, estimators, totals, session)
     except OutOfTime:
         stopped = f"the time limit of {options.time_limit:g} s ended the run"

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrare.analysis.search.abstraction import Abstraction
 from jaxrare.analysis.search.search import Search
-from jaxrare.analysis.settings import SEARCH
+from jaxrare.analysis.settings import SEARCH, SHARED
 from jaxrare.backend import Use
 from jaxrare.caching import cached_property
 from jaxrare.digests import digest
@@ -29,8 +29,6 @@ from jaxrare.models.task import Task
 from jaxrare.stats.tally import Tally
 
 MAX_STEPS = 1_000_000
-COMMON = 0.02
-"""The share of plain paths that must hit for a change of measure not to pay."""
 _LANES, _SNAPSHOTS, _BLOCK = 256, 64, 32
 _TOO_UNEVEN = 2.5
 """A deviation of the log weights at which a finer aggregation costs less than a pilot run."""
@@ -50,7 +48,7 @@ def _untimed(search: Search) -> tuple:
 
 def _why_no_search(model: EventModel) -> str | None:
     moves, variables = model.width, len(model.variables)
-    if moves * variables <= SEARCH.most_elements:
+    if moves * variables <= SHARED.entries:
         return None
     return f"a model of {moves:,} moves and {variables:,} variables is too large to search"
 
@@ -66,7 +64,7 @@ def search_for(model: EventModel, wanted: Expectation, run: Run, starts: Any = N
     seconds = (options.checkpoint is None and options.time_limit) or math.inf
     states, chances = starts or _own_starts(model, wanted)
     if wanted.regeneration is not None:
-        count = SEARCH.pooled_starts
+        count = SEARCH.sample
         states, chances = states[:count], chances[:count] * len(chances) / count
     run.report("preparing", f"{wanted.name}: searching the model's moves")
     search = run.searches[wanted] = Search(
@@ -172,8 +170,8 @@ class EventProblem(Problem):
             return False
         ends = self.plain_pilot.phase[-1]
         paid = Phase.HIT if wanted.task.final is None else Phase.EXPIRED
-        may_drift = wanted.task.horizon is None and np.mean(ends == Phase.SEEKING) > COMMON
-        return bool(np.mean(ends == paid) >= COMMON and not may_drift)
+        may_drift = wanted.task.horizon is None and np.mean(ends == Phase.SEEKING) > SHARED.common
+        return bool(np.mean(ends == paid) >= SHARED.common and not may_drift)
 
     @property
     def is_rare(self) -> bool:
@@ -183,7 +181,7 @@ class EventProblem(Problem):
             return not self.is_common
         if wanted.has_target and self.abstraction.is_coarse:
             paid = Phase.HIT if wanted.task.final is None else Phase.EXPIRED
-            return float(np.mean(self.plain_pilot.phase[-1] == paid)) < COMMON
+            return float(np.mean(self.plain_pilot.phase[-1] == paid)) < SHARED.common
         return self.has_rare_part
 
     def completed(self, estimator: Estimator) -> Estimator:

@@ -19,7 +19,7 @@ DEFENSIVE_STEPS = 0.4
 """The mean number of a path's steps that ignore the guide, which bounds its weight."""
 _POPULATION = 256
 """The paths that are resampled together, and give one sample."""
-_LEAST_PATHS = 4096
+LEAST_PATHS = 4096
 """A guide errs on a few paths, which fewer would not show."""
 _INFLATION = 16.0
 """The worth, in means, of one unseen path under a good guide. Guides are worst where few go."""
@@ -36,7 +36,7 @@ def guided_estimator(
         problem.expectation,
         PopulationSampler(walk, size) if resampled else PathSampler(walk),
         recipe + ", resampled" * resampled,
-        least_paths=_LEAST_PATHS,
+        least_paths=LEAST_PATHS,
         inflation=_INFLATION * math.exp(min(log_weight_std, 2) ** 2),
     )
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxrare.analysis.search.abstraction import Abstraction
 from jaxrare.analysis.search.landmarks import MOST_LANDMARKS, Passage
-from jaxrare.analysis.settings import SEARCH
+from jaxrare.analysis.settings import SHARED
 from jaxrare.engine.ensemble import EnsembleSampler
 from jaxrare.engine.samplers import PopulationSampler, step_cost
 from jaxrare.methods.estimator import Estimator
@@ -29,8 +29,6 @@ from jaxrare.stats.tally import Tally
 class PilotSettings:
     """Work is counted in array elements. Variation is one path's deviation over the mean."""
 
-    paths: tuple[int, int] = (256, 2048)  # the fewest and most that show the variation
-    samples: int = 8  # fewer give no standard error
     work: float = 3e8  # about as long as compiling takes
     time_share: float = 0.4  # of the time left, after which a pilot run is cut short
     compiling: float = 12.0  # seconds within which it never is
@@ -39,8 +37,6 @@ class PilotSettings:
     tolerable: float = 8.0  # one that serves if paths are cheap
     cheap: float = 3e6  # a variance times work that counts as cheap
     suspect_share: float = 0.01  # of the answer; the search cannot vouch for less
-    errors: float = 4.0  # standard errors that noise does not reach
-    close: float = 1.01  # paths within this factor of an exact aggregation can lack no route
 
 
 PILOT = PilotSettings()
@@ -116,7 +112,7 @@ class Pilot:
         tally, found = self.tally, self.abstraction
         if not (found.answer > 0 and self.estimator.tags):
             return None
-        low, high = found.answer / PILOT.close, found.answer * PILOT.close
+        low, high = (found.answer * (1 + PILOT.suspect_share) ** side for side in (-1, 1))
         if found.exact and self.reaches(low) and not self.reaches(high):
             return None
         means = _columns(tally, len(found.landmarks))[0]
@@ -149,10 +145,10 @@ class Pilot:
         own, own_errors = _columns(self.tally.in_units(unit), count)
         found, errors = _columns(other.tally.in_units(unit), count)
         gaps = (found - own) * np.sign(found)
-        least = max(SEARCH.least_share * abs(own[0]), own_errors[0])
-        lacking = gaps > np.maximum(PILOT.errors * np.hypot(own_errors, errors), least)
+        least = max(SHARED.negligible * abs(own[0]), own_errors[0])
+        lacking = gaps > np.maximum(SHARED.errors * np.hypot(own_errors, errors), least)
         # An estimate from few samples has a wide error, yet is seldom many times too high.
-        far_more = np.abs(found) > 50 * (np.abs(own) + PILOT.errors * own_errors)
+        far_more = np.abs(found) > 50 * (np.abs(own) + SHARED.errors * own_errors)
         lacking |= far_more & (gaps > 50 * least)
         if not lacking.any():
             return None
@@ -172,7 +168,7 @@ def _of_ensemble(estimator: Estimator, abstraction: Abstraction, problem: Proble
     run, name = problem.run, problem.expectation.name
     estimator = replace(estimator, tagged=Tally(), fault=problem.model.fault)
     if (trial := run.prepared.get(("trial", name))) is None:
-        batches = [(number, 1) for number in range(PILOT.samples)]
+        batches = [(number, 1) for number in range(SHARED.samples)]
         trial = reduce(Tally.merged, estimator.tallies(run.key(f"trial {name}"), batches))
         run.setup_steps += trial.steps
     estimator.tagged = trial
@@ -191,9 +187,9 @@ def run_pilot(estimator: Estimator, abstraction: Abstraction, problem: Problem) 
     estimator = replace(estimator.walking(tags=tags), tagged=Tally(), tags=MOST_LANDMARKS)
     estimator.fault = estimator.fault or model.fault
     sampler, length, work = estimator.sampler, abstraction.length + 10, step_cost(estimator.walk)
-    samples = np.clip(PILOT.work / work / length, *PILOT.paths) / sampler.paths_per_sample
+    samples = np.clip(PILOT.work / work / length, *SHARED.pilot_paths) / sampler.paths_per_sample
     size = int(np.clip(samples / 2, *sampler.batch_sizes(1)))
-    batches = list(enumerate([size] * math.ceil(max(samples, PILOT.samples) / size)))
+    batches = list(enumerate([size] * math.ceil(max(samples, SHARED.samples) / size)))
     longest = estimator.walk.max_steps
     if not abstraction.is_coarse:
         longest = min(longest, math.ceil(PILOT.longest * length) + 4096)

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 
 from jaxrare.analysis.product_form import Survey
-from jaxrare.analysis.settings import REVERSAL
+from jaxrare.analysis.settings import REVERSAL, SHARED
 from jaxrare.engine.reversal import EntranceDistribution, reversed_dynamics, reversed_task
 from jaxrare.engine.samplers import PathSampler
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
 from jaxrare.methods.estimator import Candidates, Estimator, Unsuited
-from jaxrare.methods.event_problem import COMMON, MAX_STEPS, EventProblem
+from jaxrare.methods.event_problem import MAX_STEPS, EventProblem
+from jaxrare.methods.guided import LEAST_PATHS
+from jaxrare.stats.diagnostics import LEAST_EFFECTIVE_SIZE
 from jaxrare.stats.tally import Tally
 
 _RECIPE = "time reversal of a product-form network"
@@ -46,7 +48,7 @@ def _reversed_walk(survey: Survey) -> Walk:
     )
     log_start = form.log_weights(start.max() + 1)[np.arange(len(start)), start].sum()
     log_visit = entrances.log_flow - log_start - math.log(leaving)
-    if (is_avoided and task.avoid_start) or not -np.inf < log_visit < math.log(COMMON):
+    if (is_avoided and task.avoid_start) or not -np.inf < log_visit < math.log(SHARED.common):
         raise Unsuited("the overflow is common, or cannot happen")
     starts: Any = entrances._replace(log_flow=log_visit + (0 if is_avoided else math.log(leaving)))
     dynamics = reversed_dynamics(form, survey.search.dynamics)
@@ -65,12 +67,12 @@ def _try_out(estimator: Estimator, problem: EventProblem) -> None:
     run, name = problem.run, problem.expectation.name
     run.report("preparing", f"trying {_RECIPE}")
     brief = estimator.walking(max_steps=REVERSAL.longest_path)
-    batches = [(number, REVERSAL.trial_paths // 2) for number in range(2)]
+    batches = [(number, SHARED.pilot_paths[1] // 2) for number in range(2)]
     tally = reduce(Tally.merged, brief.tallies(run.key(f"try {name}, {_RECIPE}"), batches))
     run.setup_steps += tally.steps
     if tally.stuck:
         raise Unsuited("reversed paths met a state in which the network has no product form")
-    if tally.hits < REVERSAL.least_hits or tally.cut:
+    if tally.hits < LEAST_EFFECTIVE_SIZE or tally.cut:
         raise Unsuited("too few reversed paths come to the start, or they take too long")
     run.note_pilot(name, math.sqrt(tally.comoments[0, 0] / tally.samples) / tally.mean[0])
 
@@ -93,7 +95,7 @@ def candidates(problem: EventProblem) -> Candidates:
         replace(problem.expectation, is_probability=False, if_stuck="ends"),
         PathSampler(walk, narrow=True),
         _RECIPE,
-        least_paths=REVERSAL.least_paths,
+        least_paths=LEAST_PATHS,
         check=_misfit,
         fault=problem.model.fault,
         edition=_RECIPE,

@@ -57,6 +57,10 @@ class Task:
     def is_open(self, time: Array | None) -> Array:
         return jnp.asarray(True) if self.after is None else time >= self.after
 
+    def paid_at(self, x: Array) -> Array:
+        """What a path is paid for entering the target at `x`."""
+        return jnp.asarray(1.0 if self.payoff is None else self.payoff(x), float)
+
     def rewards(self, x: Array, moves: Any, params: Any) -> tuple[Array, Array]:
         """The rate of earning at `x`, and the final reward."""
         earn = 0.0 if self.earn is None else self.earn(x, moves, params)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrare.stats.tally import Tally
 
-_LEAST_EFFECTIVE_SIZE = 24
+LEAST_EFFECTIVE_SIZE = 24
 _TAIL_INDEX_LIMIT = 0.5
 _HEAVIEST_ALLOWED = 0.45
 _NEGLIGIBLE_SHARE = 1e-3
@@ -62,7 +62,7 @@ def degrees_of_freedom(tally: Tally) -> float:
 def doubt(tally: Tally, signed: bool) -> str | None:
     """Why the interval cannot be trusted yet, if it cannot. Signed values may rightly cancel."""
     size = tally.hits if signed else effective_size(tally)
-    if size < _LEAST_EFFECTIVE_SIZE:
+    if size < LEAST_EFFECTIVE_SIZE:
         return f"the estimate rests on only about {size:.0f} of {tally.samples:,} samples"
     index = tail_index(tally)
     # Values far in the tail can do no harm while the largest of them is a speck of the total.

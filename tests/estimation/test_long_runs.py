@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxrare as jr
+from jaxrare.estimation.plan.basins import spanning_trees
 from tests import oracles
 from tests.oracles import assert_right
 
@@ -66,6 +67,38 @@ def test_two_basins_are_weighed():
     assert 0.2 < law[top // 2 :].sum() / law.sum() < 0.8
     result = jr.estimate(jr.EventModel(herd, [0]), jr.LongRun(lambda x: x[0]), **OPTIONS)
     assert_right(result, law @ counts / law.sum(), 0.03)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_spanning_trees_give_the_stationary_law(seed):
+    random, count = np.random.default_rng(seed), 4
+    rates = random.random((count, count)) * (random.random((count, count)) < 0.5)
+    rates = (rates + np.roll(np.eye(count), 1, axis=1)) * (1 - np.eye(count))
+    crossings = list(zip(*np.nonzero(rates), strict=True))
+    law = np.array(
+        [
+            sum(np.prod([rates[c] for c in tree]) for tree in spanning_trees(crossings, count, n))
+            for n in range(count)
+        ]
+    )
+    assert law.min() > 0
+    np.testing.assert_allclose(law @ rates, law * rates.sum(axis=1))
+
+
+@pytest.mark.slow
+def test_three_basins_are_weighed():
+    counts = np.arange(41)
+    law = np.exp(8 * np.cos(np.pi * counts / 10) + 0.03 * counts)
+    ratios = np.sqrt(law[1:] / law[:-1])
+    births, deaths = np.append(ratios, 0), np.append(0, 1 / ratios)
+
+    def wells(x, params):
+        rates = jnp.stack([jnp.asarray(r)[x[0]] for r in (births, deaths)])
+        return x + np.array([[1], [-1]]), rates
+
+    result = jr.estimate(jr.EventModel(wells, [0]), jr.LongRun(lambda x: x[0]), **OPTIONS)
+    assert_right(result, law @ counts / law.sum(), 0.03)
+    assert "leaving basin 3 for basin 2" in [each["name"] for each in result.details["streams"]]
 
 
 @pytest.mark.slow

@@ -102,7 +102,7 @@ def test_the_method_says_why_it_cannot_apply():
 
 @pytest.fixture
 def never_search(monkeypatch, never_enumerate):
-    monkeypatch.setattr(event_problem, "SEARCH", replace(event_problem.SEARCH, most_elements=0))
+    monkeypatch.setattr(event_problem, "SHARED", replace(event_problem.SHARED, entries=0))
 
 
 def test_a_model_too_large_to_search_gets_plain_paths_or_a_clear_error(never_search):

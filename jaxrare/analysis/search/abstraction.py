@@ -16,7 +16,7 @@ from jaxrare.analysis.search.expanding import for_each
 from jaxrare.analysis.search.exploring import Exploration, Values
 from jaxrare.analysis.search.landmarks import Landmark, landmarks_of
 from jaxrare.analysis.search.lumping import Members
-from jaxrare.analysis.settings import SEARCH, TINY
+from jaxrare.analysis.settings import SEARCH, SHARED, TINY
 from jaxrare.analysis.value_table import TableGuide
 from jaxrare.caching import cached_property
 
@@ -69,7 +69,7 @@ class Abstraction:
     def is_coarse(self) -> bool:
         """Whether the partition leaves out so much that the answer may be far off."""
         even = self.answer > 0 and self.log_weight_std < SEARCH.faithful
-        faithful = self.exact or (even and self.length < SEARCH.endless)
+        faithful = self.exact or (even and self.length < SEARCH.far)
         return not self.exploration.complete or (self.lacks_counts and not faithful)
 
     @property
@@ -104,9 +104,9 @@ class Abstraction:
         """Whether some of the answer is earned where few plain paths go."""
         if self.is_coarse:  # Its chances mean little, but a reward far above the rest is suspect.
             amounts, richest = self.members.rewards[:, :2], self.exploration.richest.max()
-            if richest > SEARCH.rich * amounts.min(where=amounts > 0, initial=np.inf):
+            if SHARED.negligible * richest > amounts.min(where=amounts > 0, initial=np.inf):
                 return True
-        return self.chain.has_rare_part or not self.answer > self.chain.worth / SEARCH.rare
+        return self.chain.has_rare_part or not self.answer > self.chain.worth * SHARED.common
 
     def dead_end(self) -> np.ndarray | None:
         """A reachable state that has no way out, if one was met."""
@@ -123,7 +123,7 @@ class Abstraction:
         words, levels, values = for_each(_looked_up, (self.guide,), states, size)
         promise = -levels if self.is_coarse else values
         _, places, counts = np.unique(words, return_inverse=True, return_counts=True)
-        often = counts[places] >= min(SEARCH.often, np.quantile(counts[places], 0.8))
+        often = counts[places] >= min(SHARED.visits, np.quantile(counts[places], 0.8))
         inside = often & (promise <= np.median(promise[often]))
         return AggregateSet.of(self.exploration.partition, np.unique(words[inside])), inside
 
@@ -198,7 +198,7 @@ class Abstraction:
         nearest = known[np.abs(np.arange(count)[:, None] - known).argmin(axis=1)]
         by_level = np.log(np.maximum(means @ np.exp(logs).T, TINY))[nearest].T
 
-        room = 2 ** min(17, (SEARCH.guide_entries // len(table)).bit_length() + 1)
+        room = 2 ** min(17, (SHARED.entries // len(table)).bit_length() + 1)
         held = cuckoo_table(lumping.words[aggregates], room)
         words = np.where(held >= 0, np.append(lumping.words[aggregates], np.uint32(0))[held], 0)
         columns = np.concatenate([np.where(held >= 0, count + held, 0), np.arange(count)])

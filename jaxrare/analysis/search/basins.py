@@ -3,6 +3,7 @@
 Regenerative cycles would hardly ever enter such a basin, though it may hold much of the long run.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy import sparse
 from jaxrare.analysis.search.abstraction import Abstraction
 from jaxrare.analysis.search.chain import AggregatedChain, Averages
 from jaxrare.analysis.search.expanding import members_of
-from jaxrare.analysis.settings import SEARCH
+from jaxrare.analysis.settings import SEARCH, SHARED
 from jaxrare.caching import cached_property
 
 
@@ -86,12 +87,15 @@ class Excursions:
         """Whether some of an excursion's mean length comes from a few that are very long."""
         return self._chain(np.ones(len(self.regenerating))).has_rare_part
 
-    @property
-    def basin(self) -> int | None:
-        """The most visited of the aggregates far from the regeneration set, if they matter."""
-        if self._weights.sum() < SEARCH.negligible_share:
-            return None
-        return int(np.argmax(self._far_visits))
+    def basins(self) -> Iterator[int]:
+        """An aggregate in each basin that matters: the most visited of those that are far from the
+        regeneration set, and from the basins before it."""
+        weights, inside, visits = self._weights, self.regenerating.copy(), self._far_visits
+        while weights.sum() > SHARED.negligible:
+            yield (aggregate := int(np.argmax(visits * (weights > 0))))
+            near = self.abstraction.chain.rates[[aggregate]].indices
+            inside[[aggregate, *near[visits[near] > 0.3 * visits[aggregate]]]] = True
+            weights = weights * ~inside * Excursions(self.abstraction, inside)._far
 
     def state_in(self, aggregate: int) -> np.ndarray:
         """The most visited member of an aggregate state."""
@@ -106,11 +110,3 @@ class Excursions:
 
         reached = breadth_first_order(self._steps.rates, aggregate, return_predecessors=False)
         return bool(self._steps.open[reached].all())
-
-    def beyond(self, aggregate: int) -> int | None:
-        """A third basin: an aggregate that matters, and is far from both the set and this one."""
-        visits, near = self._far_visits, self.abstraction.chain.rates[[aggregate]].indices
-        inside = self.regenerating.copy()
-        inside[[aggregate, *near[visits[near] > 0.3 * visits[aggregate]]]] = True
-        weights = self._weights * Excursions(self.abstraction, inside)._far
-        return int(np.argmax(weights)) if weights.sum() > SEARCH.negligible_share else None

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxrare.analysis.search.lumping import Members
-from jaxrare.analysis.settings import SEARCH, TINY
+from jaxrare.analysis.settings import SEARCH, SHARED, TINY
 from jaxrare.caching import cached_property
 from jaxrare.models.task import Task
 from jaxrare.solvers.backups import over_time, time_nodes
@@ -117,7 +117,7 @@ class AggregatedChain:
             rows = jumps[kept]
             inner, right = rows[:, kept], right[kept] + rows @ self.worths
             cost = factoring_cost(inner)
-            if cost < SEARCH.most_elimination:
+            if cost * WORK_PER_MOVE < SEARCH.long_work:
                 factors = factor(inner)
                 inside, values[kept] = factors.solve(self.start[kept], "T"), factors.solve(right)
                 work += 3e-10 * cost
@@ -148,8 +148,8 @@ class AggregatedChain:
         """Whether some of the answer is earned in states that are worth far more than the start."""
         times, values, _ = self.solved
         earned = times * np.where(self.open, self.gains(self.rewards), self.worths)
-        rare = values > SEARCH.rare * (self.worth / max(self.start.sum(), TINY))
-        return bool(earned[rare].sum() > SEARCH.negligible_share * self.worth)
+        rare = SHARED.common * values > (self.worth / max(self.start.sum(), TINY))
+        return bool(earned[rare].sum() > SHARED.negligible * self.worth)
 
     def log_weight_std(self, members: Members) -> float:
         """The deviation of a path's log weight, were the Bellman residuals along it independent."""
@@ -172,7 +172,7 @@ class AggregatedChain:
         kept = np.flatnonzero(self.open)
         rows, (earn, values, inside) = self.rates[kept], self.rewards[kept].T
         rates, leaving, inflow = rows[:, kept], rows.sum(axis=1), earn + rows @ self.worths
-        most = int(np.clip(SEARCH.table_entries // len(self.open), 8, 48 if continuous else 1024))
+        most = int(np.clip(SHARED.entries // len(self.open), 8, 48 if continuous else 1024))
         before = float(task.after or 0)
         window = 0.0 if task.horizon is None else float(task.horizon) - before
         if task.horizon is None:

@@ -163,7 +163,7 @@ def _earners(
     program: _Program, context: Any, expander: Expander, probes: np.ndarray
 ) -> list[dict[int, float]]:
     """The atoms' margins in a few of the `probes` that earn."""
-    states = probes[expander(probes).amounts[:, :2].any(axis=1)][: SEARCH.earners]
+    states = probes[expander(probes).amounts[:, :2].any(axis=1)][: SEARCH.probes[0]]
     rows = program.margins_at(context, states) if len(states) else states
     return [dict(zip(program.atoms.tolist(), row, strict=True)) for row in rows]
 
@@ -183,7 +183,7 @@ def circuits(
     context = jax.tree.map(jnp.asarray, (expander.dynamics, task))
     leaves, tree = jax.tree.flatten(context)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    count = min(SEARCH.atom_probes, expander.most_at_once)
+    count = min(SEARCH.probes[1], expander.most_at_once)
     states = np.concatenate([start[None], random.permutation(seen.states)[:count]])
     covered, found = covered | ~expander.matters, 0
     for function in (_target, _rewards, _moves):
@@ -213,6 +213,8 @@ def circuits(
         for formula, reads, depth in candidates:
             fresh = np.sum(reads & ~covered)
             least = 1 if aimed else max(SEARCH.few_variables + 1, math.ceil(reads.sum() / 2))
-            if function is _target or (fresh >= least and depth >= 2 and found < SEARCH.circuits):
+            if function is _target or (
+                fresh >= least and depth >= 2 and found < SEARCH.refinements
+            ):
                 yield _circuit(program, context, measured, formula), reads
                 covered, found, aimed = covered | reads, found + 1, False

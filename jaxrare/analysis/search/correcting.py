@@ -69,7 +69,7 @@ def _step(exploration: Exploration, correction: Correction, states: np.ndarray) 
     bids = np.zeros(expanded.rates.shape)
     bids[at] = shares * known / exploration.random.exponential(size=len(source))
     expander.work += 1.5e-8 * bases.size
-    most = SEARCH.largest_residual
+    most = SEARCH.largest_log_ratio
     residuals, uncorrected = np.clip(np.log([totals, before] / leaving), -most, most)
     features = np.column_stack([basis, basis * far[:, None]])
     successors = expanded.states[rows, bids.argmax(axis=1)]
@@ -80,7 +80,7 @@ def _refitted(
     earlier: LinearSystem, differences: Array, targets: Array, shares: Array
 ) -> tuple[LinearSystem, Array]:
     sums = lstd_sums(differences, differences, targets, shares)
-    system = jax.tree.map(lambda old, new: SEARCH.correcting_fading * old + new, earlier, sums)
+    system = jax.tree.map(lambda old, new: SEARCH.fading * old + new, earlier, sums)
     floor = SEARCH.ridge * jnp.mean(jnp.diagonal(system.matrix)) * jnp.eye(len(system.vector))
     return system, lstd_solve(system._replace(matrix=system.matrix + floor)).theta
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.analysis.partition import Partition, group_words, level_words, packed
+from jaxrare.analysis.settings import SEARCH
 from jaxrare.backend import Use, compiled
 from jaxrare.caching import cached_property
 from jaxrare.engine.successors import differences, is_sparse
@@ -128,6 +129,10 @@ class Expander:
     def work_per_state(self) -> float:
         """The mean work so far for each state that was expanded."""
         return self.work / max(self.count, 1)
+
+    def affordable_probes(self, variables: int) -> int:
+        """At how many states so many variables can each be changed, with brief work."""
+        return int(np.clip(SEARCH.brief_work / self.work_per_state / variables, *SEARCH.probes))
 
     @property
     def stop_rate(self) -> float:

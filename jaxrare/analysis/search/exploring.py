@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.analysis.partition import Partition
-from jaxrare.analysis.search.chain import AggregatedChain, Averages
+from jaxrare.analysis.search.chain import WORK_PER_MOVE, AggregatedChain, Averages
 from jaxrare.analysis.search.expanding import Expander
 from jaxrare.analysis.search.lumping import Lumping, Members
 from jaxrare.analysis.search.rollouts import ExplorationSample
-from jaxrare.analysis.settings import SEARCH
+from jaxrare.analysis.settings import SEARCH, SHARED
+
+_ROUGH_MOVES, _FINE_MOVES = SEARCH.brief_work / WORK_PER_MOVE, SEARCH.long_work / WORK_PER_MOVE
+"""For values over time: while partitions are compared, and for those that will guide paths."""
 
 
 class Values(NamedTuple):
@@ -64,7 +67,7 @@ class Exploration:
     exact: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
-        slots = 1 if self.alike else SEARCH.first_slots
+        slots = 1 if self.alike else SEARCH.slots[0]
         self.lumping = Lumping(self.expander, self.partition, slots, self.random)
         self.richest = self.seen.richest
         self._earlier: Averages | None = None
@@ -86,7 +89,7 @@ class Exploration:
         lumping.reweigh(self.chain.solved.times * self.chain.pace)
         self._values = None
 
-    def values_of(self, chain: AggregatedChain, moves: float = SEARCH.timed_moves) -> Values:
+    def values_of(self, chain: AggregatedChain, moves: float = _ROUGH_MOVES) -> Values:
         """The task's values on `chain`. Those over time may take about this many `moves`."""
         task, continuous = self.expander.task, self.expander.dynamics.continuous
         if task.timed:
@@ -106,9 +109,9 @@ class Exploration:
         """The `values`, with more steps through time if the chain is exact and they had too few."""
         task, chain = self.expander.task, self.chain
         steps = (task.horizon or task.after or 0) * chain.rates.sum(axis=1).max()
-        too_few = SEARCH.timed_moves < steps * chain.rates.nnz < SEARCH.most_timed_moves
-        if self.exact and too_few and steps < SEARCH.most_timed_steps:
-            return self.values_of(chain, SEARCH.most_timed_moves)
+        too_few = _ROUGH_MOVES < steps * chain.rates.nnz < _FINE_MOVES
+        if self.exact and too_few and steps < SHARED.long_path:
+            return self.values_of(chain, _FINE_MOVES)
         return self.values
 
     @property
@@ -133,15 +136,15 @@ class Exploration:
     @property
     def _floor(self) -> float:
         stake = self._stake or self.lumping.arrived * self._payoff
-        return SEARCH.neglected * stake / (self.lumping.size + 100)
+        return SHARED.negligible * stake / (self.lumping.size + 100)
 
     def _is_complete(self) -> bool:
         self._stake = self.chain.worth / self._ceiling
-        if self._hidden <= SEARCH.neglected * self._stake and self.expander.task.timed:
+        if self._hidden <= SHARED.negligible * self._stake and self.expander.task.timed:
             self._stake = min(self._stake, self.values.answer / self._ceiling)
         if self.deep:
             self._stake = min(self._stake, SEARCH.deep_stake)
-        return self._hidden <= SEARCH.neglected * self._stake
+        return self._hidden <= SHARED.negligible * self._stake
 
     def explore(self, work: float, most_aggregates: int) -> bool:
         """Run or resume the first pass, within these budgets. Returns whether it is complete."""
@@ -169,11 +172,11 @@ class Exploration:
         while expander.work < limit and lumping.size < most and lumping.advance(SEARCH.deepest):
             pass
         self._solve()
-        self._stake = min(self._stake, max(self._hidden, SEARCH.deepest) / SEARCH.neglected)
+        self._stake = min(self._stake, max(self._hidden, SEARCH.deepest) / SHARED.negligible)
 
     def _agrees_with_sample(self) -> bool:
         """Whether the exploration sample's states behave as their aggregates' members do."""
-        members, most = self.lumping.members(), min(self.expander.most_at_once, SEARCH.witnesses)
+        members, most = self.lumping.members(), min(self.expander.most_at_once, SEARCH.sample)
         states = self.random.permutation(self.seen.states)[:most]
         words, signatures = _signatures(self.expander, self.partition, states)
         chosen = np.flatnonzero(np.isin(self.lumping.words[members.aggregates], words))[:most]

@@ -15,7 +15,7 @@ from jax import Array
 from jaxrare.analysis.partition import LEFT_OUT
 from jaxrare.analysis.search.chain import AggregatedChain
 from jaxrare.analysis.search.lumping import Members
-from jaxrare.analysis.settings import SEARCH
+from jaxrare.analysis.settings import SEARCH, SHARED
 from jaxrare.pytrees import pytree
 
 MOST_LANDMARKS = 12
@@ -69,7 +69,7 @@ class Passage:
 
 
 def _evenly_spaced(values: np.ndarray) -> np.ndarray:
-    places = np.linspace(0, len(values) - 1, min(len(values), SEARCH.thresholds))
+    places = np.linspace(0, len(values) - 1, min(len(values), SEARCH.wide))
     return values[np.round(places).astype(int)]
 
 
@@ -118,7 +118,7 @@ def landmarks_of(
                 entering = inside[columns] & ~inside[rows]
                 entries = float(worths[entering].sum())
                 if entries >= max(
-                    SEARCH.least_share, SEARCH.least_lift * min(flows[entering].sum(), 1e-2)
+                    SHARED.negligible, SEARCH.least_lift * min(flows[entering].sum(), 1e-2)
                 ):
                     chosen = inside.tobytes(), (landmark, entries)
                     furthest |= {

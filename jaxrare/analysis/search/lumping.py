@@ -199,7 +199,7 @@ class Lumping:
         """Expand the likeliest waiting states in aggregates with a flow above `floor`, if any."""
         slots = self._waiting(floor)
         self.expander.work += 2e-8 * len(self._flows)
-        most = min(self.expander.most_at_once, max(SEARCH.least_wave, len(slots) // 2))
+        most = min(self.expander.most_at_once, max(SEARCH.sample, len(slots) // 2))
         if len(slots) > most:
             slots = slots[np.argpartition(-self._flows[slots], most)[:most]]
         if len(slots):

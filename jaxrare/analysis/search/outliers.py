@@ -41,8 +41,7 @@ def singled_out(exploration: Exploration, leads: np.ndarray) -> np.ndarray | Non
     weights = members.visits * chain.solved.values[members.aggregates]
     if not len(chosen) or not weights.sum() > 0:
         return None
-    affordable = SEARCH.brief_work / expander.work_per_state / len(chosen)
-    count = int(np.clip(affordable, *SEARCH.outlier_bases))
+    count = expander.affordable_probes(len(chosen))
     gains = np.zeros(len(groups))
     for base in random.choice(members.states, count, p=weights / weights.sum()):
         residuals = _residuals(exploration, np.vstack([base, seen.nudged(base, chosen, random)]))
@@ -51,12 +50,12 @@ def singled_out(exploration: Exploration, leads: np.ndarray) -> np.ndarray | Non
     for group in np.unique(groups[chosen]):
         own = chosen[groups[chosen] == group]
         usual = np.median(gains[own]) if len(own) > 2 else 0.0
-        apart = own[gains[own] > SEARCH.outstanding * usual + SEARCH.least_gain]
+        apart = own[gains[own] > SEARCH.outstanding * usual + SEARCH.faithful]
         np.maximum.at(outstanding, leads[apart], gains[apart])
     # Those of one group that gain about as much stay together.
     apart = np.flatnonzero(outstanding)
     apart = apart[np.argsort(-outstanding[apart])]
-    for number in range(SEARCH.split_groups):
+    for number in range(SEARCH.refinements):
         if len(apart):
             with_first = np.log(outstanding[apart[0]] / outstanding[apart]) < math.log(2)
             with_first &= (groups[apart] == groups[apart[0]]) & (groups[apart] != LEFT_OUT)

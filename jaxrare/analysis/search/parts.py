@@ -26,9 +26,7 @@ def _bearings(
 ) -> np.ndarray:
     """How much each variable changes the log rates at which each other rises and falls."""
     size = len(expander.matters)
-    count = int(
-        np.clip(SEARCH.part_elements / expander.elements / len(chosen), 4, SEARCH.part_bases)
-    )
+    count = expander.affordable_probes(len(chosen))
     bearings, calm = np.zeros((size, size)), seen.calm
     for number in range(count):
         base = random.choice(seen.states if number % 2 else calm)
@@ -59,8 +57,8 @@ def parts_of(
     from scipy.sparse.csgraph import connected_components
 
     likes = np.bincount(shapes + 1)[shapes + 1] * (shapes != LEFT_OUT)
-    chosen = np.flatnonzero(likes >= SEARCH.least_likes)
-    if len(chosen) < 2 * SEARCH.least_likes:
+    chosen = np.flatnonzero(likes >= SEARCH.few_variables)
+    if len(chosen) < 2 * SEARCH.few_variables:
         return []
     bearings = _bearings(expander, seen, chosen, random)
     ties, usual = np.maximum(bearings, bearings.T), np.full(bearings.shape, np.inf)
@@ -78,7 +76,7 @@ def parts_of(
         inner = bearings[np.ix_(own, own)] > SEARCH.bearing_margin
         parts.append(own[np.lexsort((inner.sum(0), inner.sum(1), shapes[own], seen.wide[own]))])
     counts = Counter(tuple(shapes[part]) for part in parts)
-    return [part for part in parts if counts[tuple(shapes[part])] >= SEARCH.least_likes]
+    return [part for part in parts if counts[tuple(shapes[part])] >= SEARCH.few_variables]
 
 
 def packing_of(parts: list[np.ndarray], seen: ExplorationSample) -> np.ndarray | None:

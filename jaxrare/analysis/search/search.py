@@ -151,7 +151,7 @@ class Search:
         """A first try of a partition, with less work if it is unlikely to fit."""
         given = self.starts, self.seen, self._random, candidate.alike, self.deep
         exploration = Exploration(self.expander, candidate.partition, *given)
-        share = 0.25 if self._counts(candidate) > SEARCH.most_counts else 1
+        share = 0.25 if self._counts(candidate) > SEARCH.few_variables else 1
         exploration.explore(
             share * SEARCH.quick_work * self.effort, int(share * SEARCH.few_aggregates)
         )
@@ -160,7 +160,7 @@ class Search:
     def _split(self, exploration: Exploration) -> Exploration:
         """Set apart the variables that stand out from their groups, while that changes much."""
         symmetry = self._symmetry
-        for _ in range(SEARCH.splits):
+        for _ in range(SEARCH.refinements):
             groups = None if exploration.exact else singled_out(exploration, symmetry.leads)
             if groups is None:
                 break
@@ -179,7 +179,7 @@ class Search:
         informative = kept.any() or self.task.target is None
         whole = exploration.complete and kept[self._symmetry.leads][self.expander.matters].all()
         if not (whole and exploration.is_even):
-            exploration.refine(SEARCH.refining_work * self.effort * (1 if informative else 0.2))
+            exploration.refine(SEARCH.quick_work * self.effort * (1 if informative else 0.2))
         return Abstraction(
             exploration, bool(np.any(self.seen.wide & self.expander.matters & ~kept))
         )
@@ -190,7 +190,7 @@ class Search:
         while self._passed_over:
             candidate, exploration = self._passed_over.pop()
             is_small = candidate.log_size < math.log(SEARCH.many_aggregates)
-            if is_small or self._counts(candidate) <= SEARCH.most_counts:
+            if is_small or self._counts(candidate) <= SEARCH.few_variables:
                 if exploration.explore(SEARCH.long_work * self.effort, SEARCH.many_aggregates):
                     return self._abstraction(exploration)
                 self._passed_over.clear()

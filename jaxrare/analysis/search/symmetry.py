@@ -86,12 +86,12 @@ def symmetry_of(
         np.array([own.get(lead, [lead]) for lead in np.flatnonzero(shapes == shape)])
         for shape in np.flatnonzero(np.bincount(shapes[shapes != LEFT_OUT]) > 1)
     ]
-    size, limit = len(shapes), expander.work + SEARCH.comparing_work
+    size, limit = len(shapes), expander.work + SEARCH.brief_work
     ratios, breaks, counts, sets = np.zeros((4, size, size))
     boundary = seen.states[seen.boundary] if seen.boundary.any() else seen.states
     pools = (boundary, seen.states, boundary, seen.calm)
-    for number in range(SEARCH.comparing_bases[1]):
-        if number >= SEARCH.comparing_bases[0] and expander.work > limit:
+    for number in range(SEARCH.probes[1]):
+        if number >= SEARCH.probes[0] and expander.work > limit:
             break
         pool = pools[number % len(pools)]
         for chosen, states in _trials(seen, alike, pool[random.integers(len(pool))], random):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.analysis.settings import SHARED
 from jaxrare.engine.table_walk import tabulate
 from jaxrare.engine.visits import table_visits
 from jaxrare.errors import InputError
@@ -46,9 +47,9 @@ class ChainPlanner(Planner):
         problem = questions.absorbing_of(chain, counting, start)
         if not problem.live[problem.root]:
             return Visits(np.zeros((0, 1), np.int32), np.zeros(0), 1.0)
-        tables = tabulate(problem, None, max_steps=LONG_RUN.pilot_steps)
+        tables = tabulate(problem, None, max_steps=SHARED.long_path)
         seen = table_visits(
-            tables, problem.root, session.key("pilot"), LONG_RUN.pilot_paths, LONG_RUN.pilot_steps
+            tables, problem.root, session.key("pilot"), LONG_RUN.pilot_paths, SHARED.long_path
         )
         session.setup_steps += int(seen.steps.sum())
         counts = np.bincount(row_indices(problem.jumps), seen.counts)[: chain.size]

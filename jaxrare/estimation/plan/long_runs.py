@@ -1,10 +1,11 @@
 """Long-run averages of an event model, whose states are never enumerated.
 
-The search looks for what regenerative cycles would never come back from: a second basin of
-attraction, which is then weighed against the first, or a closed class.
+The search looks for what regenerative cycles would never come back from: other basins of
+attraction, which are then weighed against the first, or a closed class.
 """
 
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from jax.tree_util import Partial
 from jaxrare.analysis.search.basins import Excursions
 from jaxrare.analysis.search.expanding import members_of
 from jaxrare.analysis.search.search import Search
+from jaxrare.analysis.settings import SHARED
 from jaxrare.caching import cached_property
 from jaxrare.errors import InputError
+from jaxrare.estimation.plan.basins import MOST_BASINS, over_basins
 from jaxrare.estimation.plan.formulas import Plan
 from jaxrare.estimation.plan.plain_runs import BurntIn, average_over_cycles, burnt_in
 from jaxrare.estimation.plan.regeneration import (
@@ -92,62 +95,48 @@ class _Planner:
         )
         return Plan([window], [Term(0.5 / span, {0: 1})], bounds, doubts)
 
-    def _weighed(self, average: Plan, first: RegenerationSet, second: RegenerationSet) -> Plan:
-        """The average over two basins. Each counts by the chance that a cycle crosses into it."""
-        ends, parts = questions.union(first.contains, second.contains), []
-        for number, (home, other) in enumerate([(first, second), (second, first)], 1):
-            own = [replace(part, name=f"{part.name} {number}") for part in average.expectations]
-            crossing = Expectation(
-                f"leaving basin {number}", Task(other.contains), is_probability=True
-            )
-            parts += [*(home.over_a_cycle(part, ends) for part in own), home.over_a_cycle(crossing)]
-        *whole, (sign, _, _) = average.terms
-        weighed = [Term(sign, {0: 1, 5: 1}), Term(sign, {3: 1, 2: 1})]
-        lengths = [Term(1.0, {1: 1, 5: 1}), Term(1.0, {4: 1, 2: 1})]
-        divisor = [term._replace(divides=True) for term in lengths]
-        plan = Plan(parts, weighed + lengths * len(whole) + divisor, average.bounds)
-        return from_the_start(plan, self.model, [first, second])
-
-    def _far_state(self, search: Search, home: RegenerationSet) -> tuple[Any, list[str]]:
-        """A state in a second basin, if there is one; or else any doubts about the long run."""
+    def _far_states(self, search: Search, home: RegenerationSet) -> tuple[list[Any], list[str]]:
+        """A state in each other basin; or else any doubts about the long run."""
         name = self.model.state_name
         for abstraction in search.abstractions:
             if (state := abstraction.dead_end()) is not None:
-                return None, [_CLOSED.format(name(state))]
-            excursions = Excursions.of(abstraction, home.contains)
-            if (basin := excursions.basin) is None:
+                return [], [_CLOSED.format(name(state))]
+            excursions, states = Excursions.of(abstraction, home.contains), []
+            for basin in islice(excursions.basins(), MOST_BASINS):
+                states.append(excursions.state_in(basin))
+                if excursions.is_closed(basin):
+                    return [], [_CLOSED.format(name(states[-1]))]
+            if not states or abstraction.is_coarse:
                 continue
-            state = excursions.state_in(basin)
-            if excursions.is_closed(basin):
-                return None, [_CLOSED.format(name(state))]
-            if abstraction.is_coarse:
-                continue
-            if (third := excursions.beyond(basin)) is None:
-                return state, []
-            return None, [_BASINS.format(f"{name(state)} and {name(excursions.state_in(third))}")]
+            if len(states) < MOST_BASINS:
+                return states, []
+            return [], [_BASINS.format(" and ".join(map(name, states)))]
         if search.abstractions[0].is_partial and self.runs:
-            return self.runs.other_basin(search.seen.states, self.session), []
-        return None, []
+            state = self.runs.other_basin(search.seen.states, self.session)
+            return [state] * (state is not None), []
+        return [], []
 
-    def _second_basin(
-        self, search: Search, home: RegenerationSet
-    ) -> tuple[RegenerationSet | None, list[str]]:
-        """The regeneration set of a second basin, if there is one; or else any doubts."""
-        state, doubts = self._far_state(search, home)
-        if state is None:
-            return None, doubts
-        doubts = [_BASINS.format(self.model.state_name(state))]
+    def _home_near(self, state: np.ndarray, search: Search) -> RegenerationSet | None:
         if (runs := burnt_in(self.model, self.visits, self.session, state)) is None:
-            return None, doubts
+            return None
         states = np.where(runs.matters, runs.states, state)
         distinct, counts = np.unique(states, axis=0, return_counts=True)
         if counts.max() * LONG_RUN.short_cycle > len(states):
-            second = RegenerationSet.at(self.model, distinct[counts.argmax()], runs.matters)
-        else:
-            second = runs.regeneration_set(search.abstractions[0])
-        if home.holds(second.state[None]) or second.holds(home.state[None]):
-            return None, [] if search.abstractions[0].is_partial else doubts
-        return second, []
+            return RegenerationSet.at(self.model, distinct[counts.argmax()], runs.matters)
+        return runs.regeneration_set(search.abstractions[0])
+
+    def _basins(
+        self, search: Search, home: RegenerationSet
+    ) -> tuple[list[RegenerationSet], list[str]]:
+        """A regeneration set for each basin, from `home` on; or else that alone, and any doubts."""
+        homes, (states, doubts) = [home], self._far_states(search, home)
+        for state in states:
+            new = self._home_near(state, search)
+            if new and not any(h.holds(new.state[None]) or new.holds(h.state[None]) for h in homes):
+                homes.append(new)
+            elif not (new and search.abstractions[0].is_partial):
+                return [home], [_BASINS.format(self.model.state_name(state))]
+        return homes, doubts
 
     def from_state(self) -> Plan:
         visits = self.visits
@@ -156,9 +145,9 @@ class _Planner:
         reward, length = map(home.over_a_cycle, average.expectations)
         reward = replace(reward, deep=True)
         search = search_for(self.model, reward, self.session)
-        second, doubts = self._second_basin(search, home)
-        if second:
-            return self._weighed(average, home, second)
+        homes, doubts = self._basins(search, home)
+        if homes[1:]:
+            return over_basins(self.model, average, homes, self.session)
         length = replace(length, plain=bool(doubts) or not _has_long_cycles(search, home))
         parts = [replace(reward, plain=True) if doubts else reward, length]
         return from_the_start(
@@ -175,11 +164,11 @@ class _Planner:
         ongoing = replace(ongoing, deep=True, matters=runs.matters)
         search = search_for(self.model, ongoing, self.session)
         home = runs.regeneration_set(search.abstractions[0])
-        second, doubts = self._second_basin(search, home)
-        if second:
-            return self._weighed(average, home, second)
+        homes, doubts = self._basins(search, home)
+        if homes[1:]:
+            return over_basins(self.model, average, homes, self.session)
         earns = members_of(Partial(_earns, self.model.dynamics, task.earn), runs.states[::4])
-        rare = earns.mean() < LONG_RUN.seldom or any(a.has_rare_part for a in search.abstractions)
+        rare = earns.mean() < SHARED.negligible or any(a.has_rare_part for a in search.abstractions)
         uneven = _has_long_cycles(search, home)
         if doubts or not (rare or uneven):
             return self._by_windows(span, average.bounds, doubts)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrare.analysis.search.abstraction import Abstraction
 from jaxrare.analysis.search.expanding import members_of
+from jaxrare.analysis.settings import SHARED
 from jaxrare.backend import Use, compiled
 from jaxrare.engine.burn_in import BLOCK, LANES, SNAPSHOTS, PlainRuns, watched
 from jaxrare.engine.outcome import Phase
@@ -30,14 +31,14 @@ from jaxrare.rows import distinct_rows
 
 
 def _snapshots(walk: Walk, key: Array) -> Any:
-    count = LONG_RUN.pilot_steps // LONG_RUN.pilot_stride
+    count = SHARED.long_path // LONG_RUN.pilot_stride
     return snapshots(walk, key, LONG_RUN.pilot_paths // SHARDS, count, LONG_RUN.pilot_stride)
 
 
 def visits_of(model: EventModel, task: Task, matters: np.ndarray, session: Session) -> Visits:
     """Run plain paths of the task, and count the states to which they return."""
     session.report("preparing", "looking for a state that recurs")
-    walk = Walk(model.dynamics, task, Starts.of(*model.starts), LONG_RUN.pilot_steps + 1)
+    walk = Walk(model.dynamics, task, Starts.of(*model.starts), SHARED.long_path + 1)
     seen = session.observed(
         model, joined_batches(_snapshots, walk, session.key("pilot"), SHARDS, 1)
     )
@@ -70,7 +71,7 @@ def _runs(
 
 
 def _watched(model: EventModel, runs: PlainRuns, purpose: str, session: Session) -> Any:
-    seen = joined_batches(watched, runs, session.key(purpose), LONG_RUN.batches, 1)
+    seen = joined_batches(watched, runs, session.key(purpose), SHARED.samples, 1)
     return session.observed(model, seen)
 
 
@@ -126,7 +127,7 @@ class BurntIn(NamedTuple):
         One run among many may stray by chance, so a single far state counts only if most do.
         """
         share = 0.5 if len(far) == 1 else 1.0
-        far = np.resize(far, (LANES * LONG_RUN.batches, far.shape[1]))
+        far = np.resize(far, (LANES * SHARED.samples, far.shape[1]))
         chances = np.full(len(far), 1 / len(far))
         runs = _runs(self.model, (far, chances), SNAPSHOTS * self.stride, self.stride, failed)
         seen = _watched(self.model, runs, "settle from afar", session)
@@ -146,10 +147,12 @@ def _first_without_drift(states: np.ndarray) -> int | None:
     overall = states @ (away / (late.std(axis=(0, 1)) + 1e-6))
     states = np.concatenate([states, overall[..., None]], axis=-1)
     means = states[SNAPSHOTS // 2 :].mean(axis=0)
+    # The largest of many normal numbers passes this as seldom as one passes `SHARED.errors`.
+    noise = math.sqrt(SHARED.errors**2 + 2 * math.log(2 * states.shape[-1]))
     for first in (1, 2, 4, 8, 16):
         drifts = np.array([states[n : 2 * n].mean(0) - means for n in (first, SNAPSHOTS // 4)])
         errors = drifts.std(axis=1) / len(means) ** 0.5
-        if np.all(np.abs(drifts.mean(axis=1)) <= LONG_RUN.drift * errors):
+        if np.all(np.abs(drifts.mean(axis=1)) <= noise * errors):
             return first
     return None
 

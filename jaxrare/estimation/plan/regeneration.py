@@ -7,12 +7,13 @@ often-visited state if there is any. Otherwise it is larger, and cycles start fr
 
 import math
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrare.analysis.settings import SHARED
 from jaxrare.estimation.plan.formulas import Plan
-from jaxrare.estimation.plan.settings import LONG_RUN
 from jaxrare.methods.problem import Expectation
 from jaxrare.models import questions
 from jaxrare.models.chain import Model
@@ -36,7 +37,7 @@ class Visits(NamedTuple):
     @property
     def recurs(self) -> bool:
         """Whether the first state is visited too often for that to be chance."""
-        return bool(len(self.counts) and self.counts[0] >= LONG_RUN.least_visits)
+        return bool(len(self.counts) and self.counts[0] >= SHARED.visits)
 
 
 class RegenerationSet(NamedTuple):
@@ -119,9 +120,7 @@ def from_the_start(
     """
     if any(home.holds(model.event_model.starts[0]) for home in homes):
         return cycles
-    entered = (
-        homes[0].contains if len(homes) == 1 else questions.union(*(h.contains for h in homes))
-    )
+    entered = reduce(questions.union, (home.contains for home in homes))
     parts, added = list(cycles.expectations), []
     entry = Expectation(
         "reaching the cycles", Task(entered), is_probability=True, if_stuck="unknown", rare=False

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.analysis.settings import SHARED
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import TooLargeError
 from jaxrare.methods.diagram.building import Built, built
 from jaxrare.methods.estimator import Candidates, Estimator, Unsuited
-from jaxrare.methods.event_problem import COMMON, EventProblem
+from jaxrare.methods.event_problem import EventProblem
 from jaxrare.methods.guided import DEFENSIVE_STEPS, NEGLIGIBLE, SPENT, guided_estimator, in_units
 from jaxrare.methods.pilots import PILOT
 from jaxrare.stats.tally import Tally
@@ -95,7 +96,7 @@ def candidates(problem: EventProblem) -> Candidates:
     except TooLargeError as error:
         raise Unsuited(str(error)) from error
     asked, unchecked = run.options.method != "simulate", _why_unchecked(problem, found)
-    if not asked and not wanted.is_probability and found.chance > COMMON:
+    if not asked and not wanted.is_probability and found.chance > SHARED.common:
         raise Unsuited("plain paths are often in the target")
     if not (unchecked or problem.why_no_search or problem.may_search):
         raise Unsuited("its paths would have to be checked by the search")

@@ -26,6 +26,7 @@ from jaxrare.methods.ensemble.importance import FIRST_OTHER, MARGIN, Importance,
 from jaxrare.methods.ensemble.progress import Pilot, best_of, is_finished, pilots_of
 from jaxrare.methods.ensemble.settings import ENSEMBLE
 from jaxrare.proposals.learner import Iterate
+from jaxrare.resources import OutOfTime
 
 State = dict[str, np.ndarray]
 """An iterate's arrays. Those that served the best pilot so far are kept too, as "best ..."."""
@@ -153,7 +154,12 @@ class EnsembleLearner:
         is_timed = self._is_timed
         tried: dict[int, list[Round]] = {}
         while stride not in tried and len(tried) < 3:
-            found, more = self._traced(state | {"stride": np.array(stride)}, key, 0, most, 0)
+            try:
+                found, more = self._traced(state | {"stride": np.array(stride)}, key, 0, most, 0)
+            except OutOfTime:
+                if not any(tried.values()):
+                    raise
+                break
             rounds = traces.needed_rounds(found[0], is_timed, most)
             tried[stride], steps = found, steps + more
             if is_timed and rounds > most:  # A trace that stops short of the time bound is no use.
@@ -172,6 +178,10 @@ class EnsembleLearner:
 
         stride = max(tried, key=merit)
         return tried[stride], stride, steps
+
+    @property
+    def has_scouted(self) -> bool:
+        return "scouted" in vars(self)
 
     def _surveyed(self) -> tuple[list[Round], int, int]:
         """More such populations, each of which pushes one reading furthest, find other routes."""
@@ -263,12 +273,11 @@ class EnsembleLearner:
         # Until something is paid, a reading that has yet to vary may be the one that matters.
         varying = np.where(varies, 2 + order(len(varies)), pilot.margin > 0)
         state = state | {"varying": varying * np.where(np.arange(len(varies)) == MARGIN, 2, 1)}
-        if is_fitted(state) and any(p.log_estimate > pilot.log_estimate + 6 for p in earlier[-2:]):
-            blank = self.blank | {"stride": np.array(int(pilots[0].stride)), "wait": state["wait"]}
-            return state | (_best(state) or blank), False  # The last fit lost the way.
-        if pilot.margin < min(readings[0, MARGIN], *(p.margin for p in earlier), math.inf):
-            return self._refitted(state, found, pilot, key), True
-        if not pilot.margin or is_fitted(state):
+        has_lost = any(p.log_estimate > pilot.log_estimate + 6 for p in earlier[-2:])
+        if has_lost and _best(state):  # The last fit lost the way.
+            return state | _best(state), False
+        nearest = min(readings[0, MARGIN], *(p.margin for p in earlier), math.inf)
+        if is_fitted(state) or not pilot.margin or pilot.margin < nearest:
             return self._refitted(state, found, pilot, key), True
         # Exploring came no nearer, so it tries another pace.
         return state | {"stride": np.array(int(pilots[0].stride) * 4 if earlier else 1)}, False

@@ -20,7 +20,7 @@ from jaxrare.engine.ensemble import EnsembleSampler
 from jaxrare.engine.walk import Walk
 from jaxrare.errors import InputError
 from jaxrare.methods.chain_problem import ChainProblem
-from jaxrare.methods.ensemble.importance import Reader
+from jaxrare.methods.ensemble.importance import WHOLE_TIME, Reader
 from jaxrare.methods.ensemble.learner import EnsembleLearner, kept
 from jaxrare.methods.ensemble.progress import FIRST_PILOTS, Pilot, best_of, pilots_of
 from jaxrare.methods.ensemble.settings import ENSEMBLE
@@ -94,20 +94,27 @@ def _untimed(function: Any, x: Array, remaining: Array) -> Array:
     return function(x)
 
 
+def _time_left(horizon: Any, x: Array, remaining: Array) -> Array:
+    return WHOLE_TIME * remaining / horizon
+
+
 def _reader(problem: Any) -> Reader:
     if isinstance(problem, ChainProblem):
         return _on_chain(problem)
     from jaxrare.methods.network.stored import distance_by_network
 
     model, options, (states, chances) = problem.model, problem.run.options, problem.starts
-    start = states[np.argmax(chances)].astype(np.int32)
+    start, task = states[np.argmax(chances)].astype(np.int32), problem.expectation.task
     is_readable = model.width * len(start) <= _READABLE_ELEMENTS
-    gauges = gauges_of(model.dynamics, problem.expectation.task, start, is_readable)
+    gauges = gauges_of(model.dynamics, task, start, is_readable)
     distance, features = (
         function and Partial(model.program(function, role))
         for role, function in (("distance", options.distance), ("features", options.features))
     )
     distance = distance_by_network(problem) or (distance and Partial(_untimed, distance))
+    if not (distance or gauges.margin) and task.payoff is not None and task.horizon:
+        # A path is paid for lasting, so it nears its pay as the time runs down.
+        distance = Partial(_time_left, task.horizon)
     return Reader(Partial(gauges), start, distance, features)
 
 
@@ -170,7 +177,7 @@ def _prepared(problem: Problem, tilts: bool) -> tuple[EnsembleLearner, Iterate, 
         return *learned(problem, tilts), False
     problem.run.report("preparing", f"{problem.expectation.name}: exploring")
     first = (learner := _learner(problem, tilts)).first_look()
-    if _forecast(learner, pilots_of(first)).calls_for_search or problem.expectation.has_cycles:
+    if _forecast(learner, pilots_of(first)).calls_for_search:
         problem.run.setup_steps += first.steps
         return learner, first, True
     return *learned(problem, tilts, partial(_is_slow, learner)), learner.paused is not None
@@ -248,6 +255,8 @@ def _why_unchecked(problem: Problem) -> str | None:
 
 def estimator_for(problem: Problem, tilts: bool) -> Estimator:
     learner, iterate, is_deferred = _prepared(problem, tilts)
+    if not pilots_of(iterate) and learner.has_scouted:  # Time ran out before the first fit ended.
+        iterate = learner.first_look()
     state, pilots = kept(iterate), pilots_of(iterate)
     best = best_of(pilots)
     sampler = _sized(learner.sampler(state), best, problem)

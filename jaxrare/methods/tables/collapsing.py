@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxrare.analysis.settings import SHARED
 from jaxrare.errors import TooLargeError
 from jaxrare.methods.tables.settings import TABLE
 from jaxrare.models.absorbing import Absorbing
@@ -36,7 +37,7 @@ def moves_ahead(problem: Absorbing, log_values: np.ndarray) -> float | None:
     """
     law = _guided_law(problem, log_values)
     active = np.pad(problem.live & problem.reached, (0, law.shape[0] - len(log_values)))
-    budget, ones = Budget(TABLE.measuring_effort), np.ones((len(active), 1))
+    budget, ones = Budget(TABLE.rounds[0][0]), np.ones((len(active), 1))
     try:
         with np.errstate(all="ignore"):
             lengths = until_exit(law, active, budget, running=ones).values
@@ -104,7 +105,7 @@ def collapsed(problem: Absorbing, log_values: np.ndarray) -> Absorbing:
     Tight cycles go first. If paths are still long, so do the floors of wells, which have no one
     rare exit. What cannot be removed within a fixed effort and amount of memory is left as it is.
     """
-    most_moves, effort = 2 * problem.jumps.nnz + TABLE.spare_moves, TABLE.shortening_effort
+    most_moves, effort = 2 * problem.jumps.nnz + SHARED.entries, TABLE.rounds[-1][0]
     problem = _tidied(problem, problem.jumps, problem.gain, problem.live & problem.reached)
     crowded = np.zeros(len(log_values), bool)
     while effort > 0:
@@ -115,7 +116,7 @@ def collapsed(problem: Absorbing, log_values: np.ndarray) -> Absorbing:
         if not states.any():
             states = _removable(jumps, crowded, room)
         if not states.any():
-            if (moves_ahead(problem, log_values) or np.inf) <= TABLE.long_path:
+            if (moves_ahead(problem, log_values) or np.inf) <= SHARED.long_path:
                 break
             effort -= seconds(np.float64, entries=2000 * jumps.nnz)
             crowded = _crowded(problem, log_values)

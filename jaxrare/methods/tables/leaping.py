@@ -7,6 +7,7 @@ the time. The leaps make a chain in layers, one for each instant, whose task nee
 import numpy as np
 from scipy import sparse
 
+from jaxrare.analysis.settings import SHARED
 from jaxrare.errors import TooLargeError
 from jaxrare.methods.tables.settings import TABLE
 from jaxrare.models.chain import Chain
@@ -22,10 +23,10 @@ def is_stiff(chain: Chain, task: Task, live: np.ndarray) -> bool:
     if chain.size > TABLE.leaping_states:
         return False
     unbounded = task.horizon is None and live & ~task.target.values
-    fast = lasting = 1.0 * ((moves > TABLE.long_path) | unbounded)
+    fast = lasting = 1.0 * ((moves > SHARED.long_path) | unbounded)
     for _ in range(TABLE.fast_run):
         lasting = fast * (chain.jumps @ lasting)
-    return bool(lasting.max() > TABLE.likely_run or moves.max() > TABLE.most_backups)
+    return bool(lasting.max() > TABLE.unlikely or moves.max() > TABLE.most_backups)
 
 
 def _stretches(task: Task, continuous: bool) -> list[tuple[float, bool]]:
@@ -58,7 +59,7 @@ def in_leaps(chain: Chain, task: Task, start: np.ndarray) -> tuple[Chain, Task] 
         return np.full(size, default) if part is None else 1.0 * part.values[states]
 
     target, avoid = table(task.target) > 0, np.pad(avoided, (0, len(copied)))
-    worth, budget = target * table(task.payoff, 1.0), Budget(TABLE.shortening_effort)
+    worth, budget = target * table(task.payoff, 1.0), Budget(TABLE.rounds[-1][0])
 
     def evolved(values: np.ndarray, stops: np.ndarray, time: float, total: bool) -> np.ndarray:
         final, continuous = known(values, np.float64), chain.continuous

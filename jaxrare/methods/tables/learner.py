@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from jaxrare.analysis.settings import SHARED
 from jaxrare.analysis.value_table import TableGuide
 from jaxrare.caching import cached_property
 from jaxrare.engine.clock import PIECES
@@ -178,9 +179,10 @@ class TableLearner:
         if iterate.rounds:
             log_values, settled = _solved(self.problem, log_values, iterate.rounds - 1)
         arrays = {"log_values": log_values, "log_value": log_values[root]}
-        tables = self.tables(Iterate(arrays), TABLE.longest_path)
-        seen = table_visits(tables, root, key, paths=TABLE.paths, steps=TABLE.longest_path)
-        length = seen.steps.mean() if seen.finished.all() else TABLE.longest_path
+        longest = 2 * SHARED.long_path  # Past this, paths call for collapsing anyway.
+        tables = self.tables(Iterate(arrays), longest)
+        seen = table_visits(tables, root, key, paths=SHARED.pilot_paths[0], steps=longest)
+        length = seen.steps.mean() if seen.finished.all() else longest
         arrays["length"] = np.array(length)
         steps, cv = iterate.steps + int(seen.steps.sum()), spread_of(seen.log_results)
         done = settled or iterate.rounds == len(TABLE.rounds)

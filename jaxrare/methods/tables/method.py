@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
+from jaxrare.analysis.settings import SHARED
 from jaxrare.engine.samplers import PathSampler
 from jaxrare.engine.table_walk import tabulate
 from jaxrare.engine.visits import table_visits
@@ -15,7 +16,6 @@ from jaxrare.methods.chain_problem import ChainProblem
 from jaxrare.methods.estimator import Candidates, Estimator, Unsuited, log_shortfall
 from jaxrare.methods.tables.leaping import in_leaps, is_stiff
 from jaxrare.methods.tables.learner import TableLearner
-from jaxrare.methods.tables.settings import TABLE
 from jaxrare.models.chain import Chain
 from jaxrare.models.questions import absorbing_of
 from jaxrare.proposals.learner import Iterate, effective_size
@@ -107,8 +107,8 @@ def _guided(problem: ChainProblem, learner: TableLearner, iterate: Iterate) -> E
         return Estimator(
             problem.expectation, PathSampler(walk, length or learner.timed_length), recipe
         )
-    recipe += ", skipping loops and tight cycles" * (length > TABLE.long_path)
-    tables = learner.tables(iterate, problem.max_steps, collapse=length > TABLE.long_path)
+    recipe += ", skipping loops and tight cycles" * (length > SHARED.long_path)
+    tables = learner.tables(iterate, problem.max_steps, collapse=length > SHARED.long_path)
     return Estimator(problem.expectation, PathSampler(tables.walk, length), recipe)
 
 
