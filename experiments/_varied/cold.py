@@ -1,6 +1,6 @@
-"""One family in a new process: `python -m experiments._varied.cold NAME SEED [PART]`.
+"""One family in a new process: `python -m experiments._varied.cold NAME SEED`.
 
-It prints JSON. A PART of `switches.SWITCHES` is switched off first.
+It prints a line of JSON.
 """
 
 import importlib
@@ -12,7 +12,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 REL_ERROR, TIME_LIMIT = 0.05, 60
 
@@ -25,6 +25,7 @@ class Run(NamedTuple):
     seconds: float = TIME_LIMIT
     gigabytes: float = float("nan")
     methods: str = ""
+    steps: float = float("nan")
 
 
 def families(group: str) -> list[str]:
@@ -32,34 +33,40 @@ def families(group: str) -> list[str]:
     return [f"{group}.{module.name}" for module in pkgutil.iter_modules([str(folder)])]
 
 
-def run_cold(name: str, seed: int, without: str = "") -> Run:
-    """Right is `ok` and within twice the interval's half-width, which is about four errors."""
-    command = [sys.executable, "-m", __name__, name, str(seed), *filter(None, [without])]
+def printed_by(module: str, *arguments: Any, seconds: float) -> list[Any]:
+    """The lines of JSON that a new process has printed when it ends, or is ended."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     try:
-        printed = subprocess.check_output(command, env=environment, timeout=2 * TIME_LIMIT)
-    except subprocess.SubprocessError:
-        return Run("no answer")
-    return Run(*json.loads(printed))
+        printed = subprocess.check_output(command, env=environment, timeout=seconds)
+    except (subprocess.CalledProcessError, subprocess.TimeoutExpired) as error:
+        printed = error.output or b""
+    return list(map(json.loads, printed.splitlines()))
 
 
-def main(name: str, seed: int, without: str | None) -> None:
+def run_cold(name: str, seed: int) -> Run:
+    found = printed_by(__name__, name, seed, seconds=2 * TIME_LIMIT)
+    return Run(*found[0]) if found else Run("no answer")
+
+
+def judged(name: str, **options: Any) -> Run:
+    """Right is `ok` and within twice the interval's half-width, which is about four errors."""
     began = time.perf_counter()
     jr, family = map(importlib.import_module, ("jaxrare", f"experiments._varied.{name}"))
-    if without:
-        importlib.import_module("experiments._varied.switches").SWITCHES[without]()
-    result = jr.estimate(*family.posed(), rel_error=REL_ERROR, time_limit=TIME_LIMIT, seed=seed)
+    result = jr.estimate(*family.posed(), **options)
     seconds, truth = time.perf_counter() - began, family.answer()
     slack = (result.ci_high - result.ci_low) / 2 + 1e-4 * abs(truth)
     holds = result.ci_low - slack <= truth <= result.ci_high + slack
     verdict = "right" if result.status == "ok" else "no answer"
     verdict = "WRONG" if result.status in ("ok", "budget") and not holds else verdict
-    chosen = ", ".join(each["method"] for each in result.details["candidates"] if each["chosen"])
+    entries = result.details.get("candidates", ())
+    chosen = ", ".join(each["method"] for each in entries if each["chosen"])
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     found = result.status, result.estimate / truth, result.rel_error, seconds, gigabytes, chosen
-    print(json.dumps(Run(verdict, *found)), flush=True)
-    os._exit(0)  # A compilation that the time limit abandoned may still be running.
+    return Run(verdict, *found, result.steps)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]), next(iter(sys.argv[3:]), None))
+    run = judged(sys.argv[1], seed=int(sys.argv[2]), rel_error=REL_ERROR, time_limit=TIME_LIMIT)
+    print(json.dumps(run), flush=True)
+    os._exit(0)  # A compilation that the time limit abandoned may still be running.

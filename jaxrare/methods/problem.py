@@ -53,6 +53,8 @@ class Expectation:
     """And states that they have come to by then, from which its paths start."""
     settled_ages: np.ndarray | None = None
     """And the ages of the clocks there, if the model has delays."""
+    has_cycles: bool = False
+    """And whether short cycles from one state could give it too, which suits the search."""
     length: float = math.inf
     """The mean steps of a plain path, if the plan knows."""
 

@@ -1,7 +1,7 @@
 """Planning on an event model, of which only what paths and searches meet is known."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from jax import Array
@@ -34,6 +34,11 @@ from jaxrare.models.queries import LongRun, Rewards, TotalReward, ValueQuery
 from jaxrare.models.task import Task
 
 
+def _noted(plan: Plan, has_cycles: bool) -> Plan:
+    parts = [replace(each, has_cycles=has_cycles) for each in plan.expectations]
+    return replace(plan, expectations=parts)
+
+
 @dataclass(eq=False)
 class EventPlanner(Planner):
     model: EventModel
@@ -52,9 +57,10 @@ class EventPlanner(Planner):
         if isinstance(query, LongRun):
             visits = self._endless_visits(query)
             runs = None if visits.finished else burnt_in(model, visits, session)
+            is_short = visits.recurs and visits.cycle < LONG_RUN.short_cycle
             if runs and (home := fresh_state(model, visits)):
                 return average_by_cycles(query, home, runs, session)
-            return runs and steady_average(query, runs, session)
+            return runs and _noted(steady_average(query, runs, session), is_short)
         if not isinstance(query, TotalReward) or query.within is not None or query.until is None:
             return self.plan(query)
         task = questions.task_of(model, query)
@@ -64,7 +70,8 @@ class EventPlanner(Planner):
             return until_failure_by_cycles(model, task, home, runs, session)
         if not visits.finished:
             runs = burnt_in(model, visits, session, failed=task.avoid)
-            return runs and steady_until_failure(task, runs, session)
+            is_short = visits.recurs and self.has_short_cycles(visits)
+            return runs and _noted(steady_until_failure(task, runs, session), is_short)
         if model.delays:
             return self.plan(query)
         if settling := settled_or_failed(model, task, visits, session):

@@ -177,7 +177,7 @@ def _prepared(problem: Problem, tilts: bool) -> tuple[EnsembleLearner, Iterate, 
         return *learned(problem, tilts), False
     problem.run.report("preparing", f"{problem.expectation.name}: exploring")
     first = (learner := _learner(problem, tilts)).first_look()
-    if _forecast(learner, pilots_of(first)).calls_for_search:
+    if _forecast(learner, pilots_of(first)).calls_for_search or problem.expectation.has_cycles:
         problem.run.setup_steps += first.steps
         return learner, first, True
     return *learned(problem, tilts, partial(_is_slow, learner)), learner.paused is not None
