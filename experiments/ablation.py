@@ -1,4 +1,7 @@
-"""What each method and special case earns: every family, with each switched off in turn."""
+"""What each method and special case earns: the families, with each switched off in turn.
+
+A run takes every third family, so the seeds 0, 1 and 2 together take all.
+"""
 
 import numpy as np
 
@@ -16,7 +19,8 @@ def _work(run: Run) -> float:
 
 
 def run(report: Report) -> None:
-    names = ["known.crystal_steps"] if report.quick else families("known") + families("blind")
+    names = (families("known") + families("blind"))[report.seed % 3 :: 3]
+    names = ["known.crystal_steps"] if report.quick else names
     runs: dict[str, dict[str, Run]] = {part: {} for part in ["nothing", *SWITCHES]}
     longest = 2 * FIRST_SECONDS + len(SWITCHES) * LATER_SECONDS
     for name in names:

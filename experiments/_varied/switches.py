@@ -1,9 +1,11 @@
 """Ways to switch off one method or special case."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 from unittest import mock
 
+from jaxrare.engine.tilt import factor_count
 from jaxrare.methods import splitting
 from jaxrare.methods.ensemble.settings import ENSEMBLE
 
@@ -15,6 +17,7 @@ class Switch(NamedTuple):
     """By their paths within `jaxrare`. A path that has gone stale is an error."""
     settings: tuple[tuple[str, Any], ...] = ()
     """The ensemble's."""
+    applies: Callable[[Any, Any], bool] = lambda model, query: True
 
     def off(self) -> ExitStack:
         stack = ExitStack()
@@ -43,9 +46,6 @@ SWITCHES = {
     "reversal": _method("reversal", "reversal"),
     "diagram": _method("diagram", "diagram.method"),
     "aggregation": _method("aggregation", "aggregation"),
-    "correction": Switch(
-        "aggregation", {"analysis.search.abstraction.learned_correction": _giving(None)}
-    ),
     "outliers": Switch("aggregation", {"analysis.search.search.singled_out": _giving(None)}),
     "pointers": Switch("aggregation", {"analysis.search.search.pointers": _giving([])}),
     "cut sets": Switch("aggregation", {"analysis.search.conditions.cut_sets": _giving(None)}),
@@ -60,8 +60,16 @@ SWITCHES = {
         {"methods.ensemble.traces.with_routes_raised": _unchanged},
         (("evenness", (0.0, 0.0)),),
     ),
-    "rare part": Switch("ensemble", {"methods.ensemble.traces.with_rare_part_raised": _unchanged}),
+    "rare part": Switch(
+        "ensemble",
+        {"methods.ensemble.traces.with_rare_part_raised": _unchanged},
+        applies=lambda _, query: hasattr(query, "reward"),
+    ),
     "recalibration": Switch("ensemble", {"methods.ensemble.fitting._recalibrated": _unchanged}),
-    "decades": Switch("ensemble", {"engine.tilt._DECADES": 1}),
+    "decades": Switch(
+        "ensemble",
+        {"engine.tilt._DECADES": 1},
+        applies=lambda model, _: factor_count(model.width) > model.width,
+    ),
     "gaps": Switch("ensemble", {"analysis.gauges._MOST_GAPS": 0}),
 }

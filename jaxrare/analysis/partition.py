@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxrare.analysis.circuits import Circuit
-from jaxrare.analysis.correction import Correction
 from jaxrare.analysis.value_table import TableGuide
 from jaxrare.engine.successors import Differences
 from jaxrare.engine.tilt import Guide
@@ -179,7 +178,6 @@ class AggregateGuide(Guide):
     partition: Partition
     words: Any  # (slots,) uint32 the first word of the key that each slot holds
     values: TableGuide  # by slot, and after the slots by level
-    correction: Correction | None = None
 
     def log_values(self, states: Array, remaining: Any, mode: Any) -> Array:
         """The log values of (n, D) states, with the time `remaining`."""
@@ -192,7 +190,4 @@ class AggregateGuide(Guide):
         words, levels = self.partition.words(states, differences)
         unknown = jnp.minimum(len(self.words) + levels, len(self.values.columns) - 1)
         places = _places(self.words, words, unknown)[:, None]
-        values = self.values.log_values(places, remaining, jnp.int32(0))
-        if self.correction is None:
-            return values
-        return values + self.correction(states, values, differences)
+        return self.values.log_values(places, remaining, jnp.int32(0))

@@ -58,14 +58,8 @@ class SearchSettings:
     deepest: float = 1e-60  # and is sought down to this chance
     deeper_work: float = 0.7  # for as long as this
     outstanding: float = 4.0  # times its group's usual gain, which noise does not reach
-    correcting_rounds: int = 4  # each fits on states that the last leads to
-    correcting_steps: int = 2  # guided moves away from the aggregates' own members
-    correcting_states: int = 768  # several for each coefficient
-    corrected_variables: int = 128  # more would make the solve slow
-    ridge: float = 3e-3  # keeps a variable that seldom changes near zero
-    worthwhile: float = 0.5  # the most that may be left of the residuals' variance
     barren: float = 12.0  # in logs; how far below the others a fruitless aggregate is valued
-    even: float = 0.3  # a deviation of the log weights that needs no correction
+    even: float = 0.3  # a deviation of the log weights that needs no further passes
     faithful: float = 0.02  # in logs; a change in value this small shows that nothing is amiss
     main_share: float = 0.3  # a route with this much is always named
     least_lift: float = 8.0  # times likelier on the way to the answer than on a plain path

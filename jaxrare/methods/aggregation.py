@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxrare.analysis.correction import Correction
 from jaxrare.analysis.search.abstraction import Abstraction
 from jaxrare.engine.samplers import step_cost
 from jaxrare.engine.starts import Starts
@@ -65,16 +64,14 @@ def _walk(problem: EventProblem, found: Abstraction, guide: Guide, starts: Start
     )
 
 
-def _estimator(
-    problem: EventProblem, found: Abstraction, resampled: bool, correction: Correction | None
-) -> Estimator:
-    guide, task = replace(found.guide, correction=correction), problem.expectation.task
+def _estimator(problem: EventProblem, found: Abstraction, resampled: bool = False) -> Estimator:
+    resampled |= found.is_coarse or (not found.exact and found.log_weight_std > _EVEN_ENOUGH)
+    guide, task = found.guide, problem.expectation.task
     log_values = partial(_start_values, guide, task.horizon or task.after or math.inf)
     states, chances = problem.starts
     starts = Starts.of(states, chances, log_values(states) if len(states) > 1 else None)
     walk = _walk(problem, found, guide, starts)
     recipe = f"importance sampling with a guide from {found.size:,} aggregate states"
-    recipe += ", corrected" * (correction is not None and bool(correction.weights.any()))
     deviation = 0.0 if found.exact else min(found.log_weight_std, 1.0)
     estimator = guided_estimator(problem, walk, recipe, deviation, resampled)
     work = step_cost(walk) * (found.length + 10 + 30 * walk.holds_at_random)
@@ -92,32 +89,22 @@ def _estimator(
     )
 
 
-def _guided_by(problem: EventProblem, found: Abstraction, resampled: bool = False) -> Candidates:
-    """The abstraction's guide, without and then with any correction. Returns the best pilot run."""
-    resampled |= found.is_coarse or (not found.exact and found.log_weight_std > _EVEN_ENOUGH)
-    correction = found.correction
-    if correction is not None:  # A correction of zero needs no kernel of its own.
-        zero = replace(correction, weights=0 * correction.weights)
-        yield _estimator(problem, found, resampled, zero)
-    return (yield _estimator(problem, found, resampled, correction))
-
-
 def candidates(problem: EventProblem) -> Candidates:
     """The most promising abstraction; then finer or other ones, and resampling, as needed."""
     search, run = problem.search, problem.run
-    best: Pilot = yield from _guided_by(problem, problem.abstraction)
+    best: Pilot = yield _estimator(problem, problem.abstraction)
     if (not best.is_even or best.suspicion()) and run.has_time and (finer := search.finer()):
-        best = yield from _guided_by(problem, finer)
+        best = yield _estimator(problem, finer)
     for other in search.abstractions:
         if other is not problem.abstraction and not best.reaches(other.answer / _MORE):
-            best = yield from _guided_by(problem, other)
+            best = yield _estimator(problem, other)
     if (not best.is_efficient or best.suspicion()) and not best.is_resampled and run.has_time:
-        yield from _guided_by(problem, best.abstraction, resampled=True)
+        yield _estimator(problem, best.abstraction, resampled=True)
 
 
 def _retry(problem: EventProblem, doubted: Pilot) -> Candidates:
     """Resampling mends uneven weights. A route that the paths lack needs a finer abstraction."""
     if not doubted.is_resampled and not doubted.suspicion():
-        yield from _guided_by(problem, doubted.abstraction, resampled=True)
+        yield _estimator(problem, doubted.abstraction, resampled=True)
     elif finer := problem.search.finer():
-        yield from _guided_by(problem, finer)
+        yield _estimator(problem, finer)

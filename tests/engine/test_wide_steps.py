@@ -7,7 +7,6 @@ import pytest
 
 import jaxrare as jr
 from experiments import _parts
-from jaxrare.analysis.correction import TERMS, Correction
 from jaxrare.analysis.partition import LEFT_OUT, Partition
 from jaxrare.engine import successors
 from jaxrare.engine.choice import invert
@@ -61,26 +60,20 @@ def test_changes_hold_however_the_successors_are_written(name):
 
 @pytest.mark.parametrize("name", ["passing on", "stack"])
 @pytest.mark.parametrize("parts", [False, True])
-def test_cells_and_corrections_from_differences_are_those_of_whole_states(name, parts):
+def test_cells_from_differences_are_those_of_whole_states(name, parts):
     random, dynamics = np.random.default_rng(1), dynamics_of(WRITINGS[name][0])
     packing = np.eye(SIZE, dtype=np.float32)
     packing[[1, 2, 6], [0, 0, 7]] = 5, 25, 1
     cells = Partition(random.integers(LEFT_OUT, 3, SIZE, np.int32), (), packing if parts else None)
-    weights = random.normal(size=(2, TERMS, SIZE)).astype(np.float32)
-    correction = Correction(np.zeros(SIZE, np.int32), weights, 0.0, 3.0)
 
     def both(x):
         moves = dynamics.moves(x)
         states = jnp.concatenate([x[None], moves.successors])
         differences = successors.differences(changes_of(dynamics, SIZE), x, moves)
-        logs = -jnp.ones(len(states))
-        return [
-            (cells.words(states, d)[0], correction(states, logs, d)) for d in (None, differences)
-        ]
+        return [cells.words(states, d)[0] for d in (None, differences)]
 
     whole, sparse = jax.jit(jax.vmap(both))(random.integers(1, 4, (8, SIZE), np.int32))
-    np.testing.assert_array_equal(whole[0], sparse[0])
-    np.testing.assert_allclose(whole[1], sparse[1], atol=1e-4)
+    np.testing.assert_array_equal(whole, sparse)
 
 
 PARTS = {

@@ -153,6 +153,15 @@ def test_triggers_that_are_linear_in_the_time(read, trigger):
     assert (0, 1, 1, 1) in rows(model, [model.start])[0]
 
 
+@pytest.mark.parametrize("method", ["auto", "naive"])
+def test_fixed_times_join_the_clocks_of_a_model_with_delays(read, method):
+    events = event("time >= 0.25", Y="1"), event("time >= 0.75", Y="2")
+    model = read(document(*COUNTS, BIRTH, *events)).with_delays(birth=jr.laws.Gamma(3))
+    result = jr.estimate(model, "P=? [ F<=2 Y=2 & X=0 ]", method=method, rel_error=0.02, seed=0)
+    assert is_right(result, math.exp(-4.5) * (1 + 4.5 + 4.5**2 / 2))
+    assert any("time > T" in text for text in result.warnings)
+
+
 def test_a_trigger_on_a_time_that_events_choose(read):
     events = event("X >= 2", due="5"), event("time - due >= 1", Y="1")
     model = read(document(*COUNTS, parameter("due", 2, False), BIRTH, *events))

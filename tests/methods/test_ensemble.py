@@ -126,10 +126,39 @@ def test_a_run_that_ends_before_it_samples_gives_what_its_pilots_found(monkeypat
     assert result.status == "unreliable" and 0.5 < result.estimate / CHANCE < 2
 
 
+def test_a_run_that_ends_before_its_first_fit_gives_what_exploring_found(monkeypatch):
+    def late(*arguments):
+        raise OutOfTime
+
+    monkeypatch.setattr("jaxrare.methods.ensemble.learner.fitted", late)
+    monkeypatch.setattr(simulating, "sample", late)
+    result = jr.estimate(QUEUE, OVERFLOW, **OPTIONS)
+    assert result.status == "unreliable" and 0.1 < result.estimate / CHANCE < 10
+
+
+def test_the_baseline_takes_over_from_a_guide_that_stays_in_doubt(monkeypatch):
+    def doubted(problem, candidates=aggregation.candidates):
+        yield replace(next(candidates(problem)), check=lambda _: "a doubt", retry=None)
+
+    monkeypatch.setattr(baseline, "why_search", lambda *_: "the test asks for it")
+    monkeypatch.setattr(aggregation, "candidates", doubted)
+    result = jr.estimate(QUEUE, OVERFLOW, **OPTIONS | {"method": "simulate"})
+    assert_right(result, CHANCE, 0.04)
+    assert chosen(result) == ["ensemble"] and "aggregate" in result.details["given up"][0]
+
+
+@pytest.mark.slow
+def test_a_rare_survival_is_approached_by_the_time_left():
+    """Forty jobs are served one by one, so the last is still waiting as a gamma tail says."""
+    jobs = jr.EventModel(lambda x, _: (x[None] - 1, 1.0 * (x > 0)), [40])
+    result = jr.estimate(jobs, jr.Stay(lambda x: x[0] > 0, within=130), **OPTIONS)
+    assert_right(result, stats.gamma.sf(130, 40), 0.04)
+
+
 def test_paths_that_find_less_than_the_baseline_are_never_ok(monkeypatch):
     """The aggregation's samples are made to lack half of the answer, once they have been chosen."""
 
-    def halved(plan, estimators, totals, session: Session, sample=simulating.sample):
+    def halved(plan, estimators, totals, session: Session, _, sample=simulating.sample):
         sample(plan, estimators, totals, session)
         totals.tallies = [replace(t, log_scale=t.log_scale - math.log(2)) for t in totals.tallies]
 

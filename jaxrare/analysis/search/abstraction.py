@@ -8,10 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxrare.analysis.circuits import MOST_LEVELS, Circuit
-from jaxrare.analysis.correction import Correction
 from jaxrare.analysis.partition import LEFT_OUT, AggregateGuide, AggregateSet, Pointer, cuckoo_table
 from jaxrare.analysis.search.chain import AggregatedChain
-from jaxrare.analysis.search.correcting import learned_correction
 from jaxrare.analysis.search.expanding import for_each
 from jaxrare.analysis.search.exploring import Exploration, Values
 from jaxrare.analysis.search.landmarks import Landmark, landmarks_of
@@ -131,12 +129,6 @@ class Abstraction:
     def log_weight_std(self) -> float:
         """The predicted standard deviation of the log weights of paths under the guide."""
         return self.chain.log_weight_std(self.members)
-
-    @cached_property
-    def correction(self) -> Correction | None:
-        """A fitted correction to the guide, if its weights would be uneven and one helps."""
-        needed = not self.exact and self.log_weight_std > SEARCH.even
-        return learned_correction(self.exploration) if needed else None
 
     @cached_property
     def landmarks(self) -> list[tuple[Landmark, float]]:

@@ -129,15 +129,18 @@ class BurntIn(NamedTuple):
         share = 0.5 if len(far) == 1 else 1.0
         far = np.resize(far, (LANES * SHARED.samples, far.shape[1]))
         chances = np.full(len(far), 1 / len(far))
-        runs = _runs(self.model, (far, chances), SNAPSHOTS * self.stride, self.stride, failed)
-        seen = _watched(self.model, runs, "settle from afar", session)
-        own, found = (
-            part[SNAPSHOTS // 2 :, :, self.matters].mean(axis=0) for part in (self.seen, seen.state)
-        )
-        apart = np.abs(found - own.mean(axis=0)) - LONG_RUN.elsewhere * own.std(axis=0) - 0.25
-        apart = np.where(seen.phase[-1] == Phase.SEEKING, apart.max(axis=1, initial=0), np.inf)
-        apart[seen.phase[-1] == Phase.MISSED] = 0
-        return seen.state[-1, np.argmax(apart)] if np.mean(apart <= 0) < share else None
+        own = self.seen[SNAPSHOTS // 2 :, :, self.matters].mean(axis=0)
+        usual = LONG_RUN.elsewhere * own.std(axis=0) + 0.25
+        for burn_in in (0, SNAPSHOTS * self.stride):  # Most come back without the longer wait.
+            runs = _runs(self.model, (far, chances), burn_in, self.stride, failed)
+            seen = _watched(self.model, runs, "settle from afar", session)
+            found = seen.state[SNAPSHOTS // 2 :, :, self.matters].mean(axis=0)
+            apart = (np.abs(found - own.mean(axis=0)) - usual).max(axis=1, initial=0)
+            apart = np.where(seen.phase[-1] == Phase.SEEKING, apart, np.inf)
+            apart[seen.phase[-1] == Phase.MISSED] = 0
+            if np.mean(apart <= 0) >= share:
+                return None
+        return seen.state[-1, np.argmax(apart)]
 
 
 def _first_without_drift(states: np.ndarray) -> int | None:

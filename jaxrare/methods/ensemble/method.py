@@ -215,12 +215,15 @@ def _too_often(horizon: float, rel_error: float, tally: Tally) -> str | None:
     return "failures are too common for their steady rate to give the mean; use the method 'naive'"
 
 
-def _sized(sampler: EnsembleSampler, best: Pilot, problem: Problem) -> EnsembleSampler:
+def _sized(
+    sampler: EnsembleSampler, best: Pilot, problem: Problem, may_compile: bool
+) -> EnsembleSampler:
     """Populations so large that none is far off, and so small that there are enough of them."""
     aim, size = problem.run.aim, sampler.paths_per_sample
     needed = (best.variance + 1) * (2 / aim.rel_error) ** 2 if best.cost < math.inf else 0
     is_long = max(needed, LEAST_POPULATIONS * size) * best.work > 4 * _COMPILING_STEPS
-    if needed:
+    is_long &= may_compile
+    if needed and may_compile:
         size *= 4 if best.variance > size / 2 else 1
         is_ample = max(needed / LEAST_POPULATIONS, 4 * best.variance) < size / 4
         size //= 4 if is_ample and LEAST_POPULATIONS * size * best.work > _COMPILING_STEPS else 1
@@ -259,7 +262,8 @@ def estimator_for(problem: Problem, tilts: bool) -> Estimator:
         iterate = learner.first_look()
     state, pilots = kept(iterate), pilots_of(iterate)
     best = best_of(pilots)
-    sampler = _sized(learner.sampler(state), best, problem)
+    # If time cut learning short, there is none to compile another kernel.
+    sampler = _sized(learner.sampler(state), best, problem, iterate.done or is_deferred)
     recipe = "an ensemble of paths, split and merged by a learned importance function"
     recipe = f"{recipe} and tilted by it" if tilts else f"splitting: {recipe}"
     if learner.wait:

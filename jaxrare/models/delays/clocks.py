@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrare.digests import digest
 from jaxrare.errors import InputError, unknown_name
-from jaxrare.models.delays.laws import Law
+from jaxrare.models.delays.laws import Fixed, Law
 
 NOT_MARKOV = "a model with delays is no Markov chain, so this cannot apply to it"
 
@@ -56,6 +56,20 @@ def _laws_given(given: Mapping[str, Any]) -> dict[str, Law]:
     return {name: law.resuming() for name, law in laws.items()} if resume is True else laws
 
 
+def _on_a_clock(model: Any, laws: dict[str, Law]) -> tuple[Any, dict[str, Law]]:
+    """The model with no schedule, and the laws with a fixed delay for the scheduled move.
+
+    That move's rate is one over the time until it is due, unless two times all but coincide.
+    """
+    name, times = model.action_name(model.schedule.action), np.array(model.schedule.times)
+    if name in laws:
+        raise InputError(f"{name} is the move of the events at fixed times, and takes no law")
+    if np.any(np.diff(times) < times[1:] / 1000):
+        raise InputError("delays cannot be added to a model whose fixed times all but coincide")
+    warning = "with delays, an event triggered by time > T counts as happening by the time T"
+    return replace(model, schedule=None).with_warnings([warning]), laws | {name: Fixed()}
+
+
 def with_delays(model: Any, given: Mapping[str, Any]) -> Any:
     """See `EventModel.with_delays`."""
     if not (laws := _laws_given(given)):
@@ -78,7 +92,7 @@ def with_delays(model: Any, given: Mapping[str, Any]) -> Any:
     if not timed:
         return model
     if model.schedule:
-        raise InputError("delays cannot be added to a model with events at fixed times")
+        return with_delays(*_on_a_clock(model, laws))
     numbers = {command: number for number, command in enumerate(timed)}
     clocks = tuple(numbers.get(command, -1) for command, _ in rows)
     delays = Delays(clocks, tuple(laws[name] for name in timed.values()), tuple(timed.values()))
