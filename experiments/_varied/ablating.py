@@ -11,7 +11,7 @@ from importlib import import_module
 from experiments._varied.cold import judged
 from experiments._varied.switches import SWITCHES
 
-REL_ERROR, FIRST_SECONDS, LATER_SECONDS = 0.1, 25, 18
+REL_ERROR, FIRST_SECONDS, LATER_SECONDS = 0.1, 60, 53
 """The first run spends the difference on compiling."""
 
 

@@ -163,12 +163,15 @@ def _forecast(learner: EnsembleLearner, pilots: list[Pilot]) -> Forecast:
 
 
 def _is_slow(learner: EnsembleLearner, iterate: Iterate) -> bool:
-    """Whether the first few pilots show that learning on would take far longer than a search."""
+    """Whether the first few pilots show that learning on would take far longer than a search.
+
+    A search with its pilots and samples takes half as long again, and serves about half the time.
+    """
     pilots = pilots_of(iterate)
     if iterate.done or len(pilots) != FIRST_PILOTS + 1 or _forecast(learner, pilots).has_long_paths:
         return False
     cost = min(pilot.variance * pilot.work for pilot in pilots) * _step_cost(learner)
-    return cost * (2 / learner.rel_error) ** 2 > 8 * SEARCH_WORK
+    return cost * (2 / learner.rel_error) ** 2 > 3 * SEARCH_WORK
 
 
 def _prepared(problem: Problem, tilts: bool) -> tuple[EnsembleLearner, Iterate, bool]:
