@@ -45,10 +45,10 @@ class Attempt:
         """The work that gives a relative variance of one, by the pilot runs that there are."""
         return sum(math.sqrt(each.cost) for each in self.forecasts) ** 2
 
-    def is_quick(self, rel_error: float) -> bool:
-        """Whether it would be done sooner than another way to sample could be prepared."""
+    def is_quick(self, rel_error: float, searches: int = 1) -> bool:
+        """Whether it would be done in the time that so many `searches` take."""
         work = self.cost * (2 / rel_error) ** 2
-        is_cheap = work < SEARCH_WORK or all(each.is_efficient for each in self.forecasts)
+        is_cheap = work < searches * SEARCH_WORK or all(each.is_efficient for each in self.forecasts)
         return is_cheap and not self.has_doubts
 
 
@@ -63,7 +63,8 @@ def why_search(baseline: Attempt, session: Session) -> str | None:
         return "the baseline is in doubt"
     if options.method != "simulate" or all(each.has_long_paths for each in baseline.forecasts):
         return None
-    if baseline.is_quick(session.aim.rel_error) and options.gradient is None:
+    # With its pilots and samples a search takes half as long again, and it serves half the time.
+    if baseline.is_quick(session.aim.rel_error, searches=3) and options.gradient is None:
         return None
     return SLOWER
 

@@ -163,15 +163,16 @@ def _forecast(learner: EnsembleLearner, pilots: list[Pilot]) -> Forecast:
 
 
 def _is_slow(learner: EnsembleLearner, iterate: Iterate) -> bool:
-    """Whether the first few pilots show that learning on would take far longer than a search.
+    """Whether the first few pilots show that the search should go first.
 
-    A search with its pilots and samples takes half as long again, and serves about half the time.
+    It should if single moves change the value so much that a round has only a step or two. A guide
+    that values every successor then costs little more than the ensemble, and is far sharper.
     """
     pilots = pilots_of(iterate)
-    if iterate.done or len(pilots) != FIRST_PILOTS + 1 or _forecast(learner, pilots).has_long_paths:
+    if iterate.done or len(pilots) != FIRST_PILOTS + 1 or max(p.stride for p in pilots[-2:]) > 2:
         return False
     cost = min(pilot.variance * pilot.work for pilot in pilots) * _step_cost(learner)
-    return cost * (2 / learner.rel_error) ** 2 > 3 * SEARCH_WORK
+    return cost * (2 / learner.rel_error) ** 2 > SEARCH_WORK
 
 
 def _prepared(problem: Problem, tilts: bool) -> tuple[EnsembleLearner, Iterate, bool]:
@@ -227,7 +228,8 @@ def _sized(
     is_long = max(needed, LEAST_POPULATIONS * size) * best.work > 4 * _COMPILING_STEPS
     is_long &= may_compile
     if needed and may_compile:
-        size *= 4 if best.variance > size / 2 else 1
+        # Small ones seldom show an undervalued route, so most of them come out too low.
+        size *= 4 if best.variance > size / 2 or needed > 6 * LEAST_POPULATIONS * size else 1
         is_ample = max(needed / LEAST_POPULATIONS, 4 * best.variance) < size / 4
         size //= 4 if is_ample and LEAST_POPULATIONS * size * best.work > _COMPILING_STEPS else 1
     while size > 8 and (aim.paths or math.inf) < LEAST_POPULATIONS * size:
