@@ -84,7 +84,7 @@ class Steering(Selection):
             return particles
         zeros = jnp.zeros((len(particles.phase), factor_count(process.width)), jnp.float32)
         nothing = jnp.zeros(len(zeros))
-        biasing = Biasing(jax.vmap(spread)(zeros.astype(float) + 1), nothing, nothing)
+        biasing = Biasing(jax.vmap(spread)(zeros.astype(float) + 1), nothing, nothing, nothing)
         counts = MoveCounts(zeros, zeros) if self.counts_moves else None
         return particles._replace(biasing=biasing, counts=counts)
 
@@ -97,7 +97,7 @@ class Steering(Selection):
             remaining, whole = jax.vmap(process.remaining)(children), process.task.horizon
             remaining = remaining if whole is None else jnp.maximum(remaining, whole / 16)
             pace = jnp.where(remaining > 0, self.stride / remaining, 0)
-        biasing = Biasing(jax.vmap(spread)(factors), floor.astype(float), pace)
+        biasing = Biasing(jax.vmap(spread)(factors), floor.astype(float), pace, children.log_weight.value)
         return children._replace(
             biasing=biasing, counts=jax.tree.map(jnp.zeros_like, children.counts)
         )

@@ -14,6 +14,7 @@ from jaxrare.models.dynamics import Moves
 
 _LARGEST_LOG_TILT = 60.0
 _DECADES = 4
+_SURPRISE = 3.0
 
 
 class Guide(Protocol):
@@ -91,6 +92,14 @@ class Biasing(NamedTuple):
     factors: tuple[Array, ...]  # the (K,) factors, as `choice.spread` holds them
     floor: Array  # () no possible move's rate is less than this share of the total plus `pace`
     pace: Array  # () a rate at which moves would come before the time bound
+    log_weight: Any = None  # () the particle's, when it was given these factors
+
+    def holds_for(self, log_weight: Array) -> Array:
+        """Whether a particle may step on. One whose weight has moved far waits to be resampled.
+
+        Its value has then moved far too. Without a split, it could climb several levels alone.
+        """
+        return jnp.abs(log_weight - self.log_weight) < _SURPRISE
 
     def tilt(self, rates: Array) -> Tilt:
         least = once(self.floor * (sum_of(rates) + self.pace))

@@ -53,6 +53,10 @@ class Walker(NamedTuple):
     def time(self) -> Any:
         return None if self.clock is None else self.clock.value
 
+    @property
+    def may_step(self) -> Array:
+        return is_running(self) & (self.biasing is None or self.biasing.holds_for(self.log_weight.value))
+
 
 @pytree
 class Walk(LongRunProcess):
@@ -298,7 +302,7 @@ class Walk(LongRunProcess):
             stuck |= successors.only_loops(self.changes, x, moves)
             rate = jnp.where(stuck, 0, visit.rate)
             visit = visit._replace(rate=rate, earning=visit.earning & ~stuck)
-        running, invalid = is_running(lane), self.is_invalid(x, moves)
+        running, invalid = lane.may_step, self.is_invalid(x, moves)
         if self.by_columns:
             move, jumped, can_move, stuck, invalid = together(
                 drawn.move, drawn.jumped, drawn.can_move, stuck, invalid

@@ -311,7 +311,9 @@ class EnsembleLearner:
                 elif pilot.is_cut and pilots[1:]:
                     rounds *= 3
                 length = rounds * pilot.stride * longer
-                wanted = pilot.stride * np.clip(ENSEMBLE.noise / max(noise, 1e-9), 0.25, 2)
+                # A longer stride would be of no use to particles that spend most of it waiting.
+                growth = min(2, 2.5 * pilot.steps / pilot.rounds / pilot.stride or 2)
+                wanted = pilot.stride * max(min(ENSEMBLE.noise / max(noise, 1e-9), growth), 0.25)
                 bounds = length / (0.9 * MOST_ROUNDS), max(5 * length / ENSEMBLE.rounds, 1)
                 state["stride"] = np.array(math.ceil(np.clip(wanted, *bounds)))
             state["wait"] = np.maximum(state["wait"], pilot.wait * longer)
