@@ -84,22 +84,39 @@ class Steering(Selection):
             return particles
         zeros = jnp.zeros((len(particles.phase), factor_count(process.width)), jnp.float32)
         nothing = jnp.zeros(len(zeros))
-        biasing = Biasing(jax.vmap(spread)(zeros.astype(float) + 1), nothing, nothing, nothing)
+        factors, never = jax.vmap(spread)(zeros.astype(float) + 1), nothing > 0
+        biasing = Biasing(factors, nothing, nothing, never, nothing, nothing, nothing)
         counts = MoveCounts(zeros, zeros) if self.counts_moves else None
-        return particles._replace(biasing=biasing, counts=counts)
+        return particles._replace(biasing=biasing, log_rival=nothing, counts=counts)
 
-    def _tilted(self, process: Any, children: Any, factors: Array, explores: Array) -> Any:
-        factors = jnp.where(explores[:, None], 1, factors).astype(float)
-        floor = jnp.where(explores, *_FORCED[::-1]) / (self.stride * process.width)
+    def stepped(self, particles: Any) -> Any:
+        if getattr(particles, "biasing", None) is None:
+            return particles
+        mixing = particles.biasing.log_mixing(particles.log_weight.value, particles.log_rival)
+        mixing = jnp.where(particles.biasing.rival_share > 0, mixing, 0)
+        return particles._replace(log_weight=particles.log_weight.plus(mixing))
+
+    def _tilted(
+        self, process: Any, children: Any, factors: Array, chances: Array, words: Array
+    ) -> Any:
+        """Each child explores with its one of the `chances`."""
+        explores = uniform(words) < chances
+        floor, rival_floor = (
+            jnp.where(each, *_FORCED[::-1]).astype(float) / (self.stride * process.width)
+            for each in (explores, ~explores)
+        )
+        rival_share = jnp.where(explores, 1 - chances, chances).clip(0, 1) * process.has_rival
         pace = jnp.zeros(len(explores))
         if process.holds_at_random:
             # Moves forced ever faster at the time bound would reach any target, at no real weight.
             remaining, whole = jax.vmap(process.remaining)(children), process.task.horizon
             remaining = remaining if whole is None else jnp.maximum(remaining, whole / 16)
             pace = jnp.where(remaining > 0, self.stride / remaining, 0)
-        biasing = Biasing(jax.vmap(spread)(factors), floor.astype(float), pace, children.log_weight.value)
+        rival = explores, rival_floor, rival_share, children.log_weight.value
         return children._replace(
-            biasing=biasing, counts=jax.tree.map(jnp.zeros_like, children.counts)
+            biasing=Biasing(jax.vmap(spread)(factors.astype(float)), floor, pace, *rival),
+            log_rival=jnp.zeros_like(pace),
+            counts=jax.tree.map(jnp.zeros_like, children.counts),
         )
 
     def resampled(
@@ -124,8 +141,8 @@ class Steering(Selection):
         )
         children = jax.tree.map(lambda leaf: leaf[parents], children)
         if scores.factors is not None:
-            explores = uniform(words[:-1]) < (exploring / shares)[parents]
-            children = self._tilted(process, children, scores.factors[parents], explores)
+            chances = (exploring / shares)[parents]
+            children = self._tilted(process, children, scores.factors[parents], chances, words[:-1])
         return children, parents
 
 

@@ -118,6 +118,7 @@ def _propagated(system: ParticleSystem, state: Populations, key: Array) -> Any:
     process, stride, lanes = system.process, system.selection.stride, _flat(state.particles)
     if stride is not None:
         lanes = run_steps(process, lanes, key, stride * (state.rounds > 0))
+        lanes = system.selection.stepped(lanes)
     else:
         moving = is_running(state.particles) & ~state.done[:, None]
         width = pack_width(process.cost, moving.size)

@@ -54,6 +54,10 @@ class Selection(Protocol):
         """New particles, with anything that the selection has them carry."""
         return particles
 
+    def stepped(self, particles: Any) -> Any:
+        """The particles once they have taken a stride of steps."""
+        return particles
+
     def is_due(self, scores: Any) -> Array:
         """Whether to resample now."""
         return jnp.asarray(True)

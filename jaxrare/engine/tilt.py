@@ -86,29 +86,47 @@ def _by_factor(rates: Array) -> Array:
 class Biasing(NamedTuple):
     """Factors on the moves' rates, which a particle keeps until it is next resampled.
 
-    Such a tilt costs a step little, since no successor is valued.
+    Such a tilt costs a step little, since no successor is valued. A particle follows one of two
+    laws: with the factors, or exploring without them. The other law is its rival.
     """
 
     factors: tuple[Array, ...]  # the (K,) factors, as `choice.spread` holds them
     floor: Array  # () no possible move's rate is less than this share of the total plus `pace`
     pace: Array  # () a rate at which moves would come before the time bound
+    explores: Any = False
+    rival_floor: Any = None
+    rival_share: Any = None  # () the chance that it had of following the rival
     log_weight: Any = None  # () the particle's, when it was given these factors
 
-    def holds_for(self, log_weight: Array) -> Array:
-        """Whether a particle may step on. One whose weight has moved far waits to be resampled.
-
-        Its value has then moved far too. Without a split, it could climb several levels alone.
-        """
-        return jnp.abs(log_weight - self.log_weight) < _SURPRISE
+    @property
+    def rival(self) -> "Biasing":
+        return self._replace(explores=~self.explores, floor=self.rival_floor)
 
     def tilt(self, rates: Array) -> Tilt:
         least = once(self.floor * (sum_of(rates) + self.pace))
-        tilted = list(map(jnp.multiply, spread(_by_factor(rates)), self.factors))
+        factors = (jnp.where(self.explores, 1, each) for each in self.factors)
+        tilted = list(map(jnp.multiply, spread(_by_factor(rates)), factors))
         each = len(tilted) // len(spread(rates))
         tilted = [sum(tilted[k + 1 : k + each], tilted[k]) for k in range(0, len(tilted), each)]
         pairs = zip(spread(rates), tilted, strict=True)
         weights = jnp.hstack([jnp.where(r > 0, jnp.maximum(own, least), 0) for r, own in pairs])
         return Tilt(weights, rates > 0, once(sum_of(weights)))
+
+    def holds_for(self, log_weight: Array, log_rival: Array) -> Array:
+        """Whether a particle may step on, given its log likelihood ratio under the rival too.
+
+        If either ratio has moved far, so has its value, and it waits to be resampled. With no
+        split it could climb several levels alone, and outweigh its whole population.
+        """
+        return jnp.maximum(jnp.abs(log_weight - self.log_weight), jnp.abs(log_rival)) < _SURPRISE
+
+    def log_mixing(self, log_weight: Array, log_rival: Array) -> Array:
+        """What turns its log weight into that under the mixture of the two laws.
+
+        An explorer that happens to climb is then worth no more than a tilted particle that does.
+        """
+        rival = jnp.log(self.rival_share) + log_weight - self.log_weight - log_rival
+        return -jnp.logaddexp(jnp.log1p(-self.rival_share), rival)
 
 
 class MoveCounts(NamedTuple):

@@ -15,7 +15,7 @@ from jaxrare.caching import cached_property
 from jaxrare.engine import clocked, guiding, scores, successors
 from jaxrare.engine.choice import least_of, sum_of, together
 from jaxrare.engine.clock import Clock, next_stop, visit_ending
-from jaxrare.engine.kernel import Transition, transition
+from jaxrare.engine.kernel import Transition, log_ratio_under, transition
 from jaxrare.engine.noise import uniform
 from jaxrare.engine.outcome import Outcome, Phase, path_outcome
 from jaxrare.engine.paths import select_lanes
@@ -46,6 +46,7 @@ class Walker(NamedTuple):
     score: Array | None  # (C - 1,) the gradient of the path's log probability
     tags: Array | None = None  # (M,)
     biasing: Biasing | None = None
+    log_rival: Array | None = None  # the round's log likelihood ratio under the biasing's rival
     counts: MoveCounts | None = None
     clocks: Ages | None = None  # of a model with delays
 
@@ -55,7 +56,9 @@ class Walker(NamedTuple):
 
     @property
     def may_step(self) -> Array:
-        return is_running(self) & (self.biasing is None or self.biasing.holds_for(self.log_weight.value))
+        if self.biasing is None:
+            return is_running(self)
+        return is_running(self) & self.biasing.holds_for(self.log_weight.value, self.log_rival)
 
 
 @pytree
@@ -93,6 +96,11 @@ class Walk(LongRunProcess):
     @property
     def holds_at_random(self) -> bool:
         return self.task.timed and self.dynamics.continuous
+
+    @property
+    def has_rival(self) -> bool:
+        """Whether its steps keep a `log_rival`. A second race of clocks would cost too much."""
+        return not self.dynamics.delays
 
     @property
     def is_plain(self) -> bool:
@@ -326,6 +334,10 @@ class Walk(LongRunProcess):
             rules = task.timed, self.holds_at_random, self.spends
             earned, score = scores.accrue(visit, drawn, log_pay, lane.score, pull, *rules)
             moved = moved._replace(earned=lane.earned.plus(_tagged(earned, lane)), score=score)
+        if lane.biasing is not None:
+            rival = lane.biasing.rival.tilt(moves.rates)
+            ratio = log_ratio_under(rival, moves.rates, drawn, self.holds_at_random)
+            moved = moved._replace(log_rival=lane.log_rival + ratio)
         if lane.counts is not None:
             span = drawn.hold if self.holds_at_random else 1 / visit.tilt.total
             span = jnp.where(stuck, 0, span)

@@ -48,7 +48,9 @@ class Attempt:
     def is_quick(self, rel_error: float, searches: int = 1) -> bool:
         """Whether it would be done in the time that so many `searches` take."""
         work = self.cost * (2 / rel_error) ** 2
-        is_cheap = work < searches * SEARCH_WORK or all(each.is_efficient for each in self.forecasts)
+        is_cheap = work < searches * SEARCH_WORK or all(
+            each.is_efficient for each in self.forecasts
+        )
         return is_cheap and not self.has_doubts
 
 
