@@ -87,12 +87,12 @@ class Steering(Selection):
         factors, never = jax.vmap(spread)(zeros.astype(float) + 1), nothing > 0
         biasing = Biasing(factors, nothing, nothing, never, nothing, nothing, nothing)
         counts = MoveCounts(zeros, zeros) if self.counts_moves else None
-        return particles._replace(biasing=biasing, log_rival=nothing, counts=counts)
+        return particles._replace(biasing=biasing, rival_ratio=nothing + 1, counts=counts)
 
     def stepped(self, particles: Any) -> Any:
         if getattr(particles, "biasing", None) is None:
             return particles
-        mixing = particles.biasing.log_mixing(particles.log_weight.value, particles.log_rival)
+        mixing = particles.biasing.log_mixing(particles.log_weight.value, particles.rival_ratio)
         mixing = jnp.where(particles.biasing.rival_share > 0, mixing, 0)
         return particles._replace(log_weight=particles.log_weight.plus(mixing))
 
@@ -115,7 +115,7 @@ class Steering(Selection):
         rival = explores, rival_floor, rival_share, children.log_weight.value
         return children._replace(
             biasing=Biasing(jax.vmap(spread)(factors.astype(float)), floor, pace, *rival),
-            log_rival=jnp.zeros_like(pace),
+            rival_ratio=jnp.ones_like(pace),
             counts=jax.tree.map(jnp.zeros_like, children.counts),
         )
 

@@ -54,13 +54,13 @@ def transition(
     return Transition(move, jumped, can_move, hold, drift, log_ratio - log_mixture)
 
 
-def log_ratio_under(tilt: Tilt, rates: Array, step: Transition, holds_at_random: bool) -> Array:
-    """The log likelihood ratio that a `step` would have had if this `tilt` had drawn it."""
+def ratio_under(tilt: Tilt, rates: Array, step: Transition, holds_at_random: bool) -> Array:
+    """The likelihood ratio that a `step` would have had if this `tilt` had drawn it."""
     total, ratio = sum_of(rates), pick(rates, step.move) / pick(tilt.weights, step.move)
     if not holds_at_random:
-        return jnp.log(jnp.where(step.jumped, ratio * tilt.total / total, 1))
+        return jnp.where(step.jumped, ratio * tilt.total / total, 1)
     waiting = jnp.where(step.hold < jnp.inf, (tilt.total - total) * step.hold, 0)
-    return jnp.log(jnp.where(step.jumped, ratio, 1)) + waiting
+    return jnp.where(step.jumped, ratio, 1) * jnp.exp(waiting)
 
 
 def jump(dynamics: Dynamics, x: Array, words: Array) -> tuple[Moves, Transition, Array]:

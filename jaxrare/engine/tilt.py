@@ -1,5 +1,6 @@
 """Changes of measure for one step: the law by which a move is drawn, in place of the model's."""
 
+import math
 from abc import ABC, abstractmethod
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
@@ -14,7 +15,8 @@ from jaxrare.models.dynamics import Moves
 
 _LARGEST_LOG_TILT = 60.0
 _DECADES = 4
-_SURPRISE = 3.0
+_SURPRISE = 20.0
+"""A factor on a weight. In a population of hundreds, one so much heavier does little harm."""
 
 
 class Guide(Protocol):
@@ -112,20 +114,21 @@ class Biasing(NamedTuple):
         weights = jnp.hstack([jnp.where(r > 0, jnp.maximum(own, least), 0) for r, own in pairs])
         return Tilt(weights, rates > 0, once(sum_of(weights)))
 
-    def holds_for(self, log_weight: Array, log_rival: Array) -> Array:
-        """Whether a particle may step on, given its log likelihood ratio under the rival too.
+    def holds_for(self, log_weight: Array, rival_ratio: Array) -> Array:
+        """Whether a particle may step on, given its likelihood ratio under the rival too.
 
         If either ratio has moved far, so has its value, and it waits to be resampled. With no
         split it could climb several levels alone, and outweigh its whole population.
         """
-        return jnp.maximum(jnp.abs(log_weight - self.log_weight), jnp.abs(log_rival)) < _SURPRISE
+        is_usual = (rival_ratio > 1 / _SURPRISE) & (rival_ratio < _SURPRISE)
+        return is_usual & (jnp.abs(log_weight - self.log_weight) < math.log(_SURPRISE))
 
-    def log_mixing(self, log_weight: Array, log_rival: Array) -> Array:
+    def log_mixing(self, log_weight: Array, rival_ratio: Array) -> Array:
         """What turns its log weight into that under the mixture of the two laws.
 
         An explorer that happens to climb is then worth no more than a tilted particle that does.
         """
-        rival = jnp.log(self.rival_share) + log_weight - self.log_weight - log_rival
+        rival = jnp.log(self.rival_share) + log_weight - self.log_weight - jnp.log(rival_ratio)
         return -jnp.logaddexp(jnp.log1p(-self.rival_share), rival)
 
 

@@ -15,7 +15,7 @@ from jaxrare.caching import cached_property
 from jaxrare.engine import clocked, guiding, scores, successors
 from jaxrare.engine.choice import least_of, sum_of, together
 from jaxrare.engine.clock import Clock, next_stop, visit_ending
-from jaxrare.engine.kernel import Transition, log_ratio_under, transition
+from jaxrare.engine.kernel import Transition, ratio_under, transition
 from jaxrare.engine.noise import uniform
 from jaxrare.engine.outcome import Outcome, Phase, path_outcome
 from jaxrare.engine.paths import select_lanes
@@ -46,19 +46,13 @@ class Walker(NamedTuple):
     score: Array | None  # (C - 1,) the gradient of the path's log probability
     tags: Array | None = None  # (M,)
     biasing: Biasing | None = None
-    log_rival: Array | None = None  # the round's log likelihood ratio under the biasing's rival
+    rival_ratio: Array | None = None  # the round's likelihood ratio under the biasing's rival
     counts: MoveCounts | None = None
     clocks: Ages | None = None  # of a model with delays
 
     @property
     def time(self) -> Any:
         return None if self.clock is None else self.clock.value
-
-    @property
-    def may_step(self) -> Array:
-        if self.biasing is None:
-            return is_running(self)
-        return is_running(self) & self.biasing.holds_for(self.log_weight.value, self.log_rival)
 
 
 @pytree
@@ -99,7 +93,7 @@ class Walk(LongRunProcess):
 
     @property
     def has_rival(self) -> bool:
-        """Whether its steps keep a `log_rival`. A second race of clocks would cost too much."""
+        """Whether its steps keep a `rival_ratio`. A second race of clocks would cost too much."""
         return not self.dynamics.delays
 
     @property
@@ -233,6 +227,12 @@ class Walk(LongRunProcess):
             step = step._replace(can_move=step.can_move & (uniform(noise[choosing]) < survival))
         return Visit(moves.rates, leaving, survival, earning, rate, values, tilt), step
 
+    def may_step(self, lane: Walker) -> Array:
+        """In discrete time no particle waits, since values compare best at the same step."""
+        if lane.biasing is None or not self.dynamics.continuous:
+            return is_running(lane)
+        return is_running(lane) & lane.biasing.holds_for(lane.log_weight.value, lane.rival_ratio)
+
     def is_invalid(self, x: Array, moves: Moves) -> Array:
         continuous = self.dynamics.continuous
         invalid = is_faulty(least_of(moves.rates), sum_of(moves.rates), continuous)
@@ -310,7 +310,7 @@ class Walk(LongRunProcess):
             stuck |= successors.only_loops(self.changes, x, moves)
             rate = jnp.where(stuck, 0, visit.rate)
             visit = visit._replace(rate=rate, earning=visit.earning & ~stuck)
-        running, invalid = lane.may_step, self.is_invalid(x, moves)
+        running, invalid = self.may_step(lane), self.is_invalid(x, moves)
         if self.by_columns:
             move, jumped, can_move, stuck, invalid = together(
                 drawn.move, drawn.jumped, drawn.can_move, stuck, invalid
@@ -336,8 +336,8 @@ class Walk(LongRunProcess):
             moved = moved._replace(earned=lane.earned.plus(_tagged(earned, lane)), score=score)
         if lane.biasing is not None:
             rival = lane.biasing.rival.tilt(moves.rates)
-            ratio = log_ratio_under(rival, moves.rates, drawn, self.holds_at_random)
-            moved = moved._replace(log_rival=lane.log_rival + ratio)
+            ratio = ratio_under(rival, moves.rates, drawn, self.holds_at_random)
+            moved = moved._replace(rival_ratio=lane.rival_ratio * ratio)
         if lane.counts is not None:
             span = drawn.hold if self.holds_at_random else 1 / visit.tilt.total
             span = jnp.where(stuck, 0, span)

@@ -12,13 +12,18 @@ from scipy import stats
 import jaxrare as jr
 from jaxrare.analysis.gauges import context_of, gauges_of
 from jaxrare.engine.allocation import exploring_shares, guided_shares, stratified
-from jaxrare.engine.ensemble import Round
+from jaxrare.engine.ensemble import Round, Steering
+from jaxrare.engine.noise import random_words
+from jaxrare.engine.paths import run_steps, start_lanes
+from jaxrare.engine.starts import Starts
 from jaxrare.engine.tilt import Biasing, MoveCounts, factor_count
+from jaxrare.engine.walk import Walk
 from jaxrare.estimation import baseline, simulating
 from jaxrare.estimation.session import Session
 from jaxrare.methods import aggregation
 from jaxrare.methods.ensemble import traces
 from jaxrare.models.questions import task_of
+from jaxrare.models.task import Task
 from jaxrare.resources import OutOfTime
 from tests import oracles
 from tests.oracles import assert_right
@@ -72,6 +77,34 @@ def test_a_move_has_a_factor_for_each_decade_of_its_chance():
     counts = MoveCounts(*jnp.zeros((2, count))).after(rates, 0, 1.0)
     assert np.flatnonzero(counts.made).tolist() == [2]
     np.testing.assert_allclose(counts.due[np.array([2, 4])], rates)
+
+
+@pytest.mark.parametrize("timed", [False, True])
+@pytest.mark.parametrize("continuous", [False, True])
+def test_a_round_under_two_laws_keeps_the_mean_and_bounds_the_weights(continuous, timed):
+    """A count rises with chance 0.1 a move, and tilted particles all but always raise it."""
+
+    def events(x, params):
+        return x + np.array([[1], [0]]), jnp.array([0.1, 0.9])
+
+    model, count, share = jr.EventModel(events, [0], continuous=continuous), 2**15, 0.25
+    walk = Walk(model.dynamics, Task(horizon=99.0 * timed or None), Starts.of(*model.starts), 99)
+    steering = Steering(None, 6, *[0] * 4)
+    factors = np.tile(np.repeat(np.float32([30, 1]), factor_count(2) // 2), (count, 1))
+
+    def a_round(key):
+        lanes = steering.equipped(walk, start_lanes(walk, key, 0, count))
+        words = random_words(key, 99, (count,))
+        lanes = steering._tilted(walk, lanes, factors, jnp.full(count, share), words)
+        lanes = steering.stepped(run_steps(walk, lanes, jax.random.fold_in(key, 1), 6))
+        return jnp.exp(lanes.log_weight.value), lanes.state[:, 0], lanes.steps
+
+    with jax.enable_x64(True):
+        weights, rises, steps = map(np.asarray, jax.jit(a_round)(jax.random.key(0)))
+    for values in (weights - 1, weights * (rises - 0.1 * steps)):  # By Wald's identity.
+        assert abs(values.mean()) < 4 * values.std() / count**0.5 < 0.05
+    assert weights.max() < 1.001 / share
+    assert (steps.min() < 6) == continuous
 
 
 def test_gauges_see_through_a_maximum_in_a_reward():

@@ -88,6 +88,12 @@ class EnsembleLearner:
     def _is_timed(self) -> bool:
         return bool(self.wait) or self.walk.task.horizon is not None
 
+    def _noise(self, stride: float) -> float:
+        """The noise to aim at in a round. It is up to twice the usual where resampling is most of
+        the work, provided that a particle which climbs far waits, as in continuous time."""
+        dearness = min(ENSEMBLE.resampling_steps / stride, 1)
+        return ENSEMBLE.noise * (1 + dearness * self.walk.dynamics.continuous)
+
     def begin(self) -> Iterate:
         if self.paused:
             return self.paused
@@ -241,7 +247,7 @@ class EnsembleLearner:
         is_cut = any(len(each.pay) >= most for each in found)
         if is_cut and is_paid and not self._is_timed:
             is_cut = traces.log_paid(found, 3 * most // 4) > log_estimate - 4
-        noise, variance = ENSEMBLE.noise * (1 if is_paid else 2), math.inf
+        noise, variance = self._noise(float(state["stride"])) * (1 if is_paid else 2), math.inf
         longer = 2.0 if wait and not (is_paid or is_early) else 1.0
         if is_fitted(state) and is_paid and rounds > 1:
             importance = Importance.stored(self.reader, state)
@@ -274,7 +280,8 @@ class EnsembleLearner:
         varying = np.where(varies, 2 + order(len(varies)), pilot.margin > 0)
         state = state | {"varying": varying * np.where(np.arange(len(varies)) == MARGIN, 2, 1)}
         has_lost = any(p.log_estimate > pilot.log_estimate + 6 for p in earlier[-2:])
-        if has_lost and _best(state):  # The last fit lost the way.
+        if has_lost and _best(state) and best_of(pilots).variance < self.particles:
+            # The last fit lost a way that an earlier one had learned well.
             return state | _best(state), False
         nearest = min(readings[0, MARGIN], *(p.margin for p in earlier), math.inf)
         if is_fitted(state) or not pilot.margin or pilot.margin < nearest:
@@ -313,7 +320,9 @@ class EnsembleLearner:
                 length = rounds * pilot.stride * longer
                 # A longer stride would be of no use to particles that spend most of it waiting.
                 growth = min(2, 2.5 * pilot.steps / pilot.rounds / pilot.stride or 2)
-                wanted = pilot.stride * max(min(ENSEMBLE.noise / max(noise, 1e-9), growth), 0.25)
+                wanted = pilot.stride * max(
+                    min(self._noise(pilot.stride) / max(noise, 1e-9), growth), 0.25
+                )
                 bounds = length / (0.9 * MOST_ROUNDS), max(5 * length / ENSEMBLE.rounds, 1)
                 state["stride"] = np.array(math.ceil(np.clip(wanted, *bounds)))
             state["wait"] = np.maximum(state["wait"], pilot.wait * longer)

@@ -70,7 +70,7 @@ def is_finished(pilots: list[Pilot], particles: int, rel_error: float) -> bool:
     # The interval's half-width is two standard errors.
     needed = best.cost * (2 / rel_error) ** 2
     price = ENSEMBLE.fitting_steps + latest.populations * particles * latest.work
-    if len(pilots) < FIRST_PILOTS:
+    if len(pilots) < FIRST_PILOTS or latest.is_early:
         return False
     is_even = best.variance < particles / 4 and pilots[-2:][0].log_estimate > best.log_estimate - 2
     costs = [pilot.cost for pilot in pilots]

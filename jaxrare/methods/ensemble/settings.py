@@ -11,7 +11,7 @@ class EnsembleSettings:
     exploring: float = 0.15  # the share that ignores what was learned; twice this in a pilot
     evenness: tuple = (0.3, 0.6)  # the share that routes get evenly: in sampling, and in a pilot
     rounds: int = 128  # in a first pilot: enough for a factor of about 1e-20
-    noise: float = 1.0  # the variance of a round's change in log value; less makes resampling dear
+    noise: float = 0.5  # the variance of a round's change in log value; more makes tails heavy
     undervalued: float = 10.0  # in logs: the most by which a pilot is taken to miss a route's share
     pilots: int = 12  # the most; by then learning has worked if it will
     resampling_steps: int = 8  # take about as long as one resampling
