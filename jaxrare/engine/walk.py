@@ -46,7 +46,7 @@ class Walker(NamedTuple):
     score: Array | None  # (C - 1,) the gradient of the path's log probability
     tags: Array | None = None  # (M,)
     biasing: Biasing | None = None
-    rival_ratio: Array | None = None  # the round's likelihood ratio under the biasing's rival
+    rival_ratio: Any = None  # the round's likelihood ratio under the biasing's rival
     counts: MoveCounts | None = None
     clocks: Ages | None = None  # of a model with delays
 

@@ -5,13 +5,14 @@ the answer whatever the machine's speed or number of devices.
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import closing
+from itertools import product
 
 import numpy as np
 
 from jaxrare.digests import digest
 from jaxrare.engine.samplers import step_cost
-from jaxrare.estimation.checkpoints import FORMAT_VERSION
 from jaxrare.estimation.judge.verdicts import Judgement, judge
 from jaxrare.estimation.plan.formulas import Plan
 from jaxrare.estimation.result import strict
@@ -30,25 +31,25 @@ _PATIENCE = 16
 """How many times over the samples may grow, once they are accurate, to settle a doubt."""
 
 
-def _poolable(estimators: list[Estimator], session: Session) -> bool:
-    """Whether an earlier version's samples can be added to, though their guide was another.
+def _earlier_editions(estimators: list[Estimator]) -> Iterator[list[str]]:
+    """Those that another version's search would give, with more or fewer aggregate states.
 
-    They can if both are plain means of the answer itself, since no guide changes that mean.
+    Such a guide is of the same kind, and its samples have the same mean. Cycles from a set do not,
+    since the set is made of aggregate states.
     """
-    checkpoint, totals = session.checkpoint, session.checkpoint.totals
-    if not totals or checkpoint.began_in == FORMAT_VERSION or session.options.gradient is not None:
-        return False
-    if len(estimators) != 1 or len(totals.tallies) != 1 or not estimators[0].abstraction:
-        return False
-    (estimator,), (tally,) = estimators, totals.tallies
-    is_alike = tally.paths == tally.samples * estimator.sampler.paths_per_sample
-    return is_alike and estimator.expectation.start is None
+    editions = [estimator.edition for estimator in estimators]
+    for place, estimator in enumerate(estimators):
+        if estimator.abstraction and estimator.expectation.regeneration is None:
+            size = estimator.abstraction.size
+            for other, corrected in product(range(size // 2, 2 * size), ("", ", corrected")):
+                edition = editions[place].replace(f"{size:,} cells", f"{other:,} cells{corrected}")
+                yield [*editions[:place], edition, *editions[place + 1 :]]
 
 
 def resumed_totals(plan: Plan, estimators: list[Estimator], session: Session) -> RunningTotals:
     """The totals that the checkpoint holds for these estimators, or else empty ones."""
     options, checkpoint = session.options, session.checkpoint
-    sampled = digest(
+    sampled = planned = digest(
         [(s.expectation.name, s.expectation.start, s.sampler.paths_per_sample) for s in estimators],
         [(f"{term.coefficient:.6g}", term.powers) for term in plan.terms],
     )
@@ -56,10 +57,13 @@ def resumed_totals(plan: Plan, estimators: list[Estimator], session: Session) ->
         sampled = digest(sampled, [estimator.edition for estimator in estimators])
     aim = strict([options.rel_error, options.paths, options.confidence])
     stored, *handovers = checkpoint.sampled.split(" ")
+    if checkpoint.totals and stored != sampled:
+        earlier = (digest(planned, editions) for editions in _earlier_editions(estimators))
+        sampled = stored if stored in earlier else sampled
     for index in map(int, handovers if stored == sampled else ()):
         if (make := estimators[index].successor) and (successor := make()):
             estimators[index], sampled = successor, f"{sampled} {index}"
-    if checkpoint.totals and checkpoint.sampled != sampled and not _poolable(estimators, session):
+    if checkpoint.totals is not None and checkpoint.sampled != sampled:
         session.sample_afresh("the checkpoint's paths were drawn in another way than this run's")
     totals = checkpoint.totals or RunningTotals.empty(len(estimators))
     if checkpoint.totals is not None:

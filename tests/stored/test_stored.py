@@ -179,6 +179,19 @@ def test_a_model_files_released_checkpoint_goes_on(written_under, tmp_path):
 
 
 @pytest.mark.usefixtures("never_enumerate")
+def test_samples_under_an_aggregation_of_another_size_are_added_to(tmp_path, monkeypatch):
+    queue, query = jr.families.mm1(1.0, 2.0, buffer=24, start=1), jr.Reach("full", avoid="empty")
+    options = {"method": "aggregation", "seed": 0, "checkpoint": tmp_path}
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxrare.analysis.search.abstraction.Abstraction.size", 30)
+        first = jr.estimate(queue, query, paths=3000, **options)
+    result = jr.estimate(queue, query, paths=6000, **options)
+    assert first.details["recipe"] != result.details["recipe"]
+    assert result.details["resumed"]["paths"] == 3000 and not result.warnings
+    assert is_right(result, 1 / (2**24 - 1))
+
+
+@pytest.mark.usefixtures("never_enumerate")
 def test_released_samples_that_missed_a_route_are_set_aside(tmp_path):
     """The release gave 20, with `ok`."""
     shutil.copy(FOLDER / "blind-reward-checkpoint-1.zip", tmp_path / "checkpoint.zip")
