@@ -111,7 +111,7 @@ def step(walk: Any, lane: Any, noise: Array) -> Any:
     race = apart(race._replace(weights=rates[:0]))._replace(weights=race.weights)
 
     move, log_ratio = apart(_move(walk, layout, rates, race, noise, lane.biasing is None))
-    running, invalid = walk.may_step(lane), walk.is_invalid(x, moves)
+    running, invalid = is_running(lane), walk.is_invalid(x, moves)
     y = successors.successor(walk.changes, x, moves, move, running & ~invalid & race.jumped)
     log_weight = lane.log_weight.plus(race.log_ratio + log_ratio)
     moved = lane._replace(state=y, steps=lane.steps + race.jumped, log_weight=log_weight)

@@ -97,6 +97,14 @@ class Walk(LongRunProcess):
         return not self.dynamics.delays
 
     @property
+    def may_wait(self) -> bool:
+        """Whether a particle whose weight has moved far waits for the round to end.
+
+        In discrete time none does, since values compare best at the same step.
+        """
+        return self.has_rival and self.dynamics.continuous
+
+    @property
     def is_plain(self) -> bool:
         exact = jnp.result_type(float) == jnp.float64
         return exact and self.guide is None and self.proposal is None
@@ -228,8 +236,7 @@ class Walk(LongRunProcess):
         return Visit(moves.rates, leaving, survival, earning, rate, values, tilt), step
 
     def may_step(self, lane: Walker) -> Array:
-        """In discrete time no particle waits, since values compare best at the same step."""
-        if lane.biasing is None or not self.dynamics.continuous:
+        if lane.biasing is None or not self.may_wait:
             return is_running(lane)
         return is_running(lane) & lane.biasing.holds_for(lane.log_weight.value, lane.rival_ratio)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 from jaxrare.analysis.settings import SHARED
+from jaxrare.engine.samplers import step_cost
 from jaxrare.estimation.judge.verdicts import Judgement, judge
 from jaxrare.estimation.plan.formulas import Plan
 from jaxrare.estimation.session import Session
@@ -18,6 +19,8 @@ from jaxrare.resources import OutOfTime, resources
 from jaxrare.stats.intervals import Interval, delta_interval
 from jaxrare.stats.tally import Tally
 
+_SEARCHES = 3
+"""With its pilots and samples a search takes half as long again, and it serves half the time."""
 SLOWER = "the baseline would take longer than the search"
 RARE_MOVE = "a move is too rare for exploring paths to be sure of its effect"
 
@@ -53,6 +56,26 @@ class Attempt:
         )
         return is_cheap and not self.has_doubts
 
+    def stays_in_doubt(self, tallies: list[Tally], verdict: Judgement) -> bool:
+        """Whether an estimator that has no successor is still in doubt, after seconds of work."""
+        return any(
+            tallies[index].steps * step_cost(self.estimators[index].walk) > SEARCH_WORK / 4
+            for index in verdict.doubted
+            if not self.estimators[index].successor
+        )
+
+    def disappoints(self, tallies: list[Tally], verdict: Judgement, rel_error: float) -> bool:
+        """Whether its samples are so much noisier than its pilots that the search may now pay.
+
+        The pilots then missed a route, which the search may know.
+        """
+        pairs = zip(self.estimators, tallies, strict=True)
+        spent = sum(t.paths * each.forecast.path_work for each, t in pairs if each.forecast)
+        cost = spent * (verdict.interval.rel_error / 2) ** 2
+        is_slow = math.inf > cost * (2 / rel_error) ** 2 > _SEARCHES * SEARCH_WORK
+        is_short = not all(each.has_long_paths for each in self.forecasts)
+        return is_slow and is_short and cost > 10 * self.cost
+
 
 def why_search(baseline: Attempt, session: Session) -> str | None:
     """Why the search may pay, or is needed as a check; `None` if the baseline is enough."""
@@ -65,8 +88,7 @@ def why_search(baseline: Attempt, session: Session) -> str | None:
         return "the baseline is in doubt"
     if options.method != "simulate" or all(each.has_long_paths for each in baseline.forecasts):
         return None
-    # With its pilots and samples a search takes half as long again, and it serves half the time.
-    if baseline.is_quick(session.aim.rel_error, searches=3) and options.gradient is None:
+    if baseline.is_quick(session.aim.rel_error, _SEARCHES) and options.gradient is None:
         return None
     return SLOWER
 

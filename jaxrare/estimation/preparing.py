@@ -10,6 +10,7 @@ from jaxrare.errors import InputError, TooLargeError
 from jaxrare.estimation import baseline
 from jaxrare.estimation.baseline import Attempt
 from jaxrare.estimation.judge.derivatives import steepest_seen
+from jaxrare.estimation.judge.verdicts import Judgement
 from jaxrare.estimation.plan.formulas import UNCHECKED, Plan
 from jaxrare.estimation.problems import planner_for, problem_for
 from jaxrare.estimation.selection import select
@@ -97,25 +98,41 @@ class Preparation:
             search = next(iter(session.searches.values()), None) or problem.search
             session.steepest = steepest_seen(search, self.parameters)
 
-    @property
-    def has_spare(self) -> bool:
-        """Whether the baseline was set aside, and may yet take over."""
+    def gives_up(self, tallies: list[Tally], verdict: Judgement, is_impatient: bool) -> bool:
+        """Whether the samples so far call for the other of the baseline and the search."""
         options, (*others, used) = self.session.options, self.attempts
-        is_free = options.method == "simulate" and options.paths is None and not used.is_baseline
-        return is_free and any(not each.plan.doubts for each in others)
+        if options.method != "simulate" or options.paths is not None:
+            return False
+        if not used.is_baseline:
+            has_spare = any(not each.plan.doubts for each in others)
+            return has_spare and (is_impatient or used.stays_in_doubt(tallies, verdict))
+        # A run that resumes could not repeat a choice that its samples made.
+        is_barred = options.checkpoint is not None or getattr(self.model, "delays", None)
+        if is_barred or "searched, since" in self.session.details:
+            return False
+        return used.disappoints(tallies, verdict, self.session.aim.rel_error)
 
-    def fall_back(self, tallies: list[Tally]) -> bool:
-        """Let the baseline take over, if it is sound. The `tallies` so far become its check."""
-        (spare, doubted), session = self.attempts, self.session
+    def _late_search(self) -> Attempt | None:
+        found = self._searched(baseline.SLOWER, self.session.left / 2, _TRIED)
+        return found if found and found.is_quick(self.session.aim.rel_error) else None
+
+    def _late_baseline(self) -> Attempt:
+        spare = self.attempts[0]
         if any(each.is_deferred for each in spare.estimators):
             spare = self._attempt(spare.plan, may_search=False) or spare
             self._vet(spare)
-        if spare.has_doubts:
+        return spare
+
+    def hand_over(self, tallies: list[Tally]) -> bool:
+        """Let the other take over, if it is fit to. The `tallies` so far become its check."""
+        session, used = self.session, self.attempts[-1]
+        other = self._late_search() if used.is_baseline else self._late_baseline()
+        if other is None or other.has_doubts:
             return False
-        doubted.trial, self.attempts[:] = tallies, [doubted, spare]
+        used.trial, self.attempts[:] = tallies, [used, other]
         session.checkpoint.totals = None
-        session.checkpoint.first_aim = session.aim._replace(is_baseline=True)
-        session.details["given up"] = [each.recipe for each in doubted.estimators]
+        session.checkpoint.first_aim = session.aim._replace(is_baseline=other.is_baseline)
+        session.details["given up"] = [each.recipe for each in used.estimators]
         return True
 
     def _vet(self, attempt: Attempt) -> None:

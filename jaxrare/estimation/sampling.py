@@ -5,20 +5,19 @@ the answer whatever the machine's speed or number of devices.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from itertools import product
 
 import numpy as np
 
 from jaxrare.digests import digest
-from jaxrare.engine.samplers import step_cost
 from jaxrare.estimation.judge.verdicts import Judgement, judge
 from jaxrare.estimation.plan.formulas import Plan
 from jaxrare.estimation.result import strict
 from jaxrare.estimation.session import Session
 from jaxrare.estimation.totals import RunningTotals
-from jaxrare.methods.estimator import SEARCH_WORK, Estimator
+from jaxrare.methods.estimator import Estimator
 from jaxrare.stats.intervals import percentage
 from jaxrare.stats.tally import Tally
 
@@ -176,25 +175,17 @@ def _handed_over(
     return False
 
 
-def _has_failed(estimators: list[Estimator], totals: RunningTotals, verdict: Judgement) -> bool:
-    """Whether one that has no successor is still in doubt, after about as long as a search took."""
-    return any(
-        totals.tallies[index].steps * step_cost(estimators[index].walk) > SEARCH_WORK / 4
-        for index in verdict.doubted
-        if not estimators[index].successor
-    )
-
-
 def sample(
     plan: Plan,
     estimators: list[Estimator],
     totals: RunningTotals,
     session: Session,
-    may_give_up: bool = False,
+    gives_up: Callable[[list[Tally], Judgement, bool], bool] | None = None,
 ) -> bool:
     """Add to `totals`, which are sound at every moment, so that a run may be interrupted.
 
-    Returns whether it gave up, on samples that stayed in doubt.
+    Returns whether it stopped because `gives_up` said so. That is asked after each round that is
+    not the last, or in which patience with a doubt has run out.
     """
     options, reported = session.options, 0
     while True:
@@ -218,8 +209,8 @@ def sample(
         if verdict.accurate:
             totals.accurate_at = totals.accurate_at or totals.paths
         impatient = totals.paths >= _PATIENCE * totals.accurate_at > 0 and verdict.accurate
-        if may_give_up and (impatient or _has_failed(estimators, totals, verdict)):
-            return verdict.status != "ok"
+        if gives_up and not verdict.final and gives_up(totals.tallies, verdict, impatient):
+            return True
         if verdict.final or impatient or totals.paths >= (options.paths or math.inf):
             return False
         wanted = _wanted(estimators, totals, verdict, session)

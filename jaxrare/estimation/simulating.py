@@ -41,9 +41,9 @@ def simulate(
             preparation.run()
         plan, estimators = attempts[-1].plan, attempts[-1].estimators
         totals = resumed_totals(plan, estimators, session)
-        if estimators and sample(plan, estimators, totals, session, preparation.has_spare):
+        if estimators and sample(plan, estimators, totals, session, preparation.gives_up):
             with one_blas_thread():
-                if preparation.fall_back(totals.tallies):
+                if preparation.hand_over(totals.tallies):
                     plan, estimators, totals = attempts[-1].plan, attempts[-1].estimators, None
                     totals = resumed_totals(plan, estimators, session)
             sample(plan, estimators, totals, session)

@@ -33,6 +33,8 @@ class Forecast(NamedTuple):
     has_rare_move: bool = False
     is_efficient: bool = False
     """Whether its pilot run was sound, and so good that trying another method would not pay."""
+    path_work: float = 0.0
+    """Of one of an ensemble's paths."""
 
     @property
     def calls_for_search(self) -> bool:

@@ -159,7 +159,8 @@ def _forecast(learner: EnsembleLearner, pilots: list[Pilot]) -> Forecast:
     # A window with its wait lasts for about ten climbs to the target.
     is_long = best.rounds * best.stride > _LONG_PATH * (10 if learner.wait else 1)
     has_rare_move = bool(pilots and pilots[0].has_rare_move and not learner.warm)
-    return Forecast(best.cost * _step_cost(learner), is_long, has_rare_move)
+    each = _step_cost(learner)
+    return Forecast(best.cost * each, is_long, has_rare_move, path_work=best.work * each)
 
 
 def _is_slow(learner: EnsembleLearner, iterate: Iterate) -> bool:
