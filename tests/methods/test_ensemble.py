@@ -22,6 +22,7 @@ from jaxrare.estimation import baseline, simulating
 from jaxrare.estimation.session import Session
 from jaxrare.methods import aggregation
 from jaxrare.methods.ensemble import traces
+from jaxrare.methods.ensemble.progress import Pilot, is_finished
 from jaxrare.models.questions import task_of
 from jaxrare.models.task import Task
 from jaxrare.resources import OutOfTime
@@ -105,6 +106,11 @@ def test_a_round_under_two_laws_keeps_the_mean_and_bounds_the_weights(continuous
         assert abs(values.mean()) < 4 * values.std() / count**0.5 < 0.05
     assert weights.max() < 1.001 / share
     assert (steps.min() < 6) == continuous
+
+
+@pytest.mark.parametrize(("margins", "ends"), [((0, 2, 2, 2, 2), True), ((0, 5, 4, 3, 2), False)])
+def test_learning_ends_once_unpaid_pilots_come_no_nearer(margins, ends):
+    assert is_finished([Pilot(margin=margin) for margin in margins], 512, 0.05) == ends
 
 
 def test_gauges_see_through_a_maximum_in_a_reward():

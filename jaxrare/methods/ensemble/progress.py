@@ -65,7 +65,7 @@ def is_finished(pilots: list[Pilot], particles: int, rel_error: float) -> bool:
     best, latest = best_of(pilots), pilots[-1]
     if len(pilots) >= ENSEMBLE.pilots or latest.margin == math.inf or latest.rounds == 1:
         return True
-    if all(pilot.margin for pilot in pilots):
+    if all(pilot.margin for pilot in pilots[-4:]):
         return len(pilots) > 3 and latest.margin >= pilots[-4].margin
     # The interval's half-width is two standard errors.
     needed = best.cost * (2 / rel_error) ** 2
