@@ -15,8 +15,9 @@ from jaxrare.models.dynamics import Moves
 
 _LARGEST_LOG_TILT = 60.0
 _DECADES = 4
-_SURPRISE = 20.0
-"""A factor on a weight. In a population of hundreds, one so much heavier does little harm."""
+_MOST_WEIGHT_CHANGE = 20.0
+"""A particle waits once its weight has changed by this factor within a round. In a population of
+hundreds, one that is so much heavier than the rest does little harm."""
 
 
 class Guide(Protocol):
@@ -120,8 +121,8 @@ class Biasing(NamedTuple):
         If either ratio has moved far, so has its value, and it waits to be resampled. With no
         split it could climb several levels alone, and outweigh its whole population.
         """
-        is_usual = (rival_ratio > 1 / _SURPRISE) & (rival_ratio < _SURPRISE)
-        return is_usual & (jnp.abs(log_weight - self.log_weight) < math.log(_SURPRISE))
+        is_usual = (rival_ratio > 1 / _MOST_WEIGHT_CHANGE) & (rival_ratio < _MOST_WEIGHT_CHANGE)
+        return is_usual & (jnp.abs(log_weight - self.log_weight) < math.log(_MOST_WEIGHT_CHANGE))
 
     def log_mixing(self, log_weight: Array, rival_ratio: Array) -> Array:
         """What turns its log weight into that under the mixture of the two laws.

@@ -20,7 +20,8 @@ from jaxrare.stats.intervals import Interval, delta_interval
 from jaxrare.stats.tally import Tally
 
 _SEARCHES = 3
-"""With its pilots and samples a search takes half as long again, and it serves half the time."""
+"""A search pays only if the baseline would take so many times as long. Pilots and samples add half
+to a search's time, and about every second search finds no better method."""
 SLOWER = "the baseline would take longer than the search"
 RARE_MOVE = "a move is too rare for exploring paths to be sure of its effect"
 
@@ -64,7 +65,9 @@ class Attempt:
             if not self.estimators[index].successor
         )
 
-    def disappoints(self, tallies: list[Tally], verdict: Judgement, rel_error: float) -> bool:
+    def is_noisier_than_forecast(
+        self, tallies: list[Tally], verdict: Judgement, rel_error: float
+    ) -> bool:
         """Whether its samples are so much noisier than its pilots that the search may now pay.
 
         The pilots then missed a route, which the search may know.

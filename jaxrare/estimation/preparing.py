@@ -110,7 +110,7 @@ class Preparation:
         is_barred = options.checkpoint is not None or getattr(self.model, "delays", None)
         if is_barred or "searched, since" in self.session.details:
             return False
-        return used.disappoints(tallies, verdict, self.session.aim.rel_error)
+        return used.is_noisier_than_forecast(tallies, verdict, self.session.aim.rel_error)
 
     def _late_search(self) -> Attempt | None:
         found = self._searched(baseline.SLOWER, self.session.left / 2, _TRIED)

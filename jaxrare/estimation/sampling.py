@@ -184,8 +184,8 @@ def sample(
 ) -> bool:
     """Add to `totals`, which are sound at every moment, so that a run may be interrupted.
 
-    Returns whether it stopped because `gives_up` said so. That is asked after each round that is
-    not the last, or in which patience with a doubt has run out.
+    Returns whether it stopped because `gives_up` said so. It is asked after each round whose
+    verdict is not final, with the tallies, that verdict, and whether a doubt has lasted too long.
     """
     options, reported = session.options, 0
     while True:

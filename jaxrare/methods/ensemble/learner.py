@@ -91,8 +91,8 @@ class EnsembleLearner:
     def _noise(self, stride: float) -> float:
         """The noise to aim at in a round. It is up to twice the usual where resampling is most of
         the work, provided that a particle which climbs far waits."""
-        dearness = min(ENSEMBLE.resampling_steps / stride, 1)
-        return ENSEMBLE.noise * (1 + dearness * self.walk.may_wait)
+        extra = min(ENSEMBLE.resampling_steps / stride, 1)
+        return ENSEMBLE.noise * (1 + extra * self.walk.may_wait)
 
     def begin(self) -> Iterate:
         if self.paused:

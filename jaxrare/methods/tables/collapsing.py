@@ -37,7 +37,7 @@ def moves_ahead(problem: Absorbing, log_values: np.ndarray) -> float | None:
     """
     law = _guided_law(problem, log_values)
     active = np.pad(problem.live & problem.reached, (0, law.shape[0] - len(log_values)))
-    budget, ones = Budget(TABLE.rounds[0][0]), np.ones((len(active), 1))
+    budget, ones = Budget(TABLE.brief_effort), np.ones((len(active), 1))
     try:
         with np.errstate(all="ignore"):
             lengths = until_exit(law, active, budget, running=ones).values
@@ -105,7 +105,7 @@ def collapsed(problem: Absorbing, log_values: np.ndarray) -> Absorbing:
     Tight cycles go first. If paths are still long, so do the floors of wells, which have no one
     rare exit. What cannot be removed within a fixed effort and amount of memory is left as it is.
     """
-    most_moves, effort = 2 * problem.jumps.nnz + SHARED.entries, TABLE.rounds[-1][0]
+    most_moves, effort = 2 * problem.jumps.nnz + SHARED.entries, TABLE.full_effort
     problem = _tidied(problem, problem.jumps, problem.gain, problem.live & problem.reached)
     crowded = np.zeros(len(log_values), bool)
     while effort > 0:

@@ -59,7 +59,7 @@ def in_leaps(chain: Chain, task: Task, start: np.ndarray) -> tuple[Chain, Task] 
         return np.full(size, default) if part is None else 1.0 * part.values[states]
 
     target, avoid = table(task.target) > 0, np.pad(avoided, (0, len(copied)))
-    worth, budget = target * table(task.payoff, 1.0), Budget(TABLE.rounds[-1][0])
+    worth, budget = target * table(task.payoff, 1.0), Budget(TABLE.full_effort)
 
     def evolved(values: np.ndarray, stops: np.ndarray, time: float, total: bool) -> np.ndarray:
         final, continuous = known(values, np.float64), chain.continuous

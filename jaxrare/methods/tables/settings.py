@@ -20,5 +20,15 @@ class TableSettings:
     most_backups: float = 1e5  # the time steps past which a table takes longer than leaps
     fast_run: int = 256  # a chain is stiff if it can make this many fast moves in a row
 
+    @property
+    def brief_effort(self) -> float:
+        """The first round's, for what can be sampled instead, such as the length of paths."""
+        return self.rounds[0][0]
+
+    @property
+    def full_effort(self) -> float:
+        """The last round's, for collapsing cycles or making leaps."""
+        return self.rounds[-1][0]
+
 
 TABLE = TableSettings()
